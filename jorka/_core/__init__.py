@@ -1,0 +1,1 @@
+"""Helpers that every layer shares; nothing here knows about signals."""

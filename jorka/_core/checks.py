@@ -1,0 +1,137 @@
+"""Argument checks: shapes and options always, values when they are concrete."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def as_array(name: str, value: Any) -> Array:
+    """``value`` as a JAX array of numbers."""
+    if isinstance(value, jax.Array):
+        return value
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; drop or fill them first.")
+    if isinstance(value, np.ndarray) and not value.dtype.isnative:
+        value = value.astype(value.dtype.newbyteorder("="))
+    try:
+        return jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be a rectangular array of numbers, got {type(value).__name__}; "
+            "pass a NumPy or JAX array, or nested lists of equal length."
+        ) from error
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """``value`` as a Python integer of at least ``minimum``."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} fixes the size of the compiled program and cannot be traced; pass a Python "
+            "integer (under jit, list it in static_argnames)."
+        )
+    if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+    return int(value)
+
+
+def optional_count(name: str, value: Any) -> int | None:
+    return None if value is None else count(name, value)
+
+
+def numbers_where(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> Any:
+    """A real scalar or array, for which ``holds`` is checked unless it is traced."""
+    if is_traced(value):
+        return value
+    values = np.asarray(value)
+    if values.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number, got {value!r}.")
+    if not (np.isfinite(values) & holds(values)).all():
+        raise ValueError(f"{name} must be finite and {expected}, got {value}.")
+    return float(values) if values.ndim == 0 else jnp.asarray(values)
+
+
+def number_where(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> Any:
+    """As :func:`numbers_where`, for a scalar."""
+    if np.ndim(value) != 0:
+        raise ValueError(
+            f"{name} must be a scalar, got shape {np.shape(value)}; use jax.vmap for many values."
+        )
+    return numbers_where(name, value, holds, expected)
+
+
+def non_negative(name: str, value: Any) -> Any:
+    return number_where(name, value, lambda v: v >= 0, "at least 0")
+
+
+def positive(name: str, value: Any) -> Any:
+    return number_where(name, value, lambda v: v > 0, "above 0")
+
+
+def fraction(name: str, value: Any) -> Any:
+    return number_where(name, value, lambda v: (v > 0) & (v < 1), "strictly between 0 and 1")
+
+
+def one_of(name: str, value: Any, options: Sequence[Any]) -> Any:
+    if not (value is None or isinstance(value, str)) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+    return value
+
+
+def finite(name: str, value: Array) -> Array:
+    all_finite = jnp.isfinite(value).all()
+    if not is_traced(all_finite) and not all_finite:
+        raise ValueError(f"{name} holds NaN or infinity; remove or replace those entries.")
+    return value
+
+
+def prng_key(key: Any) -> Any:
+    """One typed or legacy PRNG key."""
+    dtype = getattr(key, "dtype", None)
+    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not typed and dtype != np.uint32:
+        raise TypeError(f"key must be a PRNG key such as jax.random.key(0), got {key!r}.")
+    if key.ndim != (0 if typed else 1):
+        raise ValueError(f"key must be one key, got shape {key.shape}; use jax.vmap for many.")
+    return key
+
+
+def matrix_shape(shape: Any) -> tuple[int, int]:
+    if not isinstance(shape, tuple | list) or len(shape) != 2:
+        raise ValueError(f"shape must be a pair (rows, columns), got {shape!r}.")
+    return count("shape", shape[0]), count("shape", shape[1])
+
+
+def matrix_rank(rank: Any, shape: tuple[int, ...]) -> int:
+    if count("rank", rank) > min(shape):
+        raise ValueError(f"rank must be at most {min(shape)} for shape {shape}, got {rank}.")
+    return int(rank)
+
+
+def shape_holds(shape: tuple[int, ...], unknowns: int) -> None:
+    if np.prod(shape) != unknowns:
+        raise ValueError(
+            f"shape {shape} has {np.prod(shape)} entries but there are {unknowns} unknowns; "
+            "each row of A must be one sensing matrix of that shape, flattened in C order."
+        )
+
+
+def sparsity_level(sparsity: Any, unknowns: int) -> int:
+    if count("sparsity", sparsity) > unknowns:
+        raise ValueError(
+            f"sparsity counts non-zeros and must be at most the {unknowns} unknowns, "
+            f"got {sparsity}."
+        )
+    return int(sparsity)

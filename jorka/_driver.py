@@ -1,0 +1,180 @@
+"""``solve``: run a solver, stop each trial when it is done, and say how it ended."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jorka._core import checks
+from jorka._core.control import any_trial, select
+from jorka._core.pytree import as_pytree_function
+from jorka._solvers.protocol import Solver, as_solver, check_system
+from jorka._stopping import RUNNING, Outcome, Referee
+from jorka._systems.system import System
+
+
+class Solution(NamedTuple):
+    """The result of :func:`solve`. Under ``vmap`` each field gains the trials' axis.
+
+    Attributes:
+        x: The estimate.
+        status: A :class:`Status`, as an integer array.
+        steps: The steps that led to ``x``.
+        violation: The largest violation at ``x``, relative to the scale of the bounds.
+        history: What ``record`` returned, stacked along a first axis; otherwise ``None``.
+    """
+
+    x: Array
+    status: Array
+    steps: Array
+    violation: Array
+    history: Any
+
+
+def solve(
+    solver: Solver,
+    system: System,
+    key: Array,
+    *,
+    max_steps: int = 10_000,
+    tol: Any = 1e-4,
+    x0: Any = None,
+    record: Callable[[Any], Any] | bool | None = None,
+    record_every: int = 1,
+) -> Solution:
+    """Run ``solver`` on ``system``.
+
+    The iterates are those of scanning ``solver.step`` from ``solver.init(system, key, x0)`` over
+    ``jax.random.fold_in(key, i)`` for ``i = 0, 1, ...``. With JAX's default generator those keys
+    are ``jax.random.split(key, max_steps)``.
+
+    Args:
+        solver: A solver, such as ``conjugate_cimmino()``.
+        system: The constraints.
+        key: A PRNG key.
+        max_steps: The most steps to take.
+        tol: Stop once no constraint is violated by more than ``tol`` times the scale of the
+            bounds, which is the largest violation at ``x = 0``. If zero is feasible the scale is
+            the tightest non-zero bound. If every bound is zero it is ``max |A x|`` for
+            ditherless signs, and otherwise ``max |x0|`` times the largest row norm. Solvers test
+            this every few steps. ``None`` takes exactly ``max_steps`` and is differentiable.
+        x0: Where to start.
+        record: A function of the solver's state to keep in ``history``, or ``True`` for
+            ``state.x``. A trial that has stopped repeats its last record.
+        record_every: ``history[k]`` is taken after ``(k + 1) * record_every`` steps.
+
+    >>> import jorka
+    >>> system = jorka.inequalities([[1.0, 1.0]], [2.0])
+    >>> solution = solve(jorka.conjugate_cimmino(), system, jax.random.key(0))
+    >>> solution.x.round(3), bool(solution.status == Status.CONVERGED)
+    (Array([1., 1.], dtype=float32), True)
+    """
+    solver, system, key = as_solver(solver), check_system(system), checks.prng_key(key)
+    max_steps = checks.count("max_steps", max_steps, minimum=0)
+    record_every = checks.count("record_every", record_every)
+    tol = None if tol is None else checks.non_negative("tol", tol)
+    if x0 is not None:
+        x0 = checks.finite("x0", checks.as_array("x0", x0))
+    return _solve(solver, system, key, x0, tol, _as_recorder(record), max_steps, record_every)
+
+
+def _estimate(state: Any) -> Array:
+    return state.x
+
+
+def _as_recorder(record: Any) -> Callable[[Any], Any] | None:
+    if record is None or record is False:
+        return None
+    if record is not True and not callable(record):
+        raise TypeError(f"record must be True or a function of the solver's state, got {record!r}.")
+    return as_pytree_function(_estimate if record is True else record)
+
+
+class _Run(NamedTuple):
+    """Stopped trials keep stepping and only their outcome is frozen, so ``steps`` is unbatched."""
+
+    state: Any
+    steps: Array
+    outcome: Outcome
+    last_record: Any
+
+
+@functools.partial(jax.jit, static_argnames=("max_steps", "record_every"))
+def _solve(
+    solver: Solver,
+    system: System,
+    key: Array,
+    x0: Array | None,
+    tol: Any,
+    record: Callable[[Any], Any] | None,
+    max_steps: int,
+    record_every: int,
+) -> Solution:
+    state = solver.init(system, key, x0)
+    referee, outcome = Referee.start(solver, system, state, tol)
+    run = _Run(state, jnp.zeros((), jnp.int32), outcome, record(state) if record else None)
+    stride = record_every if record else 1
+    chunk = _chunk_length(solver._steps_per_check(system), max_steps, stride)
+
+    def advance(state: Any, first: Array, steps: int) -> Any:
+        counts = first + jnp.arange(steps, dtype=jnp.int32)
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, counts)
+        return solver._advance(state, keys, counts)
+
+    def run_chunk(run: _Run, steps: int) -> tuple[_Run, Any]:
+        state, last, records = run.state, run.last_record, None
+        recorded = steps // stride * stride if record else 0
+        if record and recorded:
+
+            def run_stride(state: Any, first: Array) -> tuple[Any, Any]:
+                state = advance(state, first, stride)
+                return state, select(run.outcome.status == RUNNING, record(state), run.last_record)
+
+            firsts = run.steps + jnp.arange(0, recorded, stride, dtype=jnp.int32)
+            state, records = lax.scan(run_stride, state, firsts)
+            last = jax.tree.map(lambda stacked: stacked[-1], records)
+        if steps > recorded:
+            state = advance(state, run.steps + recorded, steps - recorded)
+        done = run.steps + steps
+        return _Run(state, done, referee.review(run.outcome, state, done), last), records
+
+    def run_chunk_unless_stopped(run: _Run, steps: int) -> tuple[_Run, Any]:
+        if tol is None:
+            return run_chunk(run, steps)
+        idle = _repeated(run.last_record, steps // stride) if steps >= stride else None
+        return lax.cond(_is_running(run), lambda: run_chunk(run, steps), lambda: (run, idle))
+
+    chunks, rest = divmod(max_steps, chunk)
+    histories = [_repeated(run.last_record, 0)]
+    if chunks and (record or tol is None):
+        run, records = lax.scan(lambda r, _: run_chunk_unless_stopped(r, chunk), run, length=chunks)
+        histories.append(jax.tree.map(lambda part: lax.collapse(part, 0, 2), records))
+    elif chunks:
+        run = lax.while_loop(
+            lambda run: _is_running(run) & (run.steps < chunks * chunk),
+            lambda run: run_chunk(run, chunk)[0],
+            run,
+        )
+    if rest:
+        run, records = run_chunk_unless_stopped(run, rest)
+        histories += [records] if rest >= stride else []
+    history = jax.tree.map(lambda *parts: jnp.concatenate(parts), *histories)
+    return Solution(*referee.close(run.outcome), history)
+
+
+def _is_running(run: _Run) -> Array:
+    return any_trial(run.outcome.status == RUNNING)
+
+
+def _repeated(record: Any, times: int) -> Any:
+    return jax.tree.map(lambda part: jnp.broadcast_to(part, (times, *jnp.shape(part))), record)
+
+
+def _chunk_length(wanted: int, max_steps: int, stride: int) -> int:
+    """A multiple of ``stride`` near ``wanted``; dividing ``max_steps`` saves compiling a tail."""
+    longest = max(1, min(wanted, max_steps) // stride)
+    lengths = (strides * stride for strides in range(longest, longest // 2, -1))
+    return next((length for length in lengths if max_steps % length == 0), longest * stride)

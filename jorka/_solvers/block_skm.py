@@ -1,0 +1,91 @@
+"""Block SKM, with a step that cannot move away from the polyhedron."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jorka._core import checks
+from jorka._core.numerics import dot, reciprocal
+from jorka._core.pytree import static
+from jorka._solvers.draws import draw_sequence
+from jorka._solvers.protocol import Solver, State, check_system
+from jorka._solvers.relaxation import Schedule, as_relaxation
+from jorka._solvers.row_action import RowSolver
+from jorka._systems.system import System, sequence_bounds, shortfall, take
+from jorka.operators._base import refuse_huge
+
+# Keeps repeated rows from making the Gram matrix singular, and opposed rows from flinging x away.
+RIDGE = 1e-3
+
+
+def block_skm(block_size: int | None = None, *, relaxation: Schedule = 1.0) -> Solver:
+    """Block SKM: draw a threshold sequence and step on its most violated rows together.
+
+    Let ``B`` hold the violated ones among those ``block_size`` rows, at unit norm and facing
+    the feasible side, and ``r`` their distances. With ``G = B B' + 0.001 I``::
+
+        w = max(G^-1 r, 0)
+        x += relaxation * (w . r) / (w . G w) * B' w
+
+    If no weight is clipped this is the pseudoinverse step of the paper's ``algorithm_2``.
+    Non-negative weights combine the rows into an inequality that every feasible point satisfies,
+    so the step never moves away from any of them. The info has ``sequence``, ``rows`` and
+    ``residuals``. ``block_size`` must be below ``d``; the default is ``d // 2``, at most 32.
+
+    >>> import jax, jorka
+    >>> system = jorka.inequalities(jnp.eye(3), [1.0, 2.0, -1.0])
+    >>> jorka.solve(block_skm(2), system, jax.random.key(0)).x.round(3)
+    Array([1., 2., 0.], dtype=float32)
+    """
+    return BlockSKM(as_relaxation(relaxation), checks.optional_count("block_size", block_size))
+
+
+class BlockInfo(NamedTuple):
+    sequence: Array
+    rows: Array
+    residuals: Array
+
+
+class BlockSKM(RowSolver):
+    block_size: int | None = static()
+
+    def init(self, system: System, key: Array, x0: Any = None) -> State:
+        n, d = check_system(system).A.shape
+        size, largest = self._size(system), min(n, max(d - 1, 1))
+        if size > largest:
+            raise ValueError(
+                f"block_size must be at most {largest} (below the {d} unknowns, and within the "
+                f"{n} rows of a sequence), got {size}."
+            )
+        refuse_huge("block_size", (size, d), system.A.dtype, "lower it or use conjugate_cimmino()")
+        return super().init(system, key, x0)
+
+    def _size(self, system: System) -> int:
+        n, d = system.A.shape
+        return self.block_size or max(1, min(n, d // 2, 32))
+
+    def _draw(self, state: State, key: Array, count: Array) -> Any:
+        return draw_sequence(state.system, key), self._relaxation_at(state, count)
+
+    def _update(self, state: State, draw: Any) -> tuple[State, BlockInfo]:
+        sequence, relaxation = draw
+        system = state.system
+        residuals = shortfall(system.A.matvec(state.iterate), *sequence_bounds(system, sequence))
+        residuals = jnp.where(system.row_norms > 0, residuals, 0)
+        _, rows = lax.top_k(jnp.abs(residuals), self._size(system))
+        residuals = take(residuals, rows)
+        facing = jnp.sign(residuals) * reciprocal(take(system.row_norms, rows))
+        move = _safeguarded_step(system.A.rows(rows) * facing[:, None], residuals * facing)
+        info = BlockInfo(sequence, rows, residuals)
+        return state.replace(iterate=state.iterate + relaxation * move), info
+
+
+def _safeguarded_step(normals: Array, distances: Array) -> Array:
+    farthest = lax.stop_gradient(distances.max())
+    distances = distances * reciprocal(farthest)
+    gram = dot(normals, normals.T) + RIDGE * jnp.eye(len(normals), dtype=normals.dtype)
+    weights = jnp.maximum(cho_solve((jnp.linalg.cholesky(gram), True), distances), 0)
+    length = dot(weights, distances) * reciprocal(dot(weights, dot(gram, weights)))
+    return farthest * length * dot(weights, normals)

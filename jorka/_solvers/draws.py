@@ -1,0 +1,58 @@
+"""Random choices of constraints, at a cost that does not grow with the rows left unread."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jorka._core.numerics import reciprocal
+from jorka._solvers.row_action import Constraints, look_up
+from jorka._systems.system import System
+
+
+def ticket_totals(row_norms: Array) -> Array:
+    """Running totals of lottery tickets, dealt by squared norm.
+
+    Integer sums are exact, so a zero row is never drawn and every other row can be.
+    """
+    norms = lax.stop_gradient(row_norms)
+    weights = jnp.square(norms * reciprocal(norms.max()))
+    shares = weights * reciprocal(weights.sum()) * 2.0**30
+    tickets = jnp.maximum(shares.astype(jnp.uint32), (norms > 0).astype(jnp.uint32))
+    return jnp.cumsum(tickets, dtype=jnp.uint32)
+
+
+def draw_by_norm(system: System, totals: Array, key: Array) -> Constraints:
+    for_row, for_sequence = jax.random.bits(key, (2,), jnp.uint32)
+    row = jnp.searchsorted(totals, below(for_row, totals[-1]), side="right").astype(jnp.int32)
+    sequence = below(for_sequence, jnp.uint32(system.sequences)).astype(jnp.int32)
+    return look_up(system, sequence, jnp.minimum(row, len(totals) - 1))
+
+
+def below(random_bits: Array, limit: Array) -> Array:
+    """``random_bits * limit // 2**32`` in 32-bit arithmetic: a draw from ``range(limit)``."""
+    high, low = random_bits >> 16, random_bits & 0xFFFF
+    limit_high, limit_low = limit >> 16, limit & 0xFFFF
+    middle = high * limit_low + (low * limit_low >> 16)
+    carried = low * limit_high + (middle & 0xFFFF)
+    return high * limit_high + (middle >> 16) + (carried >> 16)
+
+
+def draw_distinct(system: System, size: int, key: Array) -> Constraints:
+    """``size`` distinct constraints, each of them equally likely.
+
+    One comes from each of ``size`` equal runs of constraints, and the runs start at a random
+    place. A uniform subset would cost a sort of all rows.
+    """
+    n = system.A.shape[0]
+    total = system.sequences * n
+    edges = (np.arange(size + 1, dtype=np.int64) * total // size).astype(np.uint32)
+    limits = np.append(np.diff(edges), np.uint32(total))
+    offsets = below(jax.random.bits(key, (size + 1,), jnp.uint32), jnp.asarray(limits))
+    chosen = ((edges[:-1] + offsets[:-1] + offsets[-1]) % total).astype(jnp.int32)
+    return look_up(system, chosen // n, chosen % n)
+
+
+def draw_sequence(system: System, key: Array) -> Array:
+    random_bits = jax.random.bits(key, (), jnp.uint32)
+    return below(random_bits, jnp.uint32(system.sequences)).astype(jnp.int32)

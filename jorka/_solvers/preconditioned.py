@@ -1,0 +1,134 @@
+"""A change of variables that makes the columns of ``A`` orthonormal."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jorka._core import checks
+from jorka._core.control import run_if
+from jorka._core.numerics import dot, norm, reciprocal
+from jorka._core.pytree import static
+from jorka._solvers.protocol import Solver, as_solver, check_system, per_trial, starting_point
+from jorka._solvers.relaxation import Schedule
+from jorka._solvers.sketches import sketch_of
+from jorka._solvers.skm import skm
+from jorka._solvers.wrapper import Wrapper, WrapperState
+from jorka._systems.system import System, to_iterate, to_signal
+from jorka.operators._base import refuse_huge
+from jorka.operators._dense import Dense
+from jorka.operators._product import Product
+
+
+def preconditioned(
+    solver: Solver, sketch_size: int | None = None, *, sketch: str = "sparse"
+) -> Solver:
+    """Run ``solver`` on ``A R^-1 z``, where ``A = Q R``, and report ``x = R^-1 z``.
+
+    Args:
+        solver: Any solver. The projection of a projected one still acts on ``x``.
+        sketch_size: Take ``R`` from a random sketch of ``A`` with this many rows, and not from
+            ``A`` itself. It must be at least ``d``; ``4 * d`` gives a condition number near 3.
+        sketch: ``"sparse"`` signs, or the paper's slower ``"gaussian"``.
+
+    Directions in which ``A`` is rank-deficient are left unscaled. This is the paper's
+    ``algorithm_1`` and ``stprskm``, factoring ``A`` in place of ``P`` as ``theorem_2`` allows.
+
+    >>> import jorka
+    >>> system = jorka.equations([[1.0, 1.0], [1.0, 1.01]], [2.0, 2.01])
+    >>> jorka.solve(preconditioned(jorka.rka()), system, jax.random.key(0)).x.round(2)
+    Array([1., 1.], dtype=float32)
+    """
+    size = checks.optional_count("sketch_size", sketch_size)
+    kind = checks.one_of("sketch", sketch, ("sparse", "gaussian"))
+    return as_solver(solver)._rewrap(lambda inner: Preconditioned(inner, size, kind))
+
+
+def prskm(
+    sample_size: int,
+    sketch_size: int | None = None,
+    *,
+    sketch: str = "sparse",
+    relaxation: Schedule = 1.0,
+) -> Solver:
+    """PrSKM, the paper's ``algorithm_1``: :func:`skm` under :func:`preconditioned`."""
+    return preconditioned(skm(sample_size, relaxation=relaxation), sketch_size, sketch=sketch)
+
+
+class PreconditionedState(WrapperState):
+    system: System
+    forward: Array
+    backward: Array
+
+    @property
+    def x(self) -> Array:
+        return per_trial(self, lambda s: to_signal(s.system, dot(s.backward, s.inner.x)))
+
+
+class Preconditioned(Wrapper):
+    sketch_size: int | None = static()
+    sketch: str = static()
+
+    def init(self, system: System, key: Array, x0: Any = None) -> PreconditionedState:
+        A = check_system(system).A
+        forward, backward = _whitening(self._summary(system, key))
+        # A sketch is for saving storage, so it leaves other operators matrix-free.
+        formed = isinstance(A, Dense) or self.sketch_size is None
+        whitened = Dense(dot(A.to_dense(), backward)) if formed else Product(A, Dense(backward))
+        inner = system.replace(A=whitened, row_norms=whitened.row_norms(), _complex_signal=False)
+        z0 = None if x0 is None else dot(forward, starting_point(system, x0))
+        count = jnp.zeros((), jnp.int32)
+        return PreconditionedState(
+            self.solver.init(inner, key, z0), count, system, forward, backward
+        )
+
+    def _summary(self, system: System, key: Array) -> Array:
+        A, size = system.A, self.sketch_size
+        n, d = A.shape
+        if size is not None and size < min(n, d):
+            raise ValueError(f"sketch_size must be at least {d}, got {size}; {4 * d} works well.")
+        matrix_free = "use conjugate_cimmino() or recover(), which need only products"
+        refuse_huge("Preconditioning", (max(size or 0, d), d), A.dtype, matrix_free)
+        if size is not None:
+            # Step i folds in i, so the last number gives a key that no step uses.
+            return sketch_of(A, self.sketch, size, jax.random.fold_in(key, jnp.uint32(2**32 - 1)))
+        if not isinstance(A, Dense):
+            refuse_huge("QR of A", (n, d), A.dtype, f"pass sketch_size={4 * d}, or {matrix_free}")
+        return A.to_dense()
+
+    def _advance(self, state: Any, keys: Array, counts: Array) -> Any:
+        inner = self.solver._advance(state.inner, keys, counts)
+        return state.replace(inner=inner, count=state.count + len(keys))
+
+    def _move(self, state: PreconditionedState, x: Array) -> PreconditionedState:
+        z = dot(state.forward, to_iterate(state.system, x, "the projection's result"))
+        return state.replace(inner=self.solver._move(state.inner, z))
+
+    def _diagnose(self, state: PreconditionedState) -> tuple[Array, Array] | None:
+        return self.solver._diagnose(state.inner)
+
+
+def _whitening(matrix: Array) -> tuple[Array, Array]:
+    """An invertible ``R`` and its inverse, such that ``matrix @ inverse`` is orthonormal."""
+    n, d = matrix.shape
+    # Equal columns first, so that a small column is not mistaken for a dependent one.
+    sizes = lax.stop_gradient(norm(matrix, axis=0))
+    sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.max() > 0, sizes.max(), 1))
+    balanced = jnp.pad(matrix / sizes[None], ((0, max(d - n, 0)), (0, 0)))
+    cutoff = 10 * float(jnp.finfo(matrix.dtype).eps)
+
+    def factor(matrix: Array) -> tuple[Array, Array]:
+        R = jnp.linalg.qr(matrix, mode="r")
+        return R, solve_triangular(R, jnp.eye(d, dtype=R.dtype))
+
+    def factor_deficient() -> tuple[Array, Array]:
+        _, gains, axes = jnp.linalg.svd(lax.stop_gradient(R))
+        gains = jnp.where(gains > cutoff * gains[0], gains, 1)
+        return gains[:, None] * axes, axes.T * reciprocal(gains)[None]
+
+    R, inverse = factor(balanced)
+    deficient = ~(jnp.linalg.norm(inverse) * d**0.5 * cutoff < 1)
+    R, inverse = run_if(deficient, factor_deficient, (R, inverse))
+    return R * sizes[None], inverse / sizes[:, None]

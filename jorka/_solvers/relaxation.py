@@ -1,0 +1,24 @@
+"""Step sizes: a number, a traced value or a schedule."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jorka._core import checks
+from jorka._core.pytree import as_pytree_function
+
+Schedule = float | Array | Callable[[Array], Any]
+
+
+def as_relaxation(relaxation: Schedule) -> Schedule:
+    if callable(relaxation):
+        return as_pytree_function(relaxation)
+    return checks.number_where(
+        "relaxation", relaxation, lambda v: (v > 0) & (v < 2), "strictly between 0 and 2"
+    )
+
+
+def value_at(schedule: Schedule, count: Array, dtype: Any) -> Array:
+    return jnp.asarray(schedule(count) if callable(schedule) else schedule, dtype)

@@ -1,0 +1,47 @@
+"""The randomized Kaczmarz algorithm."""
+
+from typing import Any
+
+from jax import Array
+
+from jorka._solvers.draws import draw_by_norm, ticket_totals
+from jorka._solvers.protocol import Solver, State
+from jorka._solvers.relaxation import Schedule, as_relaxation
+from jorka._solvers.row_action import (
+    RowInfo,
+    RowSolver,
+    project,
+    residual_of,
+    steps_per_check,
+)
+from jorka._systems.system import System
+
+
+def rka(*, relaxation: Schedule = 1.0) -> Solver:
+    """Randomized Kaczmarz: project on one constraint, drawn by its squared norm.
+
+    With ``r`` the amount by which ``a . x`` falls short of the drawn row's bounds,
+    ``x += relaxation * r * a / |a|^2``. The info has ``sequence``, ``row`` and ``residual``.
+    This is ``eq:23`` of the paper.
+
+    >>> import jax, jorka
+    >>> system = jorka.equations([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0])
+    >>> jorka.solve(rka(), system, jax.random.key(0)).x
+    Array([1., 3.], dtype=float32)
+    """
+    return RKA(as_relaxation(relaxation))
+
+
+class RKA(RowSolver):
+    def init(self, system: System, key: Array, x0: Any = None) -> State:
+        return super().init(system, key, x0).replace(memory=ticket_totals(system.row_norms))
+
+    def _draw(self, state: State, key: Array, count: Array) -> Any:
+        return draw_by_norm(state.system, state.memory, key), self._relaxation_at(state, count)
+
+    def _update(self, state: State, draw: Any) -> tuple[State, RowInfo]:
+        constraint, relaxation = draw
+        return project(state, constraint, residual_of(state, constraint), relaxation)
+
+    def _steps_per_check(self, system: System) -> int:
+        return steps_per_check(system, 1)

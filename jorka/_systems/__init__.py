@@ -1,0 +1,1 @@
+"""Feasibility problems, and the readers that build them from what users hold."""

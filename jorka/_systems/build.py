@@ -1,0 +1,173 @@
+"""The four ways to state a system."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jorka._core import checks
+from jorka._core.numerics import is_complex, real_dtype, split_parts
+from jorka._sampling import Bits
+from jorka._systems.faults import Fault, first_fault, raise_if_concrete
+from jorka._systems.layout import orient
+from jorka._systems.system import System
+from jorka._systems.tightening import Tally, add_sequences, empty_tally, real_bits, review
+from jorka.operators import Operator
+from jorka.operators._convert import is_stored, with_precision, wrap
+from jorka.operators._real_form import real_form
+
+
+def one_bit(
+    A: Any, signs: Any, thresholds: Any, *, layout: str | None = None, real_signal: bool = False
+) -> System:
+    """The one-bit polyhedron ``signs * (A x - thresholds) >= 0``.
+
+    Args:
+        A: An ``(n, d)`` matrix or operator, or ``n`` sensing matrices as ``(n, n1, n2)``.
+        signs: ±1, 0/1 or booleans, as ``(m, n)``, ``(n, m)`` or ``(n,)``; ``I + 1j * Q`` for
+            complex measurements.
+        thresholds: Anything that broadcasts against ``signs``.
+        layout: ``"mn"`` or ``"nm"``. Needed only when ``m == n``.
+        real_signal: Seek a real unknown from complex measurements.
+
+    >>> system = one_bit([[1.0]], [[1], [1], [-1]], [[0.0], [0.5], [2.0]])
+    >>> float(system.lower[0]), float(system.upper[0])
+    (0.5, 2.0)
+    """
+    operator = wrap(A, "A")
+    signs, thresholds = read_bits(operator, signs, thresholds, layout)
+    return _finish(operator, *_from_bits(operator, signs, thresholds, bool(real_signal)))
+
+
+def intervals(A: Any, lower: Any, upper: Any, *, real_signal: bool = False) -> System:
+    """The system ``lower <= A x <= upper``: multi-bit cells, or any mix of row kinds.
+
+    Bounds are scalars or one a row, infinite on an open side. Complex bounds hold for I and Q
+    apart. If every row is a half-line that ends at zero, the system is ditherless.
+
+    >>> intervals([[1.0], [2.0]], [0.0, -jnp.inf], 1.0).residual([1.0])
+    Array([ 0., -1.], dtype=float32)
+    """
+    operator = wrap(A, "A")
+    lower, upper = _bound("lower", lower, operator), _bound("upper", upper, operator)
+    return _finish(operator, *_from_bounds(operator, lower, upper, bool(real_signal), True))
+
+
+def inequalities(C: Any, b: Any) -> System:
+    """The system ``C x >= b``."""
+    operator = wrap(C, "C")
+    b = _bound("b", b, operator)
+    if is_complex(operator.dtype) or is_complex(b.dtype):
+        raise TypeError("C and b must be real; use intervals() to bound I and Q apart.")
+    built = _from_bounds(operator, b, jnp.inf, False, False)
+    return _finish(operator, *built, matrix="C", bounds="b")
+
+
+def equations(C: Any, b: Any, *, real_signal: bool = False) -> System:
+    """The system ``C x = b``, real or complex."""
+    operator = wrap(C, "C")
+    b = _bound("b", b, operator)
+    built = _from_bounds(operator, b, b, bool(real_signal), False)
+    return _finish(operator, *built, matrix="C", bounds="b")
+
+
+def read_bits(A: Operator, signs: Any, thresholds: Any, layout: str | None) -> tuple[Array, Array]:
+    """Oriented signs and thresholds, of a kind that suits ``A``."""
+    signs, thresholds = orient(signs, thresholds, A.shape[0], layout)
+    for name, dtype in (("A", A.dtype), ("thresholds", thresholds.dtype)):
+        if is_complex(dtype) and not is_complex(signs.dtype):
+            raise TypeError(
+                f"{name} is complex but signs is real; pass signs as I + 1j * Q, or {name}.real "
+                "if only the I channel was sampled."
+            )
+    return signs, thresholds
+
+
+def working_dtype(A: Operator, *bounds: Array) -> jnp.dtype:
+    """The wider of the matrix's and the bounds' floats; Python scalars have no say."""
+    firm = [b.dtype for b in bounds if is_stored(A) and not jax.typeof(b).weak_type]
+    return real_dtype(A.dtype, *firm)
+
+
+def from_tally(A: Operator, tally: Tally, real_signal: bool) -> System:
+    """The tightened system of bits that were folded already."""
+    return _finish(A, *_from_tally(A, tally, real_signal))
+
+
+def _bound(name: str, value: Any, A: Operator) -> Array:
+    value = checks.as_array(name, value)
+    n = A.shape[0]
+    if value.shape not in ((), (1,), (n,), (n, 1)):
+        raise ValueError(
+            f"{name} must be a scalar or one value for each of the {n} rows, "
+            f"got shape {value.shape}."
+        )
+    return value
+
+
+def _finish(A: Operator, system: System, fault: Array, **names: str) -> System:
+    raise_if_concrete(fault, **names)
+    return system.replace(A=A) if system.A is None else system
+
+
+@functools.partial(jax.jit, static_argnames="real_signal")
+def _from_bits(
+    A: Operator, signs: Array, thresholds: Array, real_signal: bool
+) -> tuple[System, Array]:
+    dtype = working_dtype(A, thresholds)
+    signs, thresholds = real_bits(signs, thresholds, dtype)
+    tally = add_sequences(empty_tally(signs.shape[1], dtype), signs, thresholds)
+    system, fault = _tallied(A, tally, real_signal)
+    bits = Bits(jnp.where(signs > 0, 1, -1).astype(jnp.int8), thresholds)
+    return system.replace(bits=bits), fault
+
+
+def _tallied(A: Operator, tally: Tally, real_signal: bool) -> tuple[System, Array]:
+    faults, ditherless = review(tally)
+    return _assemble(A, tally.lower, tally.upper, faults, ditherless, real_signal)
+
+
+_from_tally = jax.jit(_tallied, static_argnames="real_signal")
+
+
+@functools.partial(jax.jit, static_argnames=("real_signal", "may_be_signs"))
+def _from_bounds(
+    A: Operator, lower: Array, upper: Array, real_signal: bool, may_be_signs: bool
+) -> tuple[System, Array]:
+    dtype = working_dtype(A, lower, upper)
+    two_channels = any(is_complex(part.dtype) for part in (A, lower, upper))
+
+    def full(bound: Array) -> Array:
+        bound = jnp.broadcast_to(bound.ravel(), A.shape[:1])
+        if may_be_signs and two_channels and not is_complex(bound.dtype):
+            return jnp.tile(bound, 2).astype(dtype)
+        return (split_parts(bound) if two_channels else bound).astype(dtype)
+
+    lower, upper = full(lower), full(upper)
+    faults = {
+        Fault.BOUNDS: ~((lower < jnp.inf) & (upper > -jnp.inf)).all(),
+        Fault.CROSSED: (lower > upper).any(),
+    }
+    at_zero = ((lower == 0) & (upper == jnp.inf)) | ((lower == -jnp.inf) & (upper == 0))
+    return _assemble(A, lower, upper, faults, at_zero.all() & may_be_signs, real_signal)
+
+
+def _assemble(
+    given: Operator,
+    lower: Array,
+    upper: Array,
+    faults: dict[Fault, Array],
+    ditherless: Array,
+    real_signal: bool,
+) -> tuple[System, Array]:
+    two_channels = len(lower) != given.shape[0]
+    complex_signal = two_channels and not real_signal
+    A = with_precision(given, lower.dtype)
+    A = real_form(A, complex_signal) if two_channels else A
+    norms = A.row_norms()
+    fault = first_fault({Fault.MATRIX: ~jnp.isfinite(norms).all(), **faults})
+    # Returning an unchanged matrix from jit would copy it; _finish puts it back.
+    kept: Any = None if A is given else A
+    return System(kept, lower, upper, norms, None, fault == 0, ditherless, complex_signal), fault

@@ -1,0 +1,128 @@
+"""The one problem type: ``lower <= A x <= upper``."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jorka._core import checks
+from jorka._core.numerics import is_complex, join_parts, reciprocal, split_parts, unit
+from jorka._core.pytree import PyTree, static
+from jorka._sampling import Bits
+from jorka.operators import Operator
+
+
+def shortfall(values: Array, lower: Array, upper: Array) -> Array:
+    """What must be added to ``values`` to bring them within their bounds."""
+    return jnp.maximum(lower - values, 0) - jnp.maximum(values - upper, 0)
+
+
+def largest_violation(values: Array, lower: Array, upper: Array) -> Array:
+    return jnp.maximum(lower - values, values - upper).max(initial=0)
+
+
+def bit_bounds(signs: Array, thresholds: Array) -> tuple[Array, Array]:
+    """The half-line that each bit allows."""
+    return jnp.where(signs > 0, thresholds, -jnp.inf), jnp.where(signs > 0, jnp.inf, thresholds)
+
+
+class System(PyTree):
+    """The constraints ``lower <= A x <= upper``, with infinite bounds on open sides.
+
+    Build one with ``one_bit``, ``inequalities``, ``equations`` or ``intervals``. Complex data is
+    held in real form: I rows then Q rows, and real parts then imaginary parts of the unknown.
+
+    Attributes:
+        A: The real ``(n, d)`` operator.
+        lower: The highest lower bound of each row, ``(n,)``.
+        upper: The lowest upper bound of each row, ``(n,)``.
+        row_norms: The norm of each row of ``A``.
+        bits: The ``(m, n)`` signs and thresholds behind the bounds, or ``None`` once tightened.
+        valid: False if traced input was malformed.
+        ditherless: True if every threshold is zero, so that only a direction is sought.
+    """
+
+    A: Operator
+    lower: Array
+    upper: Array
+    row_norms: Array
+    bits: Bits | None
+    valid: Array
+    ditherless: Array
+    _complex_signal: bool = static(default=False)
+
+    @property
+    def sequences(self) -> int:
+        """The number ``m`` of constraints that solvers see on each row."""
+        return 1 if self.bits is None else self.bits.signs.shape[-2]
+
+    @property
+    def unknowns(self) -> int:
+        """The length of the signal."""
+        return self.A.shape[1] // (2 if self._complex_signal else 1)
+
+    def tighten(self) -> "System":
+        """The same polyhedron with one interval a row, so that no cost depends on ``m``."""
+        return self.replace(bits=None)
+
+    def residual(self, x: Any) -> Array:
+        """What must be added to each entry of ``A x`` to bring it within its bounds."""
+        return shortfall(self.A.matvec(to_iterate(self, x, "x")), self.lower, self.upper)
+
+
+def bounds_at(system: System, constraints: Array) -> tuple[Array, Array]:
+    """Bounds of the given constraints, numbered ``sequence * n + row`` as in the paper's ``P``."""
+    if system.bits is None:
+        return take(system.lower, constraints), take(system.upper, constraints)
+    return bit_bounds(*(take(part.ravel(), constraints) for part in system.bits))
+
+
+def sequence_bounds(system: System, sequence: Array) -> tuple[Array, Array]:
+    """The ``n`` lower and upper bounds of one threshold sequence."""
+    if system.bits is None:
+        return system.lower, system.upper
+    return bit_bounds(*(take(part, sequence) for part in system.bits))
+
+
+def take(values: Array, indices: Array) -> Array:
+    """``values[indices]`` without the cost of checking the indices."""
+    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def to_signal(system: System, iterate: Array) -> Array:
+    """A solver's real vector as the user's signal."""
+    iterate = jnp.where(system.ditherless, unit(iterate), iterate)
+    return join_parts(iterate) if system._complex_signal else iterate
+
+
+def to_iterate(system: System, x: Any, name: str) -> Array:
+    """The user's signal as a solver's real vector."""
+    x = checks.as_array(name, x)
+    if x.size != system.unknowns or x.ndim > 2:
+        raise ValueError(
+            f"{name} must hold one value for each of the {system.unknowns} unknowns, "
+            f"got shape {x.shape}."
+        )
+    if is_complex(x.dtype) and not system._complex_signal:
+        raise TypeError(f"{name} is complex but the unknown is real; pass {name}.real.")
+    x = x.ravel()
+    return (split_parts(x) if system._complex_signal else x).astype(system.A.dtype)
+
+
+def back_projection(system: System) -> Array:
+    """The unit direction that ditherless signs point to."""
+    dtype = system.A.dtype
+    signs = jnp.isfinite(system.lower).astype(dtype) - jnp.isfinite(system.upper).astype(dtype)
+    return unit(system.A.rmatvec(signs * reciprocal(system.row_norms)))
+
+
+def bound_scale(system: System) -> Array:
+    """The size of the bounds; 0 if all finite bounds are.
+
+    It is the violation at ``x = 0``, which a loose bound such as ``x <= 1e30`` cannot inflate.
+    If zero is feasible, it is the size of the tightest non-zero bound.
+    """
+    demanded = jnp.maximum(system.lower, -system.upper).max()
+    slack = jnp.concatenate([-system.lower, system.upper])
+    tightest = jnp.where(slack > 0, slack, jnp.inf).min()
+    return jnp.where(demanded > 0, demanded, jnp.where(jnp.isfinite(tightest), tightest, 0))

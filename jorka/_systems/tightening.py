@@ -1,0 +1,70 @@
+"""From many bits a measurement to one interval."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jorka._core.numerics import is_complex, split_parts
+from jorka._systems.faults import Fault
+from jorka._systems.system import bit_bounds
+
+_NEGATIVE, _ZERO, _NOT_A_SIGN, _BAD_THRESHOLD, _DITHERED = 1, 2, 4, 8, 16
+
+
+class Tally(NamedTuple):
+    """Each row's interval so far, and a bit mask of what its signs and thresholds were like."""
+
+    lower: Array
+    upper: Array
+    seen: Array
+
+
+def empty_tally(n: int, dtype: jnp.dtype) -> Tally:
+    open_side = jnp.full(n, jnp.inf, dtype)
+    return Tally(-open_side, open_side, jnp.zeros(n, jnp.int32))
+
+
+def real_bits(signs: Array, thresholds: Array, dtype: jnp.dtype) -> tuple[Array, Array]:
+    """Full-size real signs and thresholds. A real threshold serves both I and Q."""
+    thresholds = jnp.broadcast_to(thresholds, signs.shape)
+    if is_complex(signs.dtype):
+        both = is_complex(thresholds.dtype)
+        thresholds = split_parts(thresholds) if both else jnp.tile(thresholds, (1, 2))
+        signs = split_parts(signs)
+    return signs.astype(jnp.int8) if signs.dtype == bool else signs, thresholds.astype(dtype)
+
+
+def add_sequences(tally: Tally, signs: Array, thresholds: Array) -> Tally:
+    """Fold in ``(m, n)`` real bits.
+
+    A scan, because XLA's CPU reductions along the first axis are slower and can drop NaN.
+    """
+
+    def add(tally: Tally, sequence: tuple[Array, Array]) -> tuple[Tally, None]:
+        signs, thresholds = sequence
+        lower, upper = bit_bounds(signs, thresholds)
+        traits = {
+            _NEGATIVE: signs < 0,
+            _ZERO: signs == 0,
+            _NOT_A_SIGN: (jnp.abs(signs) != 1) & (signs != 0),
+            _BAD_THRESHOLD: ~((lower < jnp.inf) & (upper > -jnp.inf)),
+            _DITHERED: (thresholds != 0) & jnp.isfinite(thresholds),
+        }
+        seen = tally.seen
+        for flag, present in traits.items():
+            seen |= jnp.where(present, flag, 0)
+        return Tally(jnp.maximum(tally.lower, lower), jnp.minimum(tally.upper, upper), seen), None
+
+    return lax.scan(add, tally, (signs, thresholds))[0]
+
+
+def review(tally: Tally) -> tuple[dict[Fault, Array], Array]:
+    """The faults in the bits, and whether they are ditherless."""
+    seen = jnp.bitwise_or.reduce(tally.seen)
+    faults = {
+        Fault.NOT_SIGNS: seen & _NOT_A_SIGN != 0,
+        Fault.TIES: seen & (_NEGATIVE | _ZERO) == _NEGATIVE | _ZERO,
+        Fault.THRESHOLDS: seen & _BAD_THRESHOLD != 0,
+    }
+    return faults, seen & _DITHERED == 0

@@ -1,0 +1,106 @@
+"""What solvers ask of a sensing matrix."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jorka._core import checks
+from jorka._core.numerics import is_complex, norm, real_dtype
+from jorka._core.pytree import PyTree
+
+DENSE_LIMIT = 2**27
+_PROBES = 16
+
+
+def refuse_huge(what: str, shape: tuple[int, ...], dtype: Any, alternative: str) -> None:
+    """Raise before building a dense array of more than ``DENSE_LIMIT`` entries."""
+    entries = float(np.prod(shape, dtype=float))
+    if entries > DENSE_LIMIT:
+        gigabytes = entries * np.dtype(dtype).itemsize / 1e9
+        raise ValueError(
+            f"{what} needs a dense {' x '.join(map(str, shape))} array ({gigabytes:,.1f} GB); "
+            f"{alternative}."
+        )
+
+
+class Operator(PyTree):
+    """A linear map, known by its products. Subclasses are frozen dataclasses and pytrees.
+
+    A subclass defines ``shape``, ``dtype`` and ``matvec``; the rest has defaults. Row-action
+    solvers also need exact ``row_norms``, which a subclass declares with ``has_rows = True``.
+    """
+
+    # Makes NumPy leave ``array @ operator`` alone rather than build an object array.
+    __array_ufunc__: ClassVar[None] = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        raise NotImplementedError
+
+    @property
+    def dtype(self) -> np.dtype:
+        raise NotImplementedError
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether ``row_norms`` is exact."""
+        return False
+
+    @property
+    def is_unitary(self) -> bool:
+        """Whether this is an orthonormal basis, which leaves the norms of rows as they are."""
+        return False
+
+    def matvec(self, x: Array) -> Array:
+        """``A @ x``, for ``x`` of the operator's dtype."""
+        raise NotImplementedError
+
+    def rmatvec(self, y: Array) -> Array:
+        """The adjoint product ``A.conj().T @ y``."""
+        signal = jax.ShapeDtypeStruct(self.shape[1:], self.dtype)
+        return jax.linear_transpose(self.matvec, signal)(y.conj())[0].conj()
+
+    def row(self, index: Array) -> Array:
+        """One row as a dense vector."""
+        return self.rmatvec(jax.nn.one_hot(index, self.shape[0], dtype=self.dtype)).conj()
+
+    def rows(self, indices: Array) -> Array:
+        """Several rows as a dense matrix."""
+        return jax.vmap(self.row)(indices)
+
+    def row_norms(self) -> Array:
+        """Each row's Euclidean norm; by default an estimate from fixed Gaussian probes."""
+
+        def accumulate(total: Array, key: Array) -> tuple[Array, None]:
+            image = self.matvec(jax.random.normal(key, self.shape[1:], self.dtype))
+            return jnp.hypot(total, jnp.abs(image)), None
+
+        start = jnp.zeros(self.shape[0], real_dtype(self.dtype))
+        total, _ = jax.lax.scan(accumulate, start, jax.random.split(jax.random.key(0), _PROBES))
+        estimates = total / _PROBES**0.5
+        # Rows that differ by no more than the probes' scatter share one, far better, estimate.
+        common = norm(estimates) / self.shape[0] ** 0.5
+        return jnp.where((estimates > common / 2) & (estimates < common * 2), common, estimates)
+
+    def to_dense(self) -> Array:
+        """The matrix itself. Refused above 2**27 entries."""
+        refuse_huge("to_dense()", self.shape, self.dtype, "use products such as A @ x")
+        n, d = self.shape
+        if n < d:
+            return self.rows(jnp.arange(n))
+        return jax.vmap(self.matvec, out_axes=1)(jnp.eye(d, dtype=self.dtype))
+
+    def __matmul__(self, x: Any) -> Array:
+        x = checks.as_array("x", x)
+        if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
+            raise ValueError(
+                f"x must have {self.shape[1]} rows to be multiplied by an operator of shape "
+                f"{self.shape}, got shape {x.shape}; flatten an image or matrix with x.ravel()."
+            )
+        if is_complex(x.dtype) and not is_complex(self.dtype):
+            return jax.lax.complex(self @ x.real, self @ x.imag)
+        x = x.astype(self.dtype)
+        return self.matvec(x) if x.ndim == 1 else jax.vmap(self.matvec, 1, 1)(x)

@@ -1,0 +1,63 @@
+"""A matrix held in full."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jorka._core import checks
+from jorka._core.control import run_if
+from jorka._core.numerics import dot, norm, root
+from jorka.operators._base import Operator
+
+
+class Dense(Operator):
+    matrix: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[-2], self.matrix.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    @property
+    def has_rows(self) -> bool:
+        return True
+
+    def matvec(self, x: Array) -> Array:
+        return dot(self.matrix, x)
+
+    def rmatvec(self, y: Array) -> Array:
+        return dot(y.conj(), self.matrix).conj()
+
+    def row(self, index: Array) -> Array:
+        return lax.dynamic_index_in_dim(
+            self.matrix, index, keepdims=False, allow_negative_indices=False
+        )
+
+    def row_norms(self) -> Array:
+        A = self.matrix
+        squares = jnp.einsum("ij,ij->i", A.conj(), A, precision="highest").real
+        limits = jnp.finfo(squares.dtype)
+        # One pass is enough unless a square left the float's range.
+        unsafe = ~((squares > limits.tiny / limits.eps) & (squares < limits.max)).all()
+        return run_if(unsafe, lambda: norm(A, axis=1), root(squares))
+
+    def to_dense(self) -> Array:
+        return self.matrix
+
+
+def dense(matrix: Any, name: str = "A") -> Dense:
+    """An ``(n, d)`` matrix, or ``n`` sensing matrices as ``(n, n1, n2)``, in the given dtype."""
+    matrix = checks.as_array(name, matrix)
+    if matrix.ndim not in (2, 3):
+        raise ValueError(
+            f"{name} must have shape (n, d) or (n, n1, n2), got {matrix.shape}; write one unknown "
+            f"as {name}[:, None], and use jax.vmap for a batch."
+        )
+    if matrix.size == 0:
+        raise ValueError(f"{name} is empty (shape {matrix.shape}); give it a row and a column.")
+    return Dense(matrix if matrix.ndim == 2 else matrix.reshape(len(matrix), -1))

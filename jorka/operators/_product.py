@@ -1,0 +1,130 @@
+"""Operators made of other operators."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jorka._core.numerics import is_complex, norm, real_dtype
+from jorka.operators._base import Operator
+from jorka.operators._convert import as_operator
+
+# Exact norms cost a product for each row; past this many entries they are estimated.
+_EXACT_NORMS_LIMIT = 2**26
+
+
+def exact_norms_affordable(operator: Operator) -> bool:
+    return operator.shape[0] * max(operator.shape) <= _EXACT_NORMS_LIMIT
+
+
+def norms_row_by_row(operator: Operator) -> Array:
+    n = operator.shape[0]
+    return lax.map(lambda i: norm(operator.row(i)), jnp.arange(n), batch_size=min(n, 32))
+
+
+def _apply(product: Any, dtype: Any, x: Array) -> Array:
+    if is_complex(x.dtype) and not is_complex(dtype):
+        return lax.complex(product(x.real.astype(dtype)), product(x.imag.astype(dtype)))
+    return product(x.astype(dtype))
+
+
+class Product(Operator):
+    outer: Operator
+    inner: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.outer.shape[0], self.inner.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self.outer.dtype, self.inner.dtype)
+
+    @property
+    def has_rows(self) -> bool:
+        return self.outer.has_rows if self.inner.is_unitary else self._can_visit_rows
+
+    @property
+    def is_unitary(self) -> bool:
+        return self.outer.is_unitary and self.inner.is_unitary
+
+    @property
+    def _can_visit_rows(self) -> bool:
+        cheap_rows = self.outer.has_rows and self.shape[0] * self.shape[1] <= 2**30
+        return exact_norms_affordable(self) or (cheap_rows and self.shape[1] <= 2**12)
+
+    def matvec(self, x: Array) -> Array:
+        x = _apply(self.inner.matvec, self.inner.dtype, x)
+        return _apply(self.outer.matvec, self.outer.dtype, x).astype(self.dtype)
+
+    def rmatvec(self, y: Array) -> Array:
+        y = _apply(self.outer.rmatvec, self.outer.dtype, y)
+        return _apply(self.inner.rmatvec, self.inner.dtype, y).astype(self.dtype)
+
+    def row(self, index: Array) -> Array:
+        row = _apply(self.inner.rmatvec, self.inner.dtype, self.outer.row(index).conj())
+        return row.conj().astype(self.dtype)
+
+    def row_norms(self) -> Array:
+        if self.inner.is_unitary:
+            return self.outer.row_norms().astype(real_dtype(self.dtype))
+        return norms_row_by_row(self) if self.has_rows else super().row_norms()
+
+
+class Stack(Operator):
+    blocks: tuple[Operator, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return sum(block.shape[0] for block in self.blocks), self.blocks[0].shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.blocks[0].dtype
+
+    @property
+    def has_rows(self) -> bool:
+        return all(block.has_rows for block in self.blocks)
+
+    def matvec(self, x: Array) -> Array:
+        return jnp.concatenate([block.matvec(x) for block in self.blocks])
+
+    def rmatvec(self, y: Array) -> Array:
+        parts = jnp.split(y, np.cumsum([block.shape[0] for block in self.blocks[:-1]]))
+        images = [block.rmatvec(part) for block, part in zip(self.blocks, parts, strict=True)]
+        return jax.tree.reduce(jnp.add, images)
+
+    def row_norms(self) -> Array:
+        return jnp.concatenate([block.row_norms() for block in self.blocks])
+
+
+def compose(A: Any, basis: Any) -> Operator:
+    """The product ``A @ basis``, never formed: sense ``x = basis @ c`` and solve for ``c``.
+
+    >>> compose([[1.0, 1.0]], [[2.0, 0.0], [0.0, 3.0]]).to_dense()
+    Array([[2., 3.]], dtype=float32)
+    """
+    outer, inner = as_operator(A), as_operator(basis)
+    if outer.shape[1] != inner.shape[0]:
+        raise ValueError(
+            f"basis must have as many rows as A has columns ({outer.shape[1]}), "
+            f"got shape {inner.shape}."
+        )
+    return Product(outer, inner)
+
+
+def stack(blocks: Any) -> Operator:
+    """Several operators on one signal, their measurements in turn.
+
+    >>> stack([[[1.0, 0.0]], [[0.0, 2.0]]]).shape
+    (2, 2)
+    """
+    operators = tuple(map(as_operator, blocks))
+    kinds = {(block.shape[1], block.dtype.name) for block in operators}
+    if len(kinds) != 1:
+        raise ValueError(
+            f"blocks must be one or more operators of equal width and dtype, got {sorted(kinds)}."
+        )
+    return Stack(operators)

@@ -1,0 +1,62 @@
+"""Complex measurements as real ones: I rows, then Q rows."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jorka._core.numerics import is_complex, join_parts, real_dtype, split_parts
+from jorka._core.pytree import static
+from jorka.operators._base import Operator
+from jorka.operators._dense import Dense
+from jorka.operators._product import exact_norms_affordable, norms_row_by_row
+
+
+class RealForm(Operator):
+    inner: Operator
+    complex_signal: bool = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        n, d = self.inner.shape
+        return 2 * n, 2 * d if self.complex_signal else d
+
+    @property
+    def dtype(self) -> np.dtype:
+        return real_dtype(self.inner.dtype)
+
+    @property
+    def has_rows(self) -> bool:
+        return self.inner.has_rows if self.complex_signal else exact_norms_affordable(self)
+
+    def matvec(self, x: Array) -> Array:
+        return split_parts(self.inner @ (join_parts(x) if self.complex_signal else x))
+
+    def rmatvec(self, y: Array) -> Array:
+        if is_complex(self.inner.dtype):
+            parts = split_parts(self.inner.rmatvec(join_parts(y)))
+        else:
+            parts = jnp.concatenate([self.inner.rmatvec(part) for part in jnp.split(y, 2)])
+        return parts[: self.shape[1]]
+
+    def row(self, index: Array) -> Array:
+        n = self.inner.shape[0]
+        both = _real_rows(self.inner.row(index % n)[None], self.complex_signal)
+        return both[index // n]
+
+    def row_norms(self) -> Array:
+        if self.complex_signal:
+            return jnp.tile(self.inner.row_norms(), 2)
+        return norms_row_by_row(self) if self.has_rows else super().row_norms()
+
+
+def _real_rows(rows: Array, complex_signal: bool) -> Array:
+    if complex_signal:
+        return jnp.block([[rows.real, -rows.imag], [rows.imag, rows.real]])
+    return jnp.concatenate([rows.real, rows.imag])
+
+
+def real_form(operator: Operator, complex_signal: bool) -> Operator:
+    """The real operator from ``x``, or its real then imaginary parts, to I then Q."""
+    if isinstance(operator, Dense):
+        return Dense(_real_rows(operator.matrix, complex_signal))
+    return RealForm(operator, complex_signal)
