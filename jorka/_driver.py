@@ -69,7 +69,7 @@ def solve(
     >>> import jorka
     >>> system = jorka.inequalities([[1.0, 1.0]], [2.0])
     >>> solution = solve(jorka.conjugate_cimmino(), system, jax.random.key(0))
-    >>> solution.x.round(3), bool(solution.status == Status.CONVERGED)
+    >>> solution.x.round(3), bool(solution.status == jorka.Status.CONVERGED)
     (Array([1., 1.], dtype=float32), True)
     """
     solver, system, key = as_solver(solver), check_system(system), checks.prng_key(key)
@@ -114,7 +114,7 @@ def _solve(
     record_every: int,
 ) -> Solution:
     state = solver.init(system, key, x0)
-    referee, outcome = Referee.start(solver, system, state, tol)
+    referee, outcome = Referee.start(solver, system, state, x0, tol)
     run = _Run(state, jnp.zeros((), jnp.int32), outcome, record(state) if record else None)
     stride = record_every if record else 1
     chunk = _chunk_length(solver._steps_per_check(system), max_steps, stride)
@@ -139,7 +139,10 @@ def _solve(
         if steps > recorded:
             state = advance(state, run.steps + recorded, steps - recorded)
         done = run.steps + steps
-        return _Run(state, done, referee.review(run.outcome, state, done), last), records
+        outcome = run.outcome
+        if tol is not None:
+            outcome = referee.review(outcome, state, done, done == max_steps)
+        return _Run(state, done, outcome, last), records
 
     def run_chunk_unless_stopped(run: _Run, steps: int) -> tuple[_Run, Any]:
         if tol is None:
@@ -162,7 +165,10 @@ def _solve(
         run, records = run_chunk_unless_stopped(run, rest)
         histories += [records] if rest >= stride else []
     history = jax.tree.map(lambda *parts: jnp.concatenate(parts), *histories)
-    return Solution(*referee.close(run.outcome), history)
+    outcome = run.outcome
+    if tol is None or max_steps == 0:
+        outcome = referee.review(outcome, run.state, run.steps, jnp.bool_(True))
+    return Solution(*outcome, history)
 
 
 def _is_running(run: _Run) -> Array:

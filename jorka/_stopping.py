@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jorka._core.control import run_if, select
-from jorka._core.numerics import reciprocal
+from jorka._core.numerics import peaks
 from jorka._solvers.protocol import Solver
 from jorka._status import Status
 from jorka._systems.system import System, bound_scale, largest_violation, to_iterate
@@ -35,72 +35,52 @@ class Referee(NamedTuple):
 
     @classmethod
     def start(
-        cls, solver: Solver, system: System, state: Any, tol: Any
+        cls, solver: Solver, system: System, state: Any, x0: Array | None, tol: Any
     ) -> tuple["Referee", Outcome]:
-        x = state.x
+        signal = jax.eval_shape(lambda state: state.x, state)
+        x = jnp.zeros(signal.shape, signal.dtype) if x0 is None else state.x
+        reach = 0 if x0 is None else peaks(jnp.abs(x))[0] * peaks(system.row_norms)[0]
         scale = bound_scale(system)
-        reach = jnp.abs(x).max() * system.row_norms.max()
-        scale = lax.stop_gradient(jnp.where(scale > 0, scale, reach))
-        scale = jnp.where(scale > 0, scale, 1)
-        referee = cls(solver, system, tol, scale, _BLOW_UP * (1 + reach / scale))
-        options = jnp.array(
-            [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((solver, tol))], bool
-        )
-        valid = system.valid & jnp.isfinite(x).all() & options.all()
-        valid &= True if tol is None else tol >= 0
+        scale = jnp.where(scale > 0, scale, jnp.where(reach > 0, reach, 1))
+        if system.ditherless is not None:
+            scale = jnp.where(system.ditherless, 1, scale)
+        valid = system.valid & (True if tol is None else tol >= 0)
+        for option in jax.tree.leaves((solver, x0)):
+            valid &= jnp.isfinite(option).all()
         status = jnp.where(valid, RUNNING, Status.INVALID_INPUT.value).astype(jnp.int32)
         unknown = jnp.full((), jnp.inf, scale.dtype)
-        return referee, Outcome(jnp.where(valid, x, 0), status, jnp.zeros((), jnp.int32), unknown)
+        outcome = Outcome(jnp.where(valid, x, 0), status, jnp.zeros((), jnp.int32), unknown)
+        return cls(solver, system, tol, scale, _BLOW_UP * (1 + reach / scale)), outcome
 
-    def review(self, outcome: Outcome, state: Any, steps: Array) -> Outcome:
+    def review(self, outcome: Outcome, state: Any, steps: Array, last: Array) -> Outcome:
         """The outcome after ``steps`` steps; that of a stopped trial stays as it is."""
-        x, running = state.x, outcome.status == RUNNING
+        running = outcome.status == RUNNING
         diagnosis = self.solver._diagnose(state)
-        status = jnp.int32(RUNNING)
-        if self.tol is None:
-            violation = outcome.violation
-            diverged = ~jnp.isfinite(x).all()
-        else:
-            if diagnosis is None:
-                violation = self._violation(x)
-            else:
-                hint = diagnosis[0] / self.scale
-                promising = running & ((hint <= self.tol) | self.system.ditherless)
-                violation = run_if(promising, lambda: self._violation(x), hint)
-                status = jnp.where(diagnosis[1], Status.INFEASIBLE.value, status)
-            status = jnp.where(violation <= self.tol, Status.CONVERGED.value, status)
-            diverged = ~(jnp.isfinite(x).all() & (violation < self.ceiling))
-        failed = outcome._replace(status=jnp.int32(Status.DIVERGED))
-        return select(
-            running, select(diverged, failed, Outcome(x, status, steps, violation)), outcome
+        if diagnosis is None or self.tol is None:
+            stalled = False if diagnosis is None else diagnosis[1]
+            return select(running, self._judge(outcome, state, steps, last, stalled), outcome)
+        hint, stalled = diagnosis[0] / self.scale, diagnosis[1]
+        eventful = last | stalled | ~((hint > self.tol) & (hint < self.ceiling))
+        return run_if(
+            running & eventful, lambda: self._judge(outcome, state, steps, last, stalled), outcome
         )
 
-    def close(self, outcome: Outcome) -> Outcome:
-        """Settle the trials whose steps ran out."""
-        stale = (outcome.status != Status.CONVERGED.value) & (
-            outcome.status != Status.INVALID_INPUT.value
-        )
-        violation = run_if(stale, lambda: self._violation(outcome.x), outcome.violation)
-        tol = 0 if self.tol is None else self.tol
-        status = jnp.int32(Status.MAX_STEPS)
-        status = jnp.where(self._plainly_infeasible(tol), Status.INFEASIBLE.value, status)
-        status = jnp.where(violation < self.ceiling, status, Status.DIVERGED.value)
-        if self.tol is not None:
-            status = jnp.where(violation <= tol, Status.CONVERGED.value, status)
-        status = jnp.where(outcome.status == RUNNING, status, outcome.status)
-        return outcome._replace(status=status, violation=violation)
-
-    def _violation(self, x: Array) -> Array:
-        system = self.system
+    def _judge(
+        self, outcome: Outcome, state: Any, steps: Array, last: Array, stalled: Any
+    ) -> Outcome:
+        x, system = state.x, self.system
         values = system.A.matvec(to_iterate(system, x, "state.x"))
-        worst = largest_violation(values, system.lower, system.upper)
-        peak = jnp.abs(values).max()
-        # Measuring nothing agrees with every ditherless sign, and is never a success.
-        on_sphere = jnp.where(peak > 0, worst * reciprocal(peak), 1)
-        return jnp.where(system.ditherless, on_sphere, worst / self.scale)
+        violation = largest_violation(system, values) / self.scale
+        status = jnp.where(last, Status.MAX_STEPS.value, RUNNING).astype(jnp.int32)
+        infeasible = stalled | (last & self._plainly_infeasible())
+        status = jnp.where(infeasible, Status.INFEASIBLE.value, status)
+        if self.tol is not None:
+            status = jnp.where(violation <= self.tol, Status.CONVERGED.value, status)
+        failed = outcome._replace(status=jnp.int32(Status.DIVERGED))
+        return select(violation < self.ceiling, Outcome(x, status, steps, violation), failed)
 
-    def _plainly_infeasible(self, tol: Any) -> Array:
+    def _plainly_infeasible(self) -> Array:
         """Whether one row is enough to tell: its bounds cross, or it is zero and excludes 0."""
         lower, upper = self.system.lower, self.system.upper
         gap = jnp.where(self.system.row_norms > 0, (lower - upper) / 2, jnp.maximum(lower, -upper))
-        return gap.max() > tol * self.scale
+        return peaks(gap)[0] > (0 if self.tol is None else self.tol) * self.scale

@@ -32,9 +32,9 @@ def select(flag: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
 
 
-def run_if(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
+def run_if(flag: Array | None, compute: Callable[[], T], otherwise: T) -> T:
     """``compute()`` in the trials where ``flag`` holds; it does not run if there are none."""
-    if not is_traced(flag):
+    if flag is None or not is_traced(flag):
         return compute() if flag else otherwise
     return lax.cond(any_trial(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
 

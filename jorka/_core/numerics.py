@@ -25,9 +25,43 @@ def root(value: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
 
 
-def norm(value: Array, axis: int | None = None) -> Array:
-    """The Euclidean norm, without squaring anything that could over- or underflow."""
-    size = jnp.abs(value)
+def totals(*terms: Array) -> tuple[Array, ...]:
+    """The sum of each of several vectors of one length.
+
+    XLA's CPU backend makes three kernels of every sum. One product with ones does them all,
+    which halves both the compile time and the run time of the small loops here.
+    """
+    stacked = jnp.stack(terms if len(terms) > 1 else terms * 2)
+    return tuple(dot(stacked, jnp.ones(stacked.shape[1], stacked.dtype)))[: len(terms)]
+
+
+def peaks(*values: Array) -> tuple[Array, ...]:
+    """The maximum of each of several vectors of one length, without gradients.
+
+    One kernel for all, and unlike ``max`` on CPU it never drops a NaN.
+    """
+    if len(values) == 1:
+        # XLA turns a reduction with one distinct operand back into the ordinary kind.
+        return (jnp.maximum(*peaks(values[0], jnp.minimum(values[0], 0))),)
+    lowest = tuple(np.array(-np.inf, value.dtype) for value in values)
+    return tuple(lax.reduce(lax.stop_gradient(values), lowest, _larger, (0,)))
+
+
+def _larger(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(map(lax.max, first, second))
+
+
+def norm(value: Array) -> Array:
+    """The Euclidean norm of all entries, without squaring what could over- or underflow."""
+    size = jnp.abs(value).ravel()
+    (peak,) = peaks(size)
+    peak = jnp.where(peak > 0, peak, 1)
+    return peak * root(totals(jnp.square(size / peak))[0])
+
+
+def norms(matrix: Array, axis: int) -> Array:
+    """As :func:`norm`, along one axis."""
+    size = jnp.abs(matrix)
     peak = lax.stop_gradient(size.max(axis, keepdims=True))
     peak = jnp.where(peak > 0, peak, 1)
     return peak.squeeze(axis) * root(jnp.square(size / peak).sum(axis))

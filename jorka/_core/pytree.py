@@ -34,6 +34,11 @@ def as_pytree_function(function: Callable[..., Any]) -> Callable[..., Any]:
     return Partial(_ComparedByValue(function))
 
 
+def bind(function: Callable[..., Any], *arrays: Any, **options: Any) -> Callable[..., Any]:
+    """``function`` with leading ``arrays`` bound as pytree leaves, and ``options`` compiled in."""
+    return Partial(_ComparedByValue(functools.partial(function, **options)), *arrays)
+
+
 class _ComparedByValue:
     """A function that equals its rebuilt twin, so that building it again does not recompile."""
 

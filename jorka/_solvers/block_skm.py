@@ -18,6 +18,7 @@ from jorka.operators._base import refuse_huge
 
 # Keeps repeated rows from making the Gram matrix singular, and opposed rows from flinging x away.
 RIDGE = 1e-3
+OVERSHOOT = 0.95
 
 
 def block_skm(block_size: int | None = None, *, relaxation: Schedule = 1.0) -> Solver:
@@ -27,16 +28,20 @@ def block_skm(block_size: int | None = None, *, relaxation: Schedule = 1.0) -> S
     the feasible side, and ``r`` their distances. With ``G = B B' + 0.001 I``::
 
         w = max(G^-1 r, 0)
-        x += relaxation * (w . r) / (w . G w) * B' w
+        x += gain * (w . r) / (w . G w) * B' w
 
     If no weight is clipped this is the pseudoinverse step of the paper's ``algorithm_2``.
     Non-negative weights combine the rows into an inequality that every feasible point satisfies,
-    so the step never moves away from any of them. The info has ``sequence``, ``rows`` and
+    so with a gain below 2 the step never moves away from any of them. The gain is
+    ``relaxation``, plus ``0.95 * min(relaxation, 2 - relaxation) / c`` when only
+    ``c < block_size`` rows are violated: the last steps then end inside the wall, not on it.
+
+    The info has ``sequence``, ``rows`` and
     ``residuals``. ``block_size`` must be below ``d``; the default is ``d // 2``, at most 32.
 
     >>> import jax, jorka
     >>> system = jorka.inequalities(jnp.eye(3), [1.0, 2.0, -1.0])
-    >>> jorka.solve(block_skm(2), system, jax.random.key(0)).x.round(3)
+    >>> jorka.solve(block_skm(2), system, jax.random.key(0), max_steps=1).x.round(2)
     Array([1., 2., 0.], dtype=float32)
     """
     return BlockSKM(as_relaxation(relaxation), checks.optional_count("block_size", block_size))
@@ -53,7 +58,7 @@ class BlockSKM(RowSolver):
 
     def init(self, system: System, key: Array, x0: Any = None) -> State:
         n, d = check_system(system).A.shape
-        size, largest = self._size(system), min(n, max(d - 1, 1))
+        size, largest = self._rows_per_step(system), min(n, max(d - 1, 1))
         if size > largest:
             raise ValueError(
                 f"block_size must be at most {largest} (below the {d} unknowns, and within the "
@@ -62,7 +67,7 @@ class BlockSKM(RowSolver):
         refuse_huge("block_size", (size, d), system.A.dtype, "lower it or use conjugate_cimmino()")
         return super().init(system, key, x0)
 
-    def _size(self, system: System) -> int:
+    def _rows_per_step(self, system: System) -> int:
         n, d = system.A.shape
         return self.block_size or max(1, min(n, d // 2, 32))
 
@@ -74,12 +79,18 @@ class BlockSKM(RowSolver):
         system = state.system
         residuals = shortfall(system.A.matvec(state.iterate), *sequence_bounds(system, sequence))
         residuals = jnp.where(system.row_norms > 0, residuals, 0)
-        _, rows = lax.top_k(jnp.abs(residuals), self._size(system))
+        _, rows = lax.top_k(jnp.abs(residuals), self._rows_per_step(system))
         residuals = take(residuals, rows)
         facing = jnp.sign(residuals) * reciprocal(take(system.row_norms, rows))
         move = _safeguarded_step(system.A.rows(rows) * facing[:, None], residuals * facing)
-        info = BlockInfo(sequence, rows, residuals)
-        return state.replace(iterate=state.iterate + relaxation * move), info
+        moved = state.replace(iterate=state.iterate + _gain(relaxation, residuals) * move)
+        return moved, BlockInfo(sequence, rows, residuals)
+
+
+def _gain(relaxation: Array, residuals: Array) -> Array:
+    violated = (residuals != 0).sum(dtype=residuals.dtype)
+    share = jnp.where(violated < len(residuals), reciprocal(violated), 0)
+    return relaxation + OVERSHOOT * jnp.clip(relaxation, 0, jnp.abs(2 - relaxation)) * share
 
 
 def _safeguarded_step(normals: Array, distances: Array) -> Array:

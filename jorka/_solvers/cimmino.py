@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jorka._core.control import run_if
-from jorka._core.numerics import dot, norm, reciprocal, root
-from jorka._solvers.protocol import Solver, SplitSolver, State, sphere_gain
+from jorka._core.numerics import peaks, reciprocal, root, totals
+from jorka._solvers.protocol import Solver, SplitSolver, State
 from jorka._systems.system import System, bound_scale, largest_violation, shortfall
 
-_NEWTON_STEPS = 2
+_NEWTON_STEPS = 3
 # A x is updated, not recomputed, between these steps; its rounding error builds up.
 _REFRESH_EVERY = 32
 
@@ -26,7 +26,7 @@ def conjugate_cimmino() -> Solver:
     >>> import jax, jorka
     >>> system = jorka.inequalities([[1.0], [-1.0]], [1.0, 0.0])
     >>> solution = jorka.solve(conjugate_cimmino(), system, jax.random.key(0))
-    >>> jorka.Status(int(solution.status)).name, float(solution.x[0])
+    >>> jorka.Status(int(solution.status)).name, round(float(solution.x[0]), 3)
     ('INFEASIBLE', 0.5)
     """
     return ConjugateCimmino()
@@ -48,14 +48,18 @@ class _Memory(NamedTuple):
 class ConjugateCimmino(SplitSolver):
     def init(self, system: System, key: Array, x0: Any = None) -> State:
         state = super().init(system, key, x0)
-        system, iterate = system.tighten(), state.iterate
-        values = jnp.zeros_like(system.lower) if x0 is None else system.A.matvec(iterate)
-        length = bound_scale(system) * reciprocal(system.row_norms.max()) + jnp.abs(iterate).max()
-        length = lax.stop_gradient(jnp.where(length > 0, length, 1))
-        zero = jnp.zeros_like(iterate)
-        if x0 is None:
-            values = run_if(system.ditherless, lambda: system.A.matvec(iterate), values)
-        memory = _Memory(values, zero, zero, length, jnp.zeros((), bool))
+        system, x = system.tighten(), state.iterate
+        values, length = jnp.zeros_like(system.lower), 0
+        if x0 is not None or system.ditherless is not None:
+            away_from_zero = jnp.bool_(True) if x0 is not None else system.ditherless
+            values, length = run_if(
+                away_from_zero,
+                lambda: (system.A.matvec(x), peaks(jnp.abs(x))[0]),
+                (values, jnp.zeros((), x.dtype)),
+            )
+        length += bound_scale(system) * reciprocal(peaks(system.row_norms)[0])
+        zero = jnp.zeros_like(x)
+        memory = _Memory(values, zero, zero, jnp.where(length > 0, length, 1), jnp.bool_(False))
         return state.replace(system=system, memory=memory)
 
     def _draw(self, state: State, key: Array, count: Array) -> Array:
@@ -64,26 +68,19 @@ class ConjugateCimmino(SplitSolver):
     def _update(self, state: State, draw: Array) -> tuple[State, CimminoInfo]:
         system, x, memory = state.system, state.iterate, state.memory
         values = run_if(draw, lambda: system.A.matvec(x), memory.values)
-        inverse_norms = reciprocal(system.row_norms)
-
-        def distances_at(values: Array) -> Array:
-            return shortfall(values, system.lower, system.upper) * inverse_norms / memory.length
-
-        distances = distances_at(values)
-        descent = system.A.rmatvec(distances * inverse_norms)
+        distances = _distances(system, values) / memory.length
+        descent = system.A.rmatvec(distances * reciprocal(system.row_norms))
         # On the sphere, shrinking x lowers every violation and finds nothing.
-        radial = jnp.where(system.ditherless, x, 0)
-        descent -= radial * dot(radial, descent) * reciprocal(dot(radial, radial))
-        direction = _conjugate(descent, memory)
+        descent = run_if(system.ditherless, lambda: _tangent(descent, x / memory.length), descent)
+        direction, pull, size = _conjugate(descent, memory, x / memory.length)
         image = system.A.matvec(direction)
-        step = _line_search(system, values, image, inverse_norms, memory.length)
-        stalled = _is_stalled(system, x, values, distances, descent, memory.length)
+        step, squares = _line_search(system, values, image, memory.length)
+        stalled = _is_stalled(system, pull, squares, size)
         memory = _Memory(values + step * image, descent, direction, memory.length, stalled)
         return state.replace(iterate=x + step * direction, memory=memory), CimminoInfo(step)
 
     def _settle(self, state: State, steps: int) -> State:
-        values = state.memory.values * sphere_gain(state.system, state.iterate)
-        return super()._settle(state.replace(memory=state.memory._replace(values=values)), steps)
+        return state.replace(count=state.count + steps)
 
     def _move(self, state: State, x: Array) -> State:
         state = super()._move(state, x)
@@ -94,54 +91,59 @@ class ConjugateCimmino(SplitSolver):
         return 1
 
     def _diagnose(self, state: State) -> tuple[Array, Array]:
-        system, memory = state.system, state.memory
-        return largest_violation(memory.values, system.lower, system.upper), memory.stalled
+        return largest_violation(state.system, state.memory.values), state.memory.stalled
 
 
-def _conjugate(descent: Array, memory: _Memory) -> Array:
+def _distances(system: System, values: Array) -> Array:
+    return shortfall(values, system.lower, system.upper) * reciprocal(system.row_norms)
+
+
+def _tangent(vector: Array, x: Array) -> Array:
+    along, square = totals(vector * x, x * x)
+    return vector - x * along * reciprocal(square)
+
+
+def _conjugate(descent: Array, memory: _Memory, x: Array) -> tuple[Array, Array, Array]:
+    """The Polak-Ribière direction, with the norms of the descent and of ``x``."""
     previous = memory.descent
-    beta = dot(descent, descent - previous) * reciprocal(dot(previous, previous))
-    direction = descent + jnp.maximum(beta, 0) * memory.direction
-    return jnp.where(dot(direction, descent) > 0, direction, descent)
+    square, overlap, previous_square, along, x_square = totals(
+        descent**2, descent * previous, previous**2, descent * memory.direction, x**2
+    )
+    beta = jnp.maximum(square - overlap, 0) * reciprocal(previous_square)
+    beta = jnp.where(square + beta * along > 0, beta, 0)
+    return descent + beta * memory.direction, root(square), root(x_square)
 
 
-def _line_search(
-    system: System, values: Array, image: Array, inverse_norms: Array, length: Array
-) -> Array:
-    """Newton's method on the piecewise quadratic along ``image``, kept inside a bracket."""
-    rates = image * inverse_norms
+def _line_search(system: System, values: Array, image: Array, length: Array) -> tuple[Array, Array]:
+    """Bracketed Newton steps along ``image``; also the summed squared distances near their end."""
+    rates = image * reciprocal(system.row_norms)
 
-    def newton(search: tuple[Array, Array, Array], _: None) -> tuple[Any, None]:
-        step, short, long = search
+    def newton(search: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        step, short, long, _ = search
         moved = values + step * image
-        pull = dot(shortfall(moved, system.lower, system.upper) * inverse_norms, rates)
-        sides = (moved < system.lower).astype(step.dtype) + (moved > system.upper).astype(
-            step.dtype
+        distances = _distances(system, moved)
+        bend = jnp.where(moved < system.lower, rates, 0) + jnp.where(moved > system.upper, rates, 0)
+        pull, curvature, squares = totals(
+            distances * rates, bend * rates, (distances / length) ** 2
         )
-        proposal = step + pull * reciprocal(dot(sides * rates, rates))
+        proposal = step + pull * reciprocal(curvature)
         short, long = jnp.where(pull > 0, step, short), jnp.where(pull < 0, step, long)
         inside = (proposal >= short) & (proposal <= long)
-        return (
-            jnp.where(inside, proposal, (short + jnp.where(inside, 0, long)) / 2),
-            short,
-            long,
-        ), None
+        return (jnp.where(inside, proposal, (short + long) / 2), short, long, squares), None
 
     zero = jnp.zeros_like(length)
-    (step, _, _), _ = lax.scan(newton, (zero, zero, zero + jnp.inf), length=_NEWTON_STEPS + 1)
-    return step
+    (step, _, _, squares), _ = lax.scan(
+        newton, (zero, zero, zero + jnp.inf, zero), length=_NEWTON_STEPS
+    )
+    return step, squares
 
 
-def _is_stalled(
-    system: System, x: Array, values: Array, distances: Array, descent: Array, length: Array
-) -> Array:
+def _is_stalled(system: System, pull: Array, squares: Array, size: Array) -> Array:
     """Whether the descent is lost in rounding while a residual stays: proof of infeasibility.
 
-    By Farkas' lemma every feasible point lies at least ``|r|^2 / |g|`` from ``x``.
+    By Farkas' lemma every feasible point lies at least ``squares / pull`` from ``x``.
     """
     n, d = system.A.shape
-    pull, squares = root(dot(descent, descent)), dot(distances, distances)
-    active = jnp.where(distances != 0, values * reciprocal(system.row_norms) / length, 0)
-    epsilon = max(float(jnp.finfo(x.dtype).eps), 1e-12)
-    rounding = 16 * epsilon * (1 + n / d) ** 0.5 * root(dot(active, active) + squares)
-    return (pull <= rounding) & (squares > 10 * pull * (1 + norm(x) / length))
+    rounding = max(float(jnp.finfo(pull.dtype).eps), 1e-12) * (1 + size + root(squares))
+    vanished = pull <= 16 * rounding * (n / d + n**0.5)
+    return vanished & (squares > 10 * pull * (1 + size)) & (root(squares) > 1000 * rounding)

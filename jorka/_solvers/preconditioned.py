@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jorka._core import checks
 from jorka._core.control import run_if
-from jorka._core.numerics import dot, norm, reciprocal
+from jorka._core.numerics import dot, norms, reciprocal
 from jorka._core.pytree import static
 from jorka._solvers.protocol import Solver, as_solver, check_system, per_trial, starting_point
 from jorka._solvers.relaxation import Schedule
@@ -114,21 +114,18 @@ def _whitening(matrix: Array) -> tuple[Array, Array]:
     """An invertible ``R`` and its inverse, such that ``matrix @ inverse`` is orthonormal."""
     n, d = matrix.shape
     # Equal columns first, so that a small column is not mistaken for a dependent one.
-    sizes = lax.stop_gradient(norm(matrix, axis=0))
+    sizes = lax.stop_gradient(norms(matrix, 0))
     sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.max() > 0, sizes.max(), 1))
     balanced = jnp.pad(matrix / sizes[None], ((0, max(d - n, 0)), (0, 0)))
     cutoff = 10 * float(jnp.finfo(matrix.dtype).eps)
-
-    def factor(matrix: Array) -> tuple[Array, Array]:
-        R = jnp.linalg.qr(matrix, mode="r")
-        return R, solve_triangular(R, jnp.eye(d, dtype=R.dtype))
 
     def factor_deficient() -> tuple[Array, Array]:
         _, gains, axes = jnp.linalg.svd(lax.stop_gradient(R))
         gains = jnp.where(gains > cutoff * gains[0], gains, 1)
         return gains[:, None] * axes, axes.T * reciprocal(gains)[None]
 
-    R, inverse = factor(balanced)
+    R = jnp.linalg.qr(balanced, mode="r")
+    inverse = solve_triangular(R, jnp.eye(d, dtype=R.dtype))
     deficient = ~(jnp.linalg.norm(inverse) * d**0.5 * cutoff < 1)
     R, inverse = run_if(deficient, factor_deficient, (R, inverse))
     return R * sizes[None], inverse / sizes[:, None]

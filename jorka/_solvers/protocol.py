@@ -9,9 +9,8 @@ from jax import Array, lax
 
 from jorka._core import checks
 from jorka._core.control import run_if
-from jorka._core.numerics import norm, reciprocal
 from jorka._core.pytree import PyTree, static
-from jorka._systems.system import System, back_projection, to_iterate, to_signal
+from jorka._systems.system import System, back_projection, on_sphere, to_iterate, to_signal
 
 
 class State(PyTree):
@@ -84,6 +83,10 @@ class Solver(PyTree):
         """How many steps make a test of all rows a small share of the work."""
         return 8
 
+    def _rows_per_step(self, system: System) -> int:
+        """How many rows one step moves along."""
+        return system.A.shape[0]
+
     def _diagnose(self, state: Any) -> tuple[Array, Array] | None:
         """The violation and whether the system is infeasible, if the steps reveal them free."""
         return None
@@ -104,7 +107,7 @@ class SplitSolver(Solver):
         raise NotImplementedError
 
     def _settle(self, state: Any, steps: int) -> Any:
-        iterate = state.iterate * sphere_gain(state.system, state.iterate)
+        iterate = on_sphere(state.system, state.iterate)
         return state.replace(iterate=iterate, count=state.count + steps)
 
 
@@ -140,10 +143,8 @@ def check_system(system: Any) -> System:
 def starting_point(system: System, x0: Any) -> Array:
     zero = jnp.zeros(check_system(system).A.shape[1], system.A.dtype)
     start = zero if x0 is None else checks.finite("x0", to_iterate(system, x0, "x0"))
+    if system.ditherless is None:
+        return start
     # Zero satisfies every ditherless sign and says nothing.
-    return run_if(system.ditherless & (start == 0).all(), lambda: back_projection(system), start)
-
-
-def sphere_gain(system: System, iterate: Array) -> Array:
-    """The factor that keeps a ditherless iterate at unit norm; 1 for other systems."""
-    return jnp.where(system.ditherless, reciprocal(norm(iterate)), 1)
+    at_zero = x0 is None or (start == 0).all()
+    return run_if(system.ditherless & at_zero, lambda: back_projection(system), start)

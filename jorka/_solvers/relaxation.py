@@ -20,5 +20,10 @@ def as_relaxation(relaxation: Schedule) -> Schedule:
     )
 
 
+def as_level(name: str, level: Schedule) -> Schedule:
+    """A non-negative number, or a schedule of them."""
+    return as_pytree_function(level) if callable(level) else checks.non_negative(name, level)
+
+
 def value_at(schedule: Schedule, count: Array, dtype: Any) -> Array:
     return jnp.asarray(schedule(count) if callable(schedule) else schedule, dtype)

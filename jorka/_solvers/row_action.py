@@ -65,6 +65,9 @@ class RowSolver(SplitSolver):
             raise ValueError("system has over 2**31 constraints; pass system.tighten().")
         return super().init(system, key, x0)
 
+    def _rows_per_step(self, system: System) -> int:
+        return 1
+
     def _relaxation_at(self, state: State, count: Array) -> Array:
         return value_at(self.relaxation, count, state.iterate.dtype)
 

@@ -30,5 +30,8 @@ class Wrapper(SplitSolver):
         inner = self.solver._settle(state.inner, steps)
         return state.replace(inner=inner, count=state.count + steps)
 
+    def _rows_per_step(self, system: System) -> int:
+        return self.solver._rows_per_step(system)
+
     def _steps_per_check(self, system: System) -> int:
         return self.solver._steps_per_check(system)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jorka._core import checks
@@ -109,7 +110,11 @@ def _bound(name: str, value: Any, A: Operator) -> Array:
 
 def _finish(A: Operator, system: System, fault: Array, **names: str) -> System:
     raise_if_concrete(fault, **names)
-    return system.replace(A=A) if system.A is None else system
+    flag = system.ditherless
+    dithered = not checks.is_traced(flag) and not np.asarray(flag)
+    return system.replace(
+        A=A if system.A is None else system.A, ditherless=None if dithered else flag
+    )
 
 
 @functools.partial(jax.jit, static_argnames="real_signal")
@@ -151,7 +156,7 @@ def _from_bounds(
         Fault.CROSSED: (lower > upper).any(),
     }
     at_zero = ((lower == 0) & (upper == jnp.inf)) | ((lower == -jnp.inf) & (upper == 0))
-    return _assemble(A, lower, upper, faults, at_zero.all() & may_be_signs, real_signal)
+    return _assemble(A, lower, upper, faults, at_zero.all() if may_be_signs else None, real_signal)
 
 
 def _assemble(
@@ -159,7 +164,7 @@ def _assemble(
     lower: Array,
     upper: Array,
     faults: dict[Fault, Array],
-    ditherless: Array,
+    ditherless: Array | None,
     real_signal: bool,
 ) -> tuple[System, Array]:
     two_channels = len(lower) != given.shape[0]

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._core import checks
-from jorka._core.numerics import is_complex, join_parts, reciprocal, split_parts, unit
+from jorka._core.control import run_if
+from jorka._core.numerics import is_complex, join_parts, peaks, reciprocal, split_parts, unit
 from jorka._core.pytree import PyTree, static
 from jorka._sampling import Bits
 from jorka.operators import Operator
@@ -15,10 +16,6 @@ from jorka.operators import Operator
 def shortfall(values: Array, lower: Array, upper: Array) -> Array:
     """What must be added to ``values`` to bring them within their bounds."""
     return jnp.maximum(lower - values, 0) - jnp.maximum(values - upper, 0)
-
-
-def largest_violation(values: Array, lower: Array, upper: Array) -> Array:
-    return jnp.maximum(lower - values, values - upper).max(initial=0)
 
 
 def bit_bounds(signs: Array, thresholds: Array) -> tuple[Array, Array]:
@@ -40,6 +37,7 @@ class System(PyTree):
         bits: The ``(m, n)`` signs and thresholds behind the bounds, or ``None`` once tightened.
         valid: False if traced input was malformed.
         ditherless: True if every threshold is zero, so that only a direction is sought.
+            ``None`` where that is known not to be so, which spares compiling the case.
     """
 
     A: Operator
@@ -48,7 +46,7 @@ class System(PyTree):
     row_norms: Array
     bits: Bits | None
     valid: Array
-    ditherless: Array
+    ditherless: Array | None
     _complex_signal: bool = static(default=False)
 
     @property
@@ -89,9 +87,14 @@ def take(values: Array, indices: Array) -> Array:
     return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def on_sphere(system: System, iterate: Array) -> Array:
+    """``iterate`` at unit norm if the system is ditherless, and otherwise as it is."""
+    return run_if(system.ditherless, lambda: unit(iterate), iterate)
+
+
 def to_signal(system: System, iterate: Array) -> Array:
     """A solver's real vector as the user's signal."""
-    iterate = jnp.where(system.ditherless, unit(iterate), iterate)
+    iterate = on_sphere(system, iterate)
     return join_parts(iterate) if system._complex_signal else iterate
 
 
@@ -122,7 +125,17 @@ def bound_scale(system: System) -> Array:
     It is the violation at ``x = 0``, which a loose bound such as ``x <= 1e30`` cannot inflate.
     If zero is feasible, it is the size of the tightest non-zero bound.
     """
-    demanded = jnp.maximum(system.lower, -system.upper).max()
-    slack = jnp.concatenate([-system.lower, system.upper])
-    tightest = jnp.where(slack > 0, slack, jnp.inf).min()
-    return jnp.where(demanded > 0, demanded, jnp.where(jnp.isfinite(tightest), tightest, 0))
+    lower, upper = system.lower, system.upper
+    slack = jnp.minimum(jnp.where(lower < 0, -lower, jnp.inf), jnp.where(upper > 0, upper, jnp.inf))
+    demanded, tightest = peaks(jnp.maximum(lower, -upper), -slack)
+    return jnp.where(demanded > 0, demanded, jnp.where(jnp.isfinite(tightest), -tightest, 0))
+
+
+def largest_violation(system: System, values: Array) -> Array:
+    """How far ``values = A x`` is out of bounds; relative to its own size if ditherless."""
+    excess = jnp.maximum(jnp.maximum(system.lower - values, values - system.upper), 0)
+    worst, size = peaks(excess, jnp.abs(values))
+    if system.ditherless is None:
+        return worst
+    # Measuring nothing agrees with every ditherless sign, and is never a success.
+    return jnp.where(system.ditherless, jnp.where(size == 0, 1, worst * reciprocal(size)), worst)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jorka._core import checks
 from jorka._core.control import run_if
-from jorka._core.numerics import dot, norm, root
+from jorka._core.numerics import dot, norms, peaks, root
 from jorka.operators._base import Operator
 
 
@@ -43,8 +43,9 @@ class Dense(Operator):
         squares = jnp.einsum("ij,ij->i", A.conj(), A, precision="highest").real
         limits = jnp.finfo(squares.dtype)
         # One pass is enough unless a square left the float's range.
-        unsafe = ~((squares > limits.tiny / limits.eps) & (squares < limits.max)).all()
-        return run_if(unsafe, lambda: norm(A, axis=1), root(squares))
+        largest, least = peaks(squares, -squares)
+        unsafe = ~((-least > limits.tiny / limits.eps) & (largest < limits.max))
+        return run_if(unsafe, lambda: norms(A, 1), root(squares))
 
     def to_dense(self) -> Array:
         return self.matrix
