@@ -1,16 +1,20 @@
 """Signal recovery from dithered one-bit samples, in JAX."""
 
-from jorka import metrics, operators
+from jorka import baselines, metrics, operators, problems, projections
 from jorka._driver import Solution, solve
 from jorka._recover import recover
 from jorka._sampling import Bits, gaussian_dither, no_dither, sample, uniform_dither
 from jorka._solvers.block_skm import block_skm
 from jorka._solvers.cimmino import conjugate_cimmino
+from jorka._solvers.factored import factored_orka
 from jorka._solvers.kaczmarz import kaczmarz
 from jorka._solvers.preconditioned import preconditioned, prskm
+from jorka._solvers.projected import projected
 from jorka._solvers.protocol import Solver, State
+from jorka._solvers.quantile import quantile_orka
 from jorka._solvers.rka import rka
 from jorka._solvers.skm import skm
+from jorka._solvers.structured import ht_orka, st_orka, svp_orka
 from jorka._status import Status
 from jorka._systems.build import equations, inequalities, intervals, one_bit
 from jorka._systems.system import System
@@ -24,10 +28,13 @@ __all__ = [
     "State",
     "Status",
     "System",
+    "baselines",
     "block_skm",
     "conjugate_cimmino",
     "equations",
+    "factored_orka",
     "gaussian_dither",
+    "ht_orka",
     "inequalities",
     "intervals",
     "kaczmarz",
@@ -36,11 +43,17 @@ __all__ = [
     "one_bit",
     "operators",
     "preconditioned",
+    "problems",
+    "projected",
+    "projections",
     "prskm",
+    "quantile_orka",
     "recover",
     "rka",
     "sample",
     "skm",
     "solve",
+    "st_orka",
+    "svp_orka",
     "uniform_dither",
 ]

@@ -111,9 +111,7 @@ def converter(
     levels = (
         _level("noise_std", noise_std),
         _level("comparator_std", comparator_std),
-        checks.number_where(
-            "flip_probability", flip_probability, lambda p: (p >= 0) & (p <= 1), "from 0 to 1"
-        ),
+        checks.probability("flip_probability", flip_probability),
     )
     if not is_complex(y.dtype):
         return _channel(key, y, dither, *levels)

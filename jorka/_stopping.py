@@ -45,8 +45,8 @@ class Referee(NamedTuple):
         if system.ditherless is not None:
             scale = jnp.where(system.ditherless, 1, scale)
         valid = system.valid & (True if tol is None else tol >= 0)
-        for option in jax.tree.leaves((solver, x0)):
-            valid &= jnp.isfinite(option).all()
+        valid &= True if x0 is None else jnp.isfinite(x0).all()
+        valid &= solver._is_valid()
         status = jnp.where(valid, RUNNING, Status.INVALID_INPUT.value).astype(jnp.int32)
         unknown = jnp.full((), jnp.inf, scale.dtype)
         outcome = Outcome(jnp.where(valid, x, 0), status, jnp.zeros((), jnp.int32), unknown)

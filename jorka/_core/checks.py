@@ -84,6 +84,10 @@ def fraction(name: str, value: Any) -> Any:
     return number_where(name, value, lambda v: (v > 0) & (v < 1), "strictly between 0 and 1")
 
 
+def probability(name: str, value: Any) -> Any:
+    return number_where(name, value, lambda v: (v >= 0) & (v <= 1), "from 0 to 1")
+
+
 def one_of(name: str, value: Any, options: Sequence[Any]) -> Any:
     if not (value is None or isinstance(value, str)) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")

@@ -79,6 +79,13 @@ class Solver(PyTree):
             raise TypeError("solver must keep its estimate in a jorka.State to be projected.")
         return state.replace(iterate=to_iterate(state.system, x, "the projection's result"))
 
+    def _is_valid(self) -> Any:
+        """Whether the options, which may be traced, can work."""
+        valid = True
+        for option in jax.tree.leaves(self):
+            valid &= ~jnp.isnan(option).any()
+        return valid
+
     def _steps_per_check(self, system: System) -> int:
         """How many steps make a test of all rows a small share of the work."""
         return 8

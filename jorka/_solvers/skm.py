@@ -31,29 +31,40 @@ def skm(sample_size: int, *, relaxation: Schedule = 1.0) -> Solver:
 
 
 class SKM(RowSolver):
-    sample_size: int = static()
+    sample_size: int | None = static()
 
     def init(self, system: System, key: Array, x0: Any = None) -> State:
         total = check_system(system).sequences * system.A.shape[0]
-        if self.sample_size > total:
+        if self._size(system) > total:
             raise ValueError(
                 f"sample_size must be at most the system's {total} constraints, "
                 f"got {self.sample_size}."
             )
         return super().init(system, key, x0)
 
+    def _size(self, system: System) -> int:
+        return self.sample_size or 1
+
     def _draw(self, state: State, key: Array, count: Array) -> Any:
-        return draw_distinct(state.system, self.sample_size, key), self._relaxation_at(state, count)
+        return (
+            draw_distinct(state.system, self._size(state.system), key),
+            self._relaxation_at(state, count),
+        )
 
     def _update(self, state: State, draw: Any) -> tuple[State, RowInfo]:
         sample, relaxation = draw
-        residuals = sample_residuals(state, sample)
-        worst = jnp.argmax(jnp.abs(residuals))
-        constraint, residual = jax.tree.map(lambda part: take(part, worst), (sample, residuals))
-        return project(state, constraint, residual, relaxation)
+        return project_on_worst(state, sample, sample_residuals(state, sample), relaxation)
 
     def _steps_per_check(self, system: System) -> int:
-        return steps_per_check(system, self.sample_size)
+        return steps_per_check(system, self._size(system))
+
+
+def project_on_worst(
+    state: State, sample: Constraints, residuals: Array, relaxation: Array
+) -> tuple[State, RowInfo]:
+    worst = jnp.argmax(jnp.abs(residuals))
+    constraint, residual = jax.tree.map(lambda part: take(part, worst), (sample, residuals))
+    return project(state, constraint, residual, relaxation)
 
 
 def sample_residuals(state: State, sample: Constraints) -> Array:

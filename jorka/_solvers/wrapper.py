@@ -30,6 +30,9 @@ class Wrapper(SplitSolver):
         inner = self.solver._settle(state.inner, steps)
         return state.replace(inner=inner, count=state.count + steps)
 
+    def _is_valid(self) -> Any:
+        return super()._is_valid() & self.solver._is_valid()
+
     def _rows_per_step(self, system: System) -> int:
         return self.solver._rows_per_step(system)
 

@@ -112,7 +112,9 @@ def test_conjugate_cimmino_is_polak_ribiere_with_newton_steps(float64):
         direction = g + max(g @ (g - previous) / (previous @ previous), 0) * direction
         for _ in range(3):
             outside = (A @ x < lower) | (A @ x > upper)
-            x = x + direction * (descent(x) @ direction) / np.sum((A @ direction / norms)[outside] ** 2)
+            x = x + direction * (descent(x) @ direction) / np.sum(
+                (A @ direction / norms)[outside] ** 2
+            )
         previous = g
     np.testing.assert_allclose(scan_steps(jorka.conjugate_cimmino(), system, 3)[0].x, x, atol=1e-9)
 

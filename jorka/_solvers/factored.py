@@ -1,0 +1,102 @@
+"""ORKA on the two factors of a low-rank matrix."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jorka._core import checks
+from jorka._core.numerics import dot, norm, reciprocal
+from jorka._core.pytree import static
+from jorka._solvers.cimmino import conjugate_cimmino
+from jorka._solvers.protocol import Solver, check_system, per_trial
+from jorka._solvers.structured import inner_solver
+from jorka._solvers.wrapper import Wrapper, WrapperState
+from jorka._systems.system import System, to_iterate, to_signal
+
+
+def factored_orka(shape: tuple[int, int], rank: int, *, solver: Solver | None = None) -> Solver:
+    """Factored ORKA, the paper's ``algorithm_200``: with ``X = L W'``, step on ``W``, then on ``L``.
+
+    Each half takes the move ``D`` that ``solver`` (Block SKM by default) would make from ``X``,
+    and makes the least change to ``X`` that goes as far along ``D`` with the other factor fixed.
+    For a single-row solver and an orthonormal fixed factor, that is the printed Kaczmarz step.
+    No step needs an SVD of ``X``. The start is spectral, and ``state.factors`` gives a balanced
+    ``L`` and ``W``. The info is the pair of the two halves' infos.
+
+    >>> import jorka
+    >>> system = jorka.equations(jnp.eye(4)[:3], [1.0, 2.0, 2.0])
+    >>> jorka.solve(factored_orka((2, 2), 1), system, jax.random.key(0)).x.round(1)
+    Array([1., 2., 2., 4.], dtype=float32)
+    """
+    shape = checks.matrix_shape(shape)
+    return Factored(inner_solver(solver), shape, checks.matrix_rank(rank, shape))
+
+
+class FactoredState(WrapperState):
+    system: System
+    # X = basis @ weights, with orthonormal columns in the basis.
+    basis: Array
+    weights: Array
+
+    @property
+    def x(self) -> Array:
+        def estimate(state: FactoredState) -> Array:
+            product = dot(state.basis, state.weights)
+            return to_signal(state.system, to_iterate(state.system, product, "X"))
+
+        return per_trial(self, estimate)
+
+    @property
+    def factors(self) -> tuple[Array, Array]:
+        """``L`` and ``W``, with ``X = L @ W.T`` and equal Gram matrices."""
+        left, values, right = jnp.linalg.svd(self.weights, full_matrices=False)
+        roots = jnp.sqrt(values)[..., None, :].astype(left.dtype)
+        return dot(self.basis, left) * roots, right.mT * roots
+
+
+class Factored(Wrapper):
+    shape: tuple[int, int] = static()
+    rank: int = static()
+
+    def init(self, system: System, key: Array, x0: Any = None) -> FactoredState:
+        checks.shape_holds(self.shape, check_system(system).unknowns)
+        if x0 is None:
+            first = conjugate_cimmino()
+            x0 = first.step(first.init(system, key), key)[0].x
+        inner = self.solver.init(system, key, x0)
+        return self._move(FactoredState(inner, jnp.int32(0), system, inner.x, inner.x), inner.x)
+
+    def _draw(self, state: FactoredState, key: Array, count: Array) -> Any:
+        keys = key, jax.random.fold_in(key, 1)
+        return tuple(self.solver._draw(state.inner, key, count) for key in keys)
+
+    def _update(self, state: FactoredState, draw: Any) -> tuple[FactoredState, Any]:
+        inner, X, move, w_info = self._proposal(state.inner, state.basis, state.weights, draw[0])
+        rows, columns = _step_on_factor(X, move, state.basis)
+        inner, X, move, l_info = self._proposal(inner, columns.T, rows.T, draw[1])
+        basis, weights = _step_on_factor(X.T, move.T, rows)
+        return state.replace(inner=inner, basis=basis, weights=weights), (w_info, l_info)
+
+    def _proposal(self, inner: Any, left: Array, right: Array, draw: Any) -> tuple[Any, ...]:
+        before = self.solver._move(inner, dot(left, right).ravel())
+        after, info = self.solver._update(before, draw)
+        X = before.x.reshape(self.shape)
+        return after, X, after.x.reshape(self.shape) - X, info
+
+    def _move(self, state: FactoredState, x: Array) -> FactoredState:
+        X = x.reshape(self.shape)
+        basis = jnp.linalg.svd(X, full_matrices=False)[0][:, : self.rank]
+        return state.replace(basis=basis, weights=dot(basis.conj().T, X))
+
+    def _rewrap(self, wrap: Any) -> Solver:
+        return self.replace(solver=self.solver._rewrap(wrap))
+
+
+def _step_on_factor(X: Array, move: Array, fixed: Array) -> tuple[Array, Array]:
+    """Step within the span of ``fixed``; the result's transpose, as a basis and its weights."""
+    within = dot(fixed.conj().T, move)
+    gain = jnp.square(norm(move) * reciprocal(norm(within))).astype(X.dtype)
+    basis, triangle = jnp.linalg.qr((dot(fixed.conj().T, X) + gain * within).T)
+    return basis, dot(triangle, fixed.T)

@@ -1,0 +1,96 @@
+"""A solver's steps, alternated with a map onto a structured set."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jorka._core import checks
+from jorka._core.control import run_if
+from jorka._core.pytree import as_pytree_function, bind, static
+from jorka._solvers.protocol import Solver, as_solver, per_trial
+from jorka._solvers.wrapper import Wrapper, WrapperState
+from jorka._systems.system import System, to_iterate, to_signal
+
+# From the inner solver's estimate, the last projected one and the step's number.
+Rule = Callable[[Array, Array, Array], Array]
+
+
+def projected(solver: Solver, projection: Callable[[Array], Array], *, every: int = 1) -> Solver:
+    """Follow every ``every``-th step of ``solver`` by ``x = projection(x)``.
+
+    ``projection`` is any function of the estimate, such as those of ``jorka.projections``. It
+    sees the user's coordinates even under a preconditioner, and ``state.x`` is always projected.
+    This is the scheme of the paper's ``Ea1``.
+
+    >>> import jax, jorka
+    >>> solver = projected(jorka.rka(), jorka.projections.box(0.0, 0.5))
+    >>> jorka.solve(solver, jorka.equations([[1.0, 3.0]], 2.0), jax.random.key(0)).x.round(2)
+    Array([0.5, 0.5], dtype=float32)
+    """
+    if not callable(projection):
+        raise TypeError(f"projection must be a function of the estimate, got {projection!r}.")
+    return Projected(as_solver(solver), rule_of(projection), checks.count("every", every))
+
+
+def rule_of(projection: Callable[[Array], Array]) -> Rule:
+    return bind(_ignoring_history, as_pytree_function(projection))
+
+
+def _ignoring_history(projection: Any, x: Array, anchor: Array, count: Array) -> Array:
+    return projection(x)
+
+
+class ProjectedState(WrapperState):
+    system: System
+    anchor: Array
+    rule: Rule
+    every: int = static()
+
+    @property
+    def x(self) -> Array:
+        return per_trial(self, ProjectedState._estimate)
+
+    def _estimate(self) -> Array:
+        if self.every == 1:
+            return self.anchor
+        pending = self.count % self.every != 0
+        return run_if(pending, lambda: self._project(self.inner.x, self.count), self.anchor)
+
+    def _project(self, x: Array, count: Array) -> Array:
+        result = self.rule(x, self.anchor, count)
+        return to_signal(self.system, to_iterate(self.system, result, "projection's result"))
+
+
+class Projected(Wrapper):
+    rule: Rule
+    # None: as often as the steps in between have moved along a fair share of the unknowns.
+    every: int | None = static()
+
+    def init(self, system: System, key: Array, x0: Any = None) -> ProjectedState:
+        inner = self.solver.init(system, key, x0)
+        rows = system.A.shape[1] * SHARE
+        every = self.every or max(1, round(rows / self.solver._rows_per_step(system)))
+        state = ProjectedState(inner, jnp.int32(0), system, inner.x, self.rule, every)
+        return self._move(state, state._project(state.anchor, state.count))
+
+    def _draw(self, state: ProjectedState, key: Array, count: Array) -> Any:
+        return super()._draw(state, key, count), count
+
+    def _update(self, state: ProjectedState, draw: Any) -> tuple[ProjectedState, Any]:
+        inner_draw, count = draw
+        state, info = super()._update(state, inner_draw)
+        due = state.every == 1 or (count + 1) % state.every == 0
+        return run_if(
+            due, lambda: self._move(state, state._project(state.inner.x, count)), state
+        ), info
+
+    def _move(self, state: ProjectedState, x: Array) -> ProjectedState:
+        return state.replace(inner=self.solver._move(state.inner, x), anchor=x)
+
+    def _rewrap(self, wrap: Any) -> Solver:
+        return self.replace(solver=self.solver._rewrap(wrap))
+
+
+SHARE = 0.25

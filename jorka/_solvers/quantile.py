@@ -1,0 +1,112 @@
+"""Kaczmarz steps that pass over constraints by the size of their residuals."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jorka._core import checks
+from jorka._core.control import run_if
+from jorka._core.numerics import dot
+from jorka._core.pytree import static
+from jorka._solvers.draws import draw_distinct
+from jorka._solvers.protocol import Solver, State, check_system
+from jorka._solvers.relaxation import Schedule, as_relaxation
+from jorka._solvers.row_action import Constraints, RowInfo
+from jorka._solvers.skm import SKM, project_on_worst, sample_residuals
+from jorka._systems.system import System
+
+_REFRESH_EVERY = 32
+_POLL_SIZE = 4096
+
+
+def quantile_orka(
+    quantile: Any = 0.2,
+    side: str = "lower",
+    *,
+    sample_size: int | None = None,
+    relaxation: Schedule = 1.0,
+) -> Solver:
+    """SKM steps that trust only some constraints, for data with impulses or flipped bits.
+
+    With ``side="lower"``, a step projects on the worst sampled violation that is at most the
+    ``quantile`` of all violations: gross errors lie above it. With ``side="upper"``, the paper's
+    ``QRKA`` as printed, it projects only on a constraint whose distance ``|a . x - threshold|``
+    is at least that quantile of all distances, which favours the corrupted ones.
+
+    The quantile comes from up to 4,096 constraints, every 32 steps, without sorting.
+    ``sample_size`` defaults to 64 for the lower side and to the printed 1 for the upper. Corrupt
+    data has no feasible point, so expect to use all of ``max_steps``.
+
+    >>> import jax, jorka
+    >>> system = jorka.equations(jnp.ones((5, 1)), [1.0, 1.0, 90.0, 1.0, 1.0])
+    >>> jorka.solve(quantile_orka(), system, jax.random.key(0), max_steps=8).x
+    Array([1.], dtype=float32)
+    """
+    return QuantileORKA(
+        as_relaxation(relaxation),
+        checks.optional_count("sample_size", sample_size),
+        checks.fraction("quantile", quantile),
+        checks.one_of("side", side, ("lower", "upper")),
+    )
+
+
+class QuantileORKA(SKM):
+    quantile: Any
+    side: str = static()
+
+    def init(self, system: System, key: Array, x0: Any = None) -> State:
+        state = super().init(system, key, x0)
+        return state.replace(memory=jnp.zeros((), system.A.dtype))
+
+    def _is_valid(self) -> Any:
+        return super()._is_valid() & (self.quantile > 0) & (self.quantile < 1)
+
+    def _size(self, system: System) -> int:
+        usual = 64 if self.side == "lower" else 1
+        return self.sample_size or min(usual, check_system(system).sequences * system.A.shape[0])
+
+    def _draw(self, state: State, key: Array, count: Array) -> Any:
+        return super()._draw(state, key, count), key, count % _REFRESH_EVERY == 0
+
+    def _update(self, state: State, draw: Any) -> tuple[State, RowInfo]:
+        (sample, relaxation), key, due = draw
+        level = run_if(due, lambda: self._poll(state, key), state.memory)
+        residuals = sample_residuals(state, sample)
+        sizes = jnp.abs(residuals)
+        trusted = jnp.where(
+            sizes <= level if self.side == "lower" else sizes >= level, residuals, 0
+        )
+        return project_on_worst(state.replace(memory=level), sample, trusted, relaxation)
+
+    def _poll(self, state: State, key: Array) -> Array:
+        system = state.system
+        total = system.sequences * system.A.shape[0]
+        poll = draw_distinct(system, min(total, _POLL_SIZE), key)
+        if self.side == "upper":
+            return _quantile(_distances(state, poll), self.quantile)
+        sizes = jnp.abs(sample_residuals(state, poll))
+        return _quantile(jnp.where(sizes > 0, sizes, jnp.inf), self.quantile)
+
+
+def _distances(state: State, poll: Constraints) -> Array:
+    values = dot(state.system.A.rows(poll.row), state.iterate)
+    return jnp.minimum(jnp.abs(values - poll.lower), jnp.abs(values - poll.upper))
+
+
+def _quantile(sizes: Array, quantile: Any) -> Array:
+    """The quantile of the finite ``sizes``, by bisection on their bit patterns, rounded up."""
+    sizes = lax.stop_gradient(sizes)
+    width = jnp.finfo(sizes.dtype).bits
+    patterns = lax.bitcast_convert_type(sizes, jnp.dtype(f"int{width}"))
+    wanted = quantile * jnp.isfinite(sizes).sum(dtype=sizes.dtype)
+    # The exponent and 8 bits of the mantissa: steps of 0.4%.
+    searched = jnp.finfo(sizes.dtype).nexp + 8
+    places = jnp.array([1 << (width - 2 - place) for place in range(searched)], patterns.dtype)
+
+    def try_place(level: Array, place: Array) -> tuple[Array, None]:
+        too_low = (patterns < level + place).sum(dtype=sizes.dtype) < wanted
+        return jnp.where(too_low, level + place, level), None
+
+    level, _ = lax.scan(try_place, jnp.zeros((), patterns.dtype), places)
+    return lax.bitcast_convert_type(level + places[-1], sizes.dtype)

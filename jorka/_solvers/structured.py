@@ -1,0 +1,74 @@
+"""The paper's solvers for sparse and low-rank signals: a projection each, and defaults."""
+
+from jax import Array
+
+from jorka import projections
+from jorka._core import checks
+from jorka._core.numerics import norm
+from jorka._core.pytree import bind
+from jorka._solvers.block_skm import block_skm
+from jorka._solvers.projected import Projected, Rule, rule_of
+from jorka._solvers.protocol import Solver, as_solver
+from jorka._solvers.relaxation import Schedule, as_level, value_at
+
+_THRESHOLD_PER_MOVE = 0.3
+
+
+def ht_orka(sparsity: int, *, solver: Solver | None = None, every: int | None = None) -> Solver:
+    """HT-ORKA, the paper's ``kvm_30``: step, then keep the ``sparsity`` largest entries.
+
+    Args:
+        sparsity: The number of non-zeros.
+        solver: The step inside; Block SKM by default.
+        every: The steps between projections; 1 is the printed method. By default they move along
+            about ``d / 4`` rows, which is cheaper and lets a missing entry grow enough to be kept.
+
+    >>> import jax, jorka
+    >>> system = jorka.equations([[1.0, 2.0, 0.0], [0.0, 2.0, 1.0]], [2.0, 2.0])
+    >>> jorka.solve(ht_orka(1), system, jax.random.key(0)).x.round(2)
+    Array([0., 1., 0.], dtype=float32)
+    """
+    return _structured(rule_of(projections.hard_threshold(sparsity)), solver, every)
+
+
+def st_orka(
+    threshold: Schedule | None = None, *, solver: Solver | None = None, every: int | None = None
+) -> Solver:
+    """ST-ORKA, the paper's ``St_21``: step, then move every entry towards zero by ``threshold``.
+
+    A constant threshold biases the estimate. The default is a fixed share of how far the entries
+    moved, in root mean square, since the last projection: it follows the data's scale and
+    vanishes at a feasible point. ``solver`` and ``every`` are as in :func:`ht_orka`, except that
+    a given ``threshold`` (a number or a schedule) acts at every step unless ``every`` is set.
+    """
+    if threshold is None:
+        return _structured(bind(_shrink_by_move), solver, every)
+    rule = bind(_shrink_by_schedule, as_level("threshold", threshold))
+    return _structured(rule, solver, 1 if every is None else every)
+
+
+def svp_orka(
+    shape: tuple[int, int], rank: int, *, solver: Solver | None = None, every: int | None = None
+) -> Solver:
+    """SVP-ORKA, the paper's ``St_20``: step, then keep the ``rank`` largest singular values.
+
+    The estimate is the matrix of the given ``shape``, flattened in C order. ``solver`` and
+    ``every`` are as in :func:`ht_orka`, so single-row steps do not each pay for an SVD.
+    """
+    return _structured(rule_of(projections.rank(checks.matrix_shape(shape), rank)), solver, every)
+
+
+def inner_solver(solver: Solver | None) -> Solver:
+    return block_skm() if solver is None else as_solver(solver)
+
+
+def _structured(rule: Rule, solver: Solver | None, every: int | None) -> Solver:
+    return Projected(inner_solver(solver), rule, checks.optional_count("every", every))
+
+
+def _shrink_by_move(x: Array, anchor: Array, count: Array) -> Array:
+    return projections._shrink(_THRESHOLD_PER_MOVE * norm(x - anchor) / len(x) ** 0.5, x)
+
+
+def _shrink_by_schedule(threshold: Schedule, x: Array, anchor: Array, count: Array) -> Array:
+    return projections._shrink(value_at(threshold, count, x.real.dtype), x)

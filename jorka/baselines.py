@@ -1,0 +1,127 @@
+"""The methods that the paper compares with, on jorka's solver protocol."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jorka import projections
+from jorka._core import checks
+from jorka._core.numerics import norm, reciprocal
+from jorka._core.pytree import static
+from jorka._solvers.protocol import Solver, SplitSolver, State, check_system
+from jorka._solvers.relaxation import Schedule, as_level, value_at
+from jorka._systems.system import System, bit_bounds, on_sphere, shortfall, to_iterate, to_signal
+
+__all__ = ["biht", "dithered_biht", "hsvt", "nbiht"]
+
+
+def biht(sparsity: int, *, step_size: Schedule | None = None) -> Solver:
+    """Binary iterative hard thresholding, for ditherless signs ``r``.
+
+    ``x = H(x + mu * A' (r - sign(A x)))``, where ``H`` keeps the ``sparsity`` largest entries;
+    only the reported estimate is normalised. ``step_size`` is ``mu`` in units of the step that is
+    exact for Gaussian rows; it defaults to ``1 / (1 + count / 10)``.
+    """
+    return _biht(sparsity, step_size, dithered=False, normalised=False)
+
+
+def nbiht(sparsity: int, *, step_size: Schedule | None = None) -> Solver:
+    """Normalised :func:`biht`: the iterate returns to unit norm at every step."""
+    return _biht(sparsity, step_size, dithered=False, normalised=True)
+
+
+def dithered_biht(sparsity: int, *, step_size: Schedule | None = None) -> Solver:
+    """:func:`biht` with ``sign(A x - thresholds)``, averaged over the sequences.
+
+    >>> import jax, jorka
+    >>> system = jorka.one_bit(jnp.eye(2), [[1, 1], [-1, -1], [1, 1]], [[0.9, -1], [1.1, 1], [0, -1]])
+    >>> x = jorka.solve(dithered_biht(1), system, jax.random.key(0)).x
+    >>> bool(0.9 <= x[0] <= 1.1), float(x[1])
+    (True, 0.0)
+    """
+    return _biht(sparsity, step_size, dithered=True, normalised=False)
+
+
+def hsvt(shape: tuple[int, int], rank: int) -> Solver:
+    """Hard singular value thresholding: the best rank-``rank`` fit to the back-projected signs.
+
+    It is scaled for uniform dither. ``init`` computes it and steps leave it, so ``max_steps=1``
+    is enough.
+    """
+    return _HSVT(projections.rank(checks.matrix_shape(shape), rank))
+
+
+def _biht(sparsity: int, step_size: Schedule | None, dithered: bool, normalised: bool) -> Solver:
+    schedule = as_level("step_size", _decaying if step_size is None else step_size)
+    return _BIHT(projections.hard_threshold(sparsity), schedule, dithered, normalised)
+
+
+def _decaying(count: Array) -> Array:
+    return 1 / (1 + count.astype(float) / 10)
+
+
+class _BIHT(SplitSolver):
+    projection: projections.Projection
+    step_size: Schedule
+    dithered: bool = static()
+    normalised: bool = static()
+
+    def init(self, system: System, key: Array, x0: Any = None) -> State:
+        if check_system(system).ditherless is None and not self.dithered:
+            raise ValueError("system has non-zero thresholds; use dithered_biht for it.")
+        state = super().init(system, key, x0)
+        start = on_sphere(system, _project(system, self.projection, state.iterate))
+        return state.replace(iterate=start, memory=_sign_gain(system))
+
+    def _draw(self, state: State, key: Array, count: Array) -> Array:
+        return value_at(self.step_size, count, state.iterate.dtype)
+
+    def _update(self, state: State, draw: Array) -> tuple[State, None]:
+        system = state.system
+        assert system.bits is not None
+        values = system.A.matvec(state.iterate)[None]
+        wrong = 2 * jnp.sign(shortfall(values, *bit_bounds(*system.bits))).mean(0)
+        moved = state.iterate + draw * _back_project(system, wrong, state.memory)
+        moved = _project(system, self.projection, moved)
+        return state.replace(iterate=on_sphere(system, moved) if self.normalised else moved), None
+
+    def _settle(self, state: State, steps: int) -> State:
+        return state.replace(count=state.count + steps)
+
+
+class _HSVT(Solver):
+    projection: projections.Projection
+
+    def init(self, system: System, key: Array, x0: Any = None) -> State:
+        gain = _sign_gain(check_system(system))
+        assert system.bits is not None
+        estimate = _back_project(system, system.bits.signs.mean(0, dtype=gain.dtype), gain)
+        return State(system, _project(system, self.projection, estimate), jnp.int32(0))
+
+    def step(self, state: State, key: Array) -> tuple[State, None]:
+        return state.replace(count=state.count + 1), None
+
+    def _steps_per_check(self, system: System) -> int:
+        return 4096
+
+
+def _project(system: System, projection: projections.Projection, iterate: Array) -> Array:
+    signal = to_signal(system.replace(ditherless=None), iterate)
+    return to_iterate(system, projection(signal), "x")
+
+
+def _sign_gain(system: System) -> Array:
+    """The ``g`` for which ``g * sign`` is, on average, the measurement."""
+    if system.bits is None:
+        raise ValueError("system must hold its bits for a baseline; pass one_bit(...) untightened.")
+    sizes = jnp.abs(system.bits.thresholds)
+    dither_range = 2 * jnp.where(jnp.isfinite(sizes), sizes, 0).mean()
+    n, d = system.A.shape
+    unit_signal = (jnp.pi / 2 / n / d) ** 0.5 * norm(system.row_norms)
+    return jnp.where(dither_range > 0, dither_range, unit_signal)
+
+
+def _back_project(system: System, signs: Array, gain: Array) -> Array:
+    inverse = reciprocal(norm(system.row_norms))
+    return system.A.rmatvec(signs * inverse) * (gain * inverse * system.A.shape[1])

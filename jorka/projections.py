@@ -1,0 +1,190 @@
+"""Maps onto structured sets, for :func:`jorka.projected`.
+
+Each function here returns the map, which keeps the shape of its argument and is a pytree: its
+real-valued parameters can be traced. Maps on matrices take the matrix itself, or its entries in
+C order. For the latter they need ``shape``, unless the matrix is square.
+
+>>> hard_threshold(1)([1.0, -3.0, 2.0])
+Array([ 0., -3.,  0.], dtype=float32)
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jorka._core import checks
+from jorka._core.numerics import as_inexact, dot, is_complex, unit
+from jorka._core.pytree import bind
+
+__all__ = [
+    "Projection",
+    "bounded_eigenvalues",
+    "box",
+    "hard_threshold",
+    "hessenberg",
+    "l1_ball",
+    "nuclear_ball",
+    "positive_semidefinite",
+    "rank",
+    "singular_value_threshold",
+    "soft_threshold",
+    "sphere",
+    "symmetric",
+    "triangular",
+]
+
+Projection = Callable[[Any], Array]
+_Shape = tuple[int, int] | None
+
+
+def hard_threshold(sparsity: int) -> Projection:
+    """Keep the ``sparsity`` entries of largest size."""
+    return _on_entries(_keep_largest, sparsity=checks.count("sparsity", sparsity))
+
+
+def soft_threshold(threshold: Any) -> Projection:
+    """Move every entry towards zero by ``threshold``."""
+    return _on_entries(_shrink, checks.non_negative("threshold", threshold))
+
+
+def l1_ball(radius: Any = 1.0) -> Projection:
+    """The nearest point whose entries' sizes sum to at most ``radius``."""
+    return _on_entries(_into_l1_ball, checks.positive("radius", radius))
+
+
+def box(lower: Any, upper: Any) -> Projection:
+    """Clip each entry. Bounds are scalars or one an entry, and may be infinite."""
+    lower, upper = checks.as_array("lower", lower), checks.as_array("upper", upper)
+    ordered = (lower <= upper).all()
+    if not checks.is_traced(ordered) and not ordered:
+        raise ValueError("lower must be at most upper in every entry, and neither may be NaN.")
+    return _on_entries(_into_box, lower.ravel(), upper.ravel())
+
+
+def sphere(radius: Any = 1.0) -> Projection:
+    """Scale to norm ``radius``. Zero, to which all of the sphere is as near, goes to the diagonal."""
+    return _on_entries(_onto_sphere, checks.positive("radius", radius))
+
+
+def rank(shape: _Shape, rank: int) -> Projection:
+    """Keep the ``rank`` largest singular values."""
+    return _on_matrix(_truncate, shape, rank=checks.count("rank", rank))
+
+
+def singular_value_threshold(shape: _Shape, threshold: Any) -> Projection:
+    """Move every singular value towards zero by ``threshold``."""
+    return _on_matrix(_map_singular_values, shape, soft_threshold(threshold))
+
+
+def nuclear_ball(shape: _Shape, radius: Any = 1.0) -> Projection:
+    """The nearest matrix whose singular values sum to at most ``radius``."""
+    return _on_matrix(_map_singular_values, shape, l1_ball(radius))
+
+
+def symmetric(shape: _Shape = None) -> Projection:
+    """The nearest symmetric matrix; Hermitian if complex."""
+    return _on_matrix(_hermitian_part, shape)
+
+
+def bounded_eigenvalues(shape: _Shape, lower: Any = -np.inf, upper: Any = np.inf) -> Projection:
+    """The nearest symmetric matrix with eigenvalues from ``lower`` to ``upper``."""
+    return _on_matrix(_map_eigenvalues, shape, box(lower, upper))
+
+
+def positive_semidefinite(shape: _Shape = None) -> Projection:
+    """The nearest symmetric matrix without negative eigenvalues."""
+    return bounded_eigenvalues(shape, lower=0.0)
+
+
+def triangular(shape: _Shape = None, *, lower: bool = False) -> Projection:
+    """Zero the entries below the diagonal, or with ``lower`` those above it."""
+    return _on_matrix(_band, shape, lower=bool(lower), extra=0)
+
+
+def hessenberg(shape: _Shape = None, *, lower: bool = False) -> Projection:
+    """As :func:`triangular`, keeping one more diagonal."""
+    return _on_matrix(_band, shape, lower=bool(lower), extra=1)
+
+
+def _on_entries(function: Callable[..., Array], *arrays: Any, **options: Any) -> Projection:
+    return bind(_apply_to_entries, bind(function, *arrays, **options))
+
+
+def _apply_to_entries(function: Projection, x: Any) -> Array:
+    x = as_inexact(checks.as_array("x", x))
+    return function(x.ravel()).reshape(x.shape)
+
+
+def _on_matrix(
+    function: Callable[..., Array], shape: _Shape, *arrays: Any, **options: Any
+) -> Projection:
+    shape = None if shape is None else checks.matrix_shape(shape)
+    if shape and "rank" in options:
+        checks.matrix_rank(options["rank"], shape)
+    return bind(_apply_to_matrix, bind(function, *arrays, **options), shape=shape)
+
+
+def _apply_to_matrix(function: Projection, x: Any, shape: tuple[int, ...] | None) -> Array:
+    x = as_inexact(checks.as_array("x", x))
+    shape = shape or (x.shape if x.ndim == 2 else (math.isqrt(x.size),) * 2)
+    checks.shape_holds(shape, x.size)
+    return function(x.reshape(shape)).reshape(x.shape)
+
+
+def _keep_largest(x: Array, sparsity: int) -> Array:
+    _, kept = lax.top_k(jnp.abs(x), checks.sparsity_level(sparsity, len(x)))
+    return jnp.zeros_like(x).at[kept].set(x[kept])
+
+
+def _with_sizes(x: Array, sizes: Array) -> Array:
+    return jnp.sign(x) * sizes.astype(x.dtype)
+
+
+def _shrink(threshold: Any, x: Array) -> Array:
+    return _with_sizes(x, jnp.maximum(jnp.abs(x) - threshold, 0))
+
+
+def _into_l1_ball(radius: Any, x: Array) -> Array:
+    return _with_sizes(x, optax.projections.projection_l1_ball(jnp.abs(x), radius))
+
+
+def _into_box(lower: Array, upper: Array, x: Array) -> Array:
+    if is_complex(x.dtype) or not {lower.size, upper.size} <= {1, x.size}:
+        raise ValueError(f"lower and upper must be scalars or bound each of {x.size} real entries.")
+    return optax.projections.projection_box(x, lower.astype(x.dtype), upper.astype(x.dtype))
+
+
+def _onto_sphere(radius: Any, x: Array) -> Array:
+    # optax's version squares the entries and turns zero into NaN.
+    return radius * unit(jnp.where((x == 0).all(), 1, x))
+
+
+def _truncate(X: Array, rank: int) -> Array:
+    left, values, right = jnp.linalg.svd(X, full_matrices=False)
+    rank = checks.matrix_rank(rank, X.shape)
+    return dot(left[:, :rank] * values[None, :rank].astype(X.dtype), right[:rank])
+
+
+def _map_singular_values(function: Projection, X: Array) -> Array:
+    left, values, right = jnp.linalg.svd(X, full_matrices=False)
+    return dot(left * function(values)[None].astype(X.dtype), right)
+
+
+def _hermitian_part(X: Array) -> Array:
+    if X.shape[0] != X.shape[1]:
+        raise ValueError(f"shape must be square for a symmetric matrix, got {X.shape}.")
+    return (X + X.conj().T) / 2
+
+
+def _map_eigenvalues(function: Projection, X: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(_hermitian_part(X))
+    return dot(vectors * function(values)[None].astype(X.dtype), vectors.conj().T)
+
+
+def _band(X: Array, lower: bool, extra: int) -> Array:
+    return jnp.tril(X, extra) if lower else jnp.triu(X, -extra)
