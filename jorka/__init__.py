@@ -2,7 +2,8 @@
 
 from jorka import baselines, metrics, operators, problems, projections
 from jorka._driver import Solution, solve
-from jorka._recover import recover
+from jorka._recovery.estimate import Estimate, RecoveryWarning
+from jorka._recovery.recover import recover, recover_system
 from jorka._sampling import Bits, gaussian_dither, no_dither, sample, uniform_dither
 from jorka._solvers.block_skm import block_skm
 from jorka._solvers.cimmino import conjugate_cimmino
@@ -23,6 +24,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Bits",
+    "Estimate",
+    "RecoveryWarning",
     "Solution",
     "Solver",
     "State",
@@ -49,6 +52,7 @@ __all__ = [
     "prskm",
     "quantile_orka",
     "recover",
+    "recover_system",
     "rka",
     "sample",
     "skm",

@@ -175,4 +175,6 @@ def _assemble(
     fault = first_fault({Fault.MATRIX: ~jnp.isfinite(norms).all(), **faults})
     # Returning an unchanged matrix from jit would copy it; _finish puts it back.
     kept: Any = None if A is given else A
-    return System(kept, lower, upper, norms, None, fault == 0, ditherless, complex_signal), fault
+    return System(
+        kept, lower, upper, norms, None, fault == 0, ditherless, 1 + two_channels, complex_signal
+    ), fault

@@ -47,6 +47,7 @@ class System(PyTree):
     bits: Bits | None
     valid: Array
     ditherless: Array | None
+    _channels: int = static(default=1)
     _complex_signal: bool = static(default=False)
 
     @property

@@ -1,0 +1,1 @@
+"""Ways to carry beliefs through ``A``, from exact and cubic to approximate and linear."""

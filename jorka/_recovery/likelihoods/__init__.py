@@ -1,0 +1,1 @@
+"""What the bits say about each measurement, under each kind of noise."""

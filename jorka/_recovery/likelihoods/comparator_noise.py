@@ -1,0 +1,98 @@
+"""Noise drawn anew for every bit, on top of any that the measurement's bits share."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jorka._core.pytree import static
+from jorka._core.truncated_normal import truncated_normal
+from jorka._recovery.beliefs import Gaussian, Likelihood, NoiseReport, Verdict, blend
+from jorka._recovery.likelihoods.shared_noise import judge_twice, refit, spread_of
+
+_DAMPING = 0.6
+
+
+class ComparatorNoise(Likelihood):
+    """Each bit is a probit factor, stood in for by a Gaussian site of its own.
+
+    A site has a ``precision``, and a ``pull``: its log's slope at the bit's threshold.
+    """
+
+    signs: Array
+    thresholds: Array
+    precision: Array
+    pull: Array
+    shared_variance: Array
+    variance: Array
+    # None unless robust.
+    flip_rate: Array | None
+    corrupt: Array | None
+    learns: bool = static()
+    learns_shared: bool = static()
+
+    def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
+        return judge_twice(type(self)._judge, self, cavity)
+
+    def _judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
+        spread = spread_of(cavity, self.shared_variance)
+        refined = self._refine_sites(Gaussian(cavity.mean, spread))
+        precision, pull = refined._summed_sites(cavity.mean)
+        damped = 1 / (1 + spread * precision)
+        variance = cavity.variance * (1 + self.shared_variance * precision) * damped
+        verdict = Verdict(pull * damped, precision * damped, variance)
+        if self.learns_shared:
+            surprise = verdict.score**2 - verdict.curvature
+            # The bits' own noise widens the spread against which the shared part is measured.
+            widened = spread + 1 / jnp.maximum(precision, 1e-20)
+            fitted = refit(self.shared_variance, surprise, verdict.curvature, widened)
+            refined = refined.replace(shared_variance=blend(self.shared_variance, fitted, _DAMPING))
+        return verdict, refined
+
+    def _summed_sites(self, at: Array) -> tuple[Array, Array]:
+        pulls = self.pull - self.precision * (at[None] - self.thresholds)
+        return self.precision.sum(0), pulls.sum(0)
+
+    def _refine_sites(self, measurement: Gaussian) -> Self:
+        precision, pull = self._summed_sites(measurement.mean)
+        spread = measurement.variance
+        mean = measurement.mean + spread * pull / (1 + spread * precision)
+        # Each bit's cavity, as an offset from its threshold.
+        others = jnp.maximum(precision[None] - self.precision, 0)
+        variance = spread[None] / (1 + spread[None] * others)
+        offset = mean[None] - self.thresholds
+        offset -= variance * (self.pull - self.precision * offset)
+
+        spread = variance + self.variance
+        margin = self.signs * offset * lax.rsqrt(spread)
+        cut = truncated_normal(-margin, jnp.full_like(margin, jnp.inf))
+        score, curvature = self.signs * cut.mean * lax.rsqrt(spread), cut.shrinkage / spread
+        surprise, refined = score**2 - curvature, self
+        if self.flip_rate is not None:
+            sound, refined = self._weigh_flips(cut.log_mass)
+            score, surprise = sound * score, sound * surprise
+            curvature = jnp.maximum(score**2 - surprise, 0)
+        if self.learns:
+            fitted = refit(
+                self.variance, surprise.sum(0), (curvature / spread).sum(0), jnp.ones(())
+            )
+            refined = refined.replace(variance=blend(self.variance, fitted, _DAMPING))
+
+        site = curvature / jnp.maximum(1 - curvature * variance, 1e-3)
+        pull = score + site * (offset + variance * score)
+        return refined.replace(
+            precision=blend(self.precision, site, _DAMPING), pull=blend(self.pull, pull, _DAMPING)
+        )
+
+    def _weigh_flips(self, log_mass: Array) -> tuple[Array, Self]:
+        """The chance that each bit followed the comparator; the rest are coin tosses."""
+        assert self.flip_rate is not None
+        rate = self.flip_rate
+        sound = jax.nn.sigmoid(log_mass + jnp.log((1 - 2 * rate) / rate))
+        flipped = (1 - sound) * -jnp.expm1(log_mass)
+        corrupt = 1 - jnp.prod(1 - flipped, axis=0)
+        return sound, self.replace(flip_rate=jnp.clip(flipped.mean(), 1e-6, 0.3), corrupt=corrupt)
+
+    def report(self) -> NoiseReport:
+        return NoiseReport(self.shared_variance, self.variance, self.corrupt)
