@@ -1,6 +1,16 @@
 """Signal recovery from dithered one-bit samples, in JAX."""
 
-from jorka import baselines, metrics, operators, problems, projections
+from jorka import (
+    adaptive,
+    baselines,
+    metrics,
+    operators,
+    plot,
+    problems,
+    projections,
+    streams,
+    theory,
+)
 from jorka._driver import Solution, solve
 from jorka._recovery.estimate import Estimate, RecoveryWarning
 from jorka._recovery.recover import recover, recover_system
@@ -17,6 +27,8 @@ from jorka._solvers.rka import rka
 from jorka._solvers.skm import skm
 from jorka._solvers.structured import ht_orka, st_orka, svp_orka
 from jorka._status import Status
+from jorka._sweep.result import SweepResult
+from jorka._sweep.sweep import sweep
 from jorka._systems.build import equations, inequalities, intervals, one_bit
 from jorka._systems.system import System
 
@@ -30,7 +42,9 @@ __all__ = [
     "Solver",
     "State",
     "Status",
+    "SweepResult",
     "System",
+    "adaptive",
     "baselines",
     "block_skm",
     "conjugate_cimmino",
@@ -45,6 +59,7 @@ __all__ = [
     "no_dither",
     "one_bit",
     "operators",
+    "plot",
     "preconditioned",
     "problems",
     "projected",
@@ -58,6 +73,9 @@ __all__ = [
     "skm",
     "solve",
     "st_orka",
+    "streams",
     "svp_orka",
+    "sweep",
+    "theory",
     "uniform_dither",
 ]

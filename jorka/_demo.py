@@ -7,11 +7,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jorka
-from jorka.metrics import nmse_db
+from jorka.metrics import nmse, nmse_db
 
-_OVERSAMPLING, _SEQUENCES, _STEPS, _RECORD_EVERY = 4, 20, 1000, 10
+_OVERSAMPLING, _SEQUENCES, _STEPS, _RECORD_EVERY = 4, 40, 1000, 10
+_CLOSE_UP = slice(220, 340)
 
 
 def run_demo(output: Path, seed: int) -> None:
@@ -41,10 +43,28 @@ def run_demo(output: Path, seed: int) -> None:
     solution = _report("Block SKM", block_skm, ecg)
 
     figure = Figure(figsize=(10, 8), layout="constrained")
-    top, middle, bottom = figure.subplots(3)
-    top.plot(ecg, "k", estimate.x)
-    middle.plot(estimate.x - ecg)
-    bottom.plot(jax.vmap(nmse_db, (0, None))(solution.history, ecg))
+    whole, close_up, convergence = figure.subplots(3)
+    jorka.plot.signal(ecg, estimate.x, label="recover", ax=whole)
+    whole.set(title="An ECG recovered from signs and thresholds alone", ylabel="amplitude")
+
+    jorka.plot.signal(ecg, estimate.x, estimate.std, label="recover", ax=close_up)
+    close_up.plot(solution.x, "C1.", markersize=4, label="Block SKM")
+    shown = ecg[_CLOSE_UP]
+    margin = 5 * estimate.std.max()
+    close_up.set(
+        title="Close-up, with error bars",
+        ylabel="amplitude",
+        xlim=(_CLOSE_UP.start, _CLOSE_UP.stop),
+        ylim=(shown.min() - margin, shown.max() + margin),
+    )
+    close_up.legend(ncols=4, loc="upper left")
+
+    steps = np.arange(_RECORD_EVERY, _STEPS + 1, _RECORD_EVERY)
+    errors = jax.vmap(nmse, (0, None))(solution.history, ecg)
+    jorka.plot.error_curve(steps, errors, label="Block SKM", ax=convergence, color="C1")
+    convergence.axhline(nmse_db(estimate.x, ecg), label=f"recover ({estimate.steps} sweeps)")
+    convergence.set(title="Convergence", xlabel="Block SKM steps")
+    convergence.legend()
     figure.savefig(output, dpi=110)
     print(f"Saved {output}")
 

@@ -1,6 +1,5 @@
 """``solve``: run a solver, stop each trial when it is done, and say how it ended."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from jax import Array, lax
 from jorka._core import checks
 from jorka._core.control import any_trial, select
 from jorka._core.pytree import as_pytree_function
+from jorka._core.sharding import jit_on_any_mesh
 from jorka._solvers.protocol import Solver, as_solver, check_system
 from jorka._stopping import RUNNING, Outcome, Referee
 from jorka._systems.system import System
@@ -102,7 +102,7 @@ class _Run(NamedTuple):
     last_record: Any
 
 
-@functools.partial(jax.jit, static_argnames=("max_steps", "record_every"))
+@jit_on_any_mesh(6, 7)
 def _solve(
     solver: Solver,
     system: System,

@@ -112,6 +112,12 @@ def prng_key(key: Any) -> Any:
     return key
 
 
+def sides(shape: Any) -> tuple[int, ...]:
+    """A length or a shape, as a tuple."""
+    listed = shape if isinstance(shape, tuple | list) else [shape]
+    return tuple(count("shape", side) for side in listed)
+
+
 def matrix_shape(shape: Any) -> tuple[int, int]:
     if not isinstance(shape, tuple | list) or len(shape) != 2:
         raise ValueError(f"shape must be a pair (rows, columns), got {shape!r}.")

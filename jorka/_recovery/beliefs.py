@@ -34,6 +34,10 @@ class NoiseReport(NamedTuple):
     # For each measurement, the chance that it was hit by an impulse or holds a flipped bit.
     corrupt: Array | None = None
 
+    @property
+    def variance(self) -> Array:
+        return self.shared_variance + self.comparator_variance
+
 
 class Likelihood(PyTree):
     def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:

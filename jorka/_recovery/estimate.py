@@ -9,6 +9,7 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.numerics import reciprocal, totals
+from jorka._recovery.beliefs import average
 from jorka._recovery.iteration import Sweep
 from jorka._recovery.model import Model
 from jorka._recovery.units import Units
@@ -17,6 +18,8 @@ from jorka._systems.system import System, to_signal
 
 # Residuals this many times their expected square contradict the stated noise.
 _MISFIT = 25
+# A direction that accounts for less of the signal's energy than this is a guess.
+_LEAST_EXPLAINED = 0.02
 
 
 class Estimate(NamedTuple):
@@ -106,19 +109,19 @@ def _diagnose(
         # The information on the logarithm of the signal's size, which only thresholds carry.
         jnp.abs(curvature) * nearer**2,
         nearer**2,
-        predicted**2 + sweep.rows.variance,
+        predicted**2 + sweep.rows.variance + sweep.likelihood.report().variance,
         *flags,
     )
     contradicted = (crossed > 0) & (not per_bit and not model.robust)
     if model.noise_std is not None:
         contradicted |= surprise * reciprocal(expected) > _MISFIT
-    return contradicted, (lowers == 0) | (uppers == 0) | ((on_size < 4) & (size > reach))
+    return contradicted, (lowers == 0) | (uppers == 0) | ((on_size < 4) & (size > 10 * reach))
 
 
 def _says_nothing(sweep: Sweep, system: System) -> Array:
     silent = ~(system.row_norms > 0).any()
     if system.ditherless is not None:
-        silent |= system.ditherless & (sweep.signal.mean == 0).all()
+        silent |= system.ditherless & (average(sweep.signal.mean**2) < _LEAST_EXPLAINED)
     return silent
 
 
@@ -135,6 +138,8 @@ def _cause(status: Status, system: System) -> str:
     if status == Status.UNBOUNDED:
         if not np.any(system.row_norms):
             return "A is zero, so the bits say nothing of the signal."
+        if system.ditherless:
+            return "the signs look like noise, and point in no direction. Check A, or add bits."
         if not (np.isfinite(system.lower).any() and np.isfinite(system.upper).any()):
             return "all signs are alike. Use a dither that covers the measurements' range."
         return (

@@ -1,16 +1,25 @@
 """The loop that brings a likelihood and a prior to agreement."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jorka._core.control import repeat_while, run_if
-from jorka._core.numerics import reciprocal, totals
-from jorka._recovery.beliefs import Coupling, Gaussian, Likelihood, Prior, Verdict, resolution
+from jorka._core.numerics import totals
+from jorka._recovery.beliefs import (
+    Coupling,
+    Gaussian,
+    Likelihood,
+    Prior,
+    Verdict,
+    average,
+    resolution,
+)
 
-# Settled: a sweep moves the mean by under this share of its error bar, and the variances by
-# under twice this share of themselves.
+# Settled: a sweep moves the mean by under this share of its error bar, and the error bars and the
+# noise level by a like share of themselves.
 _TOLERANCE = 0.03
 _PATIENCE, _LEAST_DAMPING = 4, 0.15
 
@@ -22,6 +31,9 @@ class Sweep(NamedTuple):
     rows: Gaussian
     verdict: Verdict
     signal: Gaussian
+    # Ditherless signs leave the signal's size free. It drifts, and this factor takes it back to
+    # a mean square of 1 for the likelihood and the result; forcing it would unsettle the sites.
+    gain: Array
     count: Array
     damping: Array
     # What the last sweep changed, relative to the tolerance; NaN if it failed.
@@ -45,17 +57,31 @@ def iterate(
     """Sweep from a standard normal belief about the signal, at most ``budget`` times."""
 
     def sweep(last: Sweep) -> Sweep:
-        verdict, likelihood = last.likelihood.judge(last.rows)
-        seen, coupling = last.coupling.to_signal(last.rows, verdict, last.damping)
+        gain = 1 if ditherless is None else last.gain
+        verdict, likelihood = last.likelihood.judge(_scaled(last.rows, gain))
+        unscaled = Verdict(
+            verdict.score * gain, verdict.curvature * gain**2, verdict.variance / gain**2
+        )
+        seen, coupling = last.coupling.to_signal(last.rows, unscaled, last.damping)
         signal, prior = last.prior.denoise(seen)
-        signal = run_if(ditherless, lambda: _on_sphere(signal), signal)
         rows, coupling = coupling.to_rows(seen, signal, last.damping)
-        change = _change(last.signal, signal) / last.damping
+        gain = run_if(ditherless, lambda: _sphere_gain(signal), last.gain)
+        signal = _scaled(signal, gain)
+        change = _change(last, signal, likelihood) / last.damping
         # Early sweeps are meant to be large; later, a growing change is an oscillation.
         worse = (change > last.change) & (last.count >= _PATIENCE)
         damping = jnp.where(worse, jnp.maximum(0.8 * last.damping, _LEAST_DAMPING), last.damping)
         return Sweep(
-            coupling, likelihood, prior, rows, verdict, signal, last.count + 1, damping, change
+            coupling,
+            likelihood,
+            prior,
+            rows,
+            verdict,
+            signal,
+            gain,
+            last.count + 1,
+            damping,
+            change,
         )
 
     dtype = row_squares.dtype
@@ -67,6 +93,7 @@ def iterate(
         rows=Gaussian(blank, row_squares),
         verdict=Verdict(blank, blank, blank),
         signal=Gaussian(jnp.zeros(unknowns, dtype), jnp.ones(unknowns, dtype)),
+        gain=one,
         count=jnp.zeros((), jnp.int32),
         damping=one,
         change=jnp.inf * one,
@@ -74,21 +101,21 @@ def iterate(
     return repeat_while(lambda last: (last.change > 1) & (last.count < budget), sweep, start)
 
 
-def _change(before: Gaussian, after: Gaussian) -> Array:
+def _change(last: Sweep, signal: Gaussian, likelihood: Likelihood) -> Array:
     moved, old, new, energy = totals(
-        (after.mean - before.mean) ** 2, before.variance, after.variance, after.mean**2
+        (signal.mean - last.signal.mean) ** 2, last.signal.variance, signal.variance, signal.mean**2
     )
     # Below this the mean only jitters in its last digits.
-    floor = 16 * resolution(moved.dtype) * energy / _TOLERANCE**2
-    return (
-        jnp.maximum(jnp.sqrt(moved / (new + floor)), jnp.abs(new - old) / (2 * (new + floor)))
-        / _TOLERANCE
-    )
+    doubt = new + 16 * resolution(moved.dtype) * energy / _TOLERANCE**2
+    old_noise, new_noise = last.likelihood.report().variance, likelihood.report().variance
+    drift = 3 * jnp.abs(new_noise - old_noise) / (new_noise + 2 * doubt / len(signal.mean))
+    changes = jnp.sqrt(moved / doubt), jnp.abs(new - old) / (2 * doubt), drift
+    return functools.reduce(jnp.maximum, changes) / _TOLERANCE
 
 
-def _on_sphere(signal: Gaussian) -> Gaussian:
-    """Fix the size that ditherless signs leave free: a mean square of 1 an entry."""
-    energy, variance = totals(signal.mean**2, signal.variance)
-    size = len(signal.mean)
-    gain = jnp.sqrt(jnp.maximum(size - variance, 0.05 * size) * reciprocal(energy))
-    return Gaussian(gain * signal.mean, signal.variance)
+def _scaled(belief: Gaussian, gain: Array | int) -> Gaussian:
+    return Gaussian(belief.mean * gain, belief.variance * gain**2)
+
+
+def _sphere_gain(signal: Gaussian) -> Array:
+    return lax.rsqrt(average(signal.mean**2 + signal.variance))

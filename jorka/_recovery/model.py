@@ -47,8 +47,7 @@ class Model(PyTree):
         elif sparsity is not None and (sparsity := checks.sparsity_level(sparsity, d)) == d:
             sparsity = None
         if shape is not None:
-            sides = shape if isinstance(shape, tuple | list) else [shape]
-            shape = tuple(checks.count("shape", side) for side in sides)
+            shape = checks.sides(shape)
             checks.shape_holds(shape, d)
         if rank is not None:
             if shape is None:

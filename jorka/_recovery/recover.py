@@ -1,14 +1,13 @@
 """One call from bits to a signal, and its choice of method."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jorka._core import checks
 from jorka._core.control import run_if
+from jorka._core.sharding import jit_on_any_mesh
 from jorka._recovery.couplings.exact import Exact
 from jorka._recovery.couplings.matrix_free import MatrixFree
 from jorka._recovery.couplings.message_passing import MessagePassing, looks_independent
@@ -72,7 +71,7 @@ def recover(
         layout: As for :func:`one_bit`.
         real_signal: As for :func:`one_bit`.
 
-    >>> import jorka
+    >>> import jax, jorka
     >>> A = jax.random.normal(jax.random.key(0), (200, 2))
     >>> y = A @ jnp.array([1.0, -2.0])
     >>> bits = jorka.sample(jax.random.key(1), y, jorka.uniform_dither(8.0), sequences=30)
@@ -155,14 +154,14 @@ def _thorough_method(system: System, method: str) -> str:
     return "exact" if d <= 1024 and n * d <= 2**22 else "matrix_free"
 
 
-@functools.partial(jax.jit, static_argnames="may_be_quick")
+@jit_on_any_mesh(2)
 def _survey(system: System, model: Model, may_be_quick: bool) -> tuple[Units, Any, Any]:
     units = units_of(system)
     independent = looks_independent(Normalised.of(system, units)) if may_be_quick else None
     return units, independent, model.detect_comparator_noise(system)
 
 
-@functools.partial(jax.jit, static_argnames=("method", "per_bit"))
+@jit_on_any_mesh(5, 6)
 def _fit(
     system: System,
     units: Units,

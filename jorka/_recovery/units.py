@@ -37,6 +37,8 @@ def units_of(system: System) -> Units:
     has_lower, has_upper = jnp.isfinite(system.lower), jnp.isfinite(system.upper)
     guess = (jnp.where(has_lower, lower, upper) + jnp.where(has_upper, upper, lower)) / 2
     size = scale * jnp.sqrt(totals(guess**2)[0] / n + 1 / n)
+    # If zero agrees with every bit, about d bounds lie nearer than the signal may.
+    size = jnp.where(((lower > 0) | (upper < 0)).any(), size, d * size)
     # Without dither the signal is taken to have unit norm.
     return Units(row, jnp.where(size > 0, size, row / d**0.5))
 

@@ -65,12 +65,12 @@ class ProjectedState(WrapperState):
 
 class Projected(Wrapper):
     rule: Rule
-    # None: as often as the steps in between have moved along a fair share of the unknowns.
+    # None: as often as the steps in between have moved along d / 4 rows.
     every: int | None = static()
 
     def init(self, system: System, key: Array, x0: Any = None) -> ProjectedState:
         inner = self.solver.init(system, key, x0)
-        rows = system.A.shape[1] * SHARE
+        rows = system.A.shape[1] / 4
         every = self.every or max(1, round(rows / self.solver._rows_per_step(system)))
         state = ProjectedState(inner, jnp.int32(0), system, inner.x, self.rule, every)
         return self._move(state, state._project(state.anchor, state.count))
@@ -91,6 +91,3 @@ class Projected(Wrapper):
 
     def _rewrap(self, wrap: Any) -> Solver:
         return self.replace(solver=self.solver._rewrap(wrap))
-
-
-SHARE = 0.25

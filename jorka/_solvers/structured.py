@@ -11,7 +11,7 @@ from jorka._solvers.projected import Projected, Rule, rule_of
 from jorka._solvers.protocol import Solver, as_solver
 from jorka._solvers.relaxation import Schedule, as_level, value_at
 
-_THRESHOLD_PER_MOVE = 0.3
+_THRESHOLD_PER_MOVE, _FADING_STEPS = 3, 100
 
 
 def ht_orka(sparsity: int, *, solver: Solver | None = None, every: int | None = None) -> Solver:
@@ -67,7 +67,9 @@ def _structured(rule: Rule, solver: Solver | None, every: int | None) -> Solver:
 
 
 def _shrink_by_move(x: Array, anchor: Array, count: Array) -> Array:
-    return projections._shrink(_THRESHOLD_PER_MOVE * norm(x - anchor) / len(x) ** 0.5, x)
+    move = norm(x - anchor) / len(x) ** 0.5
+    share = _THRESHOLD_PER_MOVE / (1 + count.astype(move.dtype) / _FADING_STEPS)
+    return projections._shrink(share * move, x)
 
 
 def _shrink_by_schedule(threshold: Schedule, x: Array, anchor: Array, count: Array) -> Array:

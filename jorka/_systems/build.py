@@ -1,6 +1,5 @@
 """The four ways to state a system."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.numerics import is_complex, real_dtype, split_parts
+from jorka._core.sharding import jit_on_any_mesh
 from jorka._sampling import Bits
 from jorka._systems.faults import Fault, first_fault, raise_if_concrete
 from jorka._systems.layout import orient
@@ -117,7 +117,7 @@ def _finish(A: Operator, system: System, fault: Array, **names: str) -> System:
     )
 
 
-@functools.partial(jax.jit, static_argnames="real_signal")
+@jit_on_any_mesh(3)
 def _from_bits(
     A: Operator, signs: Array, thresholds: Array, real_signal: bool
 ) -> tuple[System, Array]:
@@ -134,10 +134,10 @@ def _tallied(A: Operator, tally: Tally, real_signal: bool) -> tuple[System, Arra
     return _assemble(A, tally.lower, tally.upper, faults, ditherless, real_signal)
 
 
-_from_tally = jax.jit(_tallied, static_argnames="real_signal")
+_from_tally = jit_on_any_mesh(2)(_tallied)
 
 
-@functools.partial(jax.jit, static_argnames=("real_signal", "may_be_signs"))
+@jit_on_any_mesh(3, 4)
 def _from_bounds(
     A: Operator, lower: Array, upper: Array, real_signal: bool, may_be_signs: bool
 ) -> tuple[System, Array]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.numerics import is_complex, split_parts
+from jorka._core.numerics import is_complex, split_parts, totals
 from jorka._systems.faults import Fault
 from jorka._systems.system import bit_bounds
 
@@ -61,10 +61,12 @@ def add_sequences(tally: Tally, signs: Array, thresholds: Array) -> Tally:
 
 def review(tally: Tally) -> tuple[dict[Fault, Array], Array]:
     """The faults in the bits, and whether they are ditherless."""
-    seen = jnp.bitwise_or.reduce(tally.seen)
+    flags = (_NEGATIVE, _ZERO, _NOT_A_SIGN, _BAD_THRESHOLD, _DITHERED)
+    counts = totals(*((tally.seen & flag).astype(jnp.float32) for flag in flags))
+    negative, zero, not_a_sign, bad_threshold, dithered = (count > 0 for count in counts)
     faults = {
-        Fault.NOT_SIGNS: seen & _NOT_A_SIGN != 0,
-        Fault.TIES: seen & (_NEGATIVE | _ZERO) == _NEGATIVE | _ZERO,
-        Fault.THRESHOLDS: seen & _BAD_THRESHOLD != 0,
+        Fault.NOT_SIGNS: not_a_sign,
+        Fault.TIES: negative & zero,
+        Fault.THRESHOLDS: bad_threshold,
     }
-    return faults, seen & _DITHERED == 0
+    return faults, ~dithered

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jorka._core.control import repeat_while
 from jorka._core.numerics import dot
 from jorka._recovery.couplings.sites import SiteCoupling, Sites, Solved
 from jorka._recovery.units import Normalised
@@ -21,13 +22,22 @@ class Exact(SiteCoupling):
     def solve(self, rows: Sites, force: Array) -> Solved:
         gram = _weighted_gram(self.A, rows.precision)
         d = len(force)
-        # The margin keeps the factorisation alive when rounding hides the weakest directions.
-        margin = (4 + d**0.5) * float(jnp.finfo(force.dtype).eps) * jnp.diag(gram)
-        factor = jnp.linalg.cholesky(gram + jnp.diag(self.signal.precision + margin))
+        factor = _cholesky(gram + jnp.diag(self.signal.precision))
         # The covariance is root.T @ root.
         root = solve_triangular(factor, jnp.eye(d, dtype=force.dtype), lower=True)
         change = dot(dot(root, force), root)
         return Solved(change, (root**2).sum(0), _row_variances(self.A, root), self.memory)
+
+
+def _cholesky(matrix: Array) -> Array:
+    """The factor, with the least margin on the diagonal that rounding leaves positive definite."""
+
+    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        margin = last[1]
+        return jnp.linalg.cholesky(matrix + margin * jnp.diag(jnp.diag(matrix))), 8 * margin
+
+    start = jnp.full_like(matrix, jnp.nan), jnp.asarray(jnp.finfo(matrix.dtype).eps)
+    return repeat_while(lambda last: jnp.isnan(last[0][-1, -1]) & (last[1] < 1), attempt, start)[0]
 
 
 def _weighted_gram(A: Normalised, weights: Array) -> Array:

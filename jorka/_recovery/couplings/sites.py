@@ -10,7 +10,7 @@ from jorka._core.pytree import static
 from jorka._recovery.beliefs import Coupling, Gaussian, Verdict, average, blend
 from jorka._recovery.units import Normalised
 
-# No site may shrink its cavity's variance further: dividing it out again would lose all digits.
+# Below this ratio of marginal to cavity variance, dividing a site out would lose all digits.
 _LEAST_RATIO = 1e-4
 
 
@@ -76,7 +76,7 @@ class SiteCoupling(Coupling):
             used = (squares > 0).astype(ratio.dtype)
             ratio, curvature, count = totals(ratio * used, curvature * squares, used)
             ratio, curvature = ratio / count, curvature / count * reciprocal(squares)
-        precision = jnp.maximum(curvature, 0) / jnp.maximum(ratio, _LEAST_RATIO)
+        precision = jnp.maximum(curvature, 0) / jnp.maximum(ratio, _LEAST_RATIO / 100)
         target = cavity.mean + cavity.variance * verdict.score
         rows = self.rows.refitted(target, verdict.score, precision, damping)
 

@@ -1,0 +1,94 @@
+"""Any linear JAX function as an operator."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jorka._core import checks
+from jorka._core.numerics import is_complex, like, norm, real_dtype
+from jorka._core.pytree import as_pytree_function, static
+from jorka.operators._base import Operator
+from jorka.operators._product import exact_norms_affordable, norms_row_by_row
+
+
+class Function(Operator):
+    function: Callable[..., Array]
+    args: tuple[Any, ...]
+    known_norms: Array | None
+    sides: tuple[int, ...] = static()
+    outputs: int = static()
+    element: np.dtype = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.outputs, math.prod(self.sides)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.element
+
+    @property
+    def has_rows(self) -> bool:
+        return self.known_norms is not None or exact_norms_affordable(self)
+
+    def matvec(self, x: Array) -> Array:
+        return self.function(x.reshape(self.sides), *self.args).ravel().astype(self.dtype)
+
+    def row_norms(self) -> Array:
+        if self.known_norms is not None:
+            return jnp.broadcast_to(self.known_norms, (self.outputs,)).astype(
+                real_dtype(self.dtype)
+            )
+        return norms_row_by_row(self) if self.has_rows else super().row_norms()
+
+
+def from_function(
+    function: Callable[..., Array],
+    shape: int | tuple[int, ...],
+    *args: Any,
+    row_norms: Any = None,
+    dtype: Any = float,
+) -> Operator:
+    """The operator ``x -> function(x, *args)``, with its adjoint by ``jax.linear_transpose``.
+
+    Args:
+        function: Linear in ``x``. If it returns complex values, the operator is complex.
+        shape: The shape of ``x``. Inputs and outputs are flattened in C order.
+        *args: Arrays that the function needs. Closing over them would compile them in.
+        row_norms: The exact norms, if known. Row-action solvers need them for large operators.
+        dtype: The type of ``x``.
+
+    >>> from_function(jnp.cumsum, 3).rmatvec(jnp.ones(3))
+    Array([3., 2., 1.], dtype=float32)
+    """
+    if not callable(function):
+        raise TypeError(f"function must be callable, got {type(function).__name__}.")
+    sides, dtype = checks.sides(shape), like(dtype, dtype)
+    result = jax.eval_shape(lambda x: function(x, *args), jax.ShapeDtypeStruct(sides, dtype))
+    if row_norms is not None:
+        row_norms = checks.numbers_where("row_norms", row_norms, lambda v: v >= 0, "at least 0")
+        if np.shape(row_norms) not in ((), (result.size,)):
+            raise ValueError(f"row_norms must be a scalar or have length {result.size}.")
+    dtype = like(np.complex64, dtype) if is_complex(result.dtype) else dtype
+    operator = Function(as_pytree_function(function), args, row_norms, sides, result.size, dtype)
+    _check_linear(operator)
+    return operator
+
+
+@jax.jit
+def _nonlinearity(operator: Function) -> Array:
+    a, b = jax.random.normal(jax.random.key(0), (2, operator.shape[1]), operator.dtype)
+    weight = 1j if is_complex(operator.dtype) else -2
+    expected = operator.matvec(a) + weight * operator.matvec(b)
+    return norm(operator.matvec(a + weight * b) - expected) > 0.05 * norm(expected)
+
+
+def _check_linear(operator: Function) -> None:
+    failed = _nonlinearity(operator)
+    if not checks.is_traced(failed) and failed:
+        raise ValueError("function must be linear in x; move any offset into the thresholds.")

@@ -1,0 +1,179 @@
+"""Orthonormal transforms by FFT, and choices of their entries."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import fft
+
+from jorka._core import checks
+from jorka._core.numerics import like, real_dtype
+from jorka._core.pytree import static
+from jorka.operators._base import Operator
+from jorka.operators._product import Product
+
+_FORWARD_AND_INVERSE: dict[str, Any] = {
+    "dct": (fft.dctn, fft.idctn),
+    "inverse_dct": (fft.idctn, fft.dctn),
+    "fourier": (jnp.fft.fftn, jnp.fft.ifftn),
+    "identity": (lambda x, norm: x,) * 2,
+}
+
+
+class Transform(Operator):
+    signs: Array | None
+    kind: str = static()
+    sides: tuple[int, ...] = static()
+    element: np.dtype = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(self.sides), math.prod(self.sides)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.element
+
+    @property
+    def has_rows(self) -> bool:
+        return True
+
+    @property
+    def is_unitary(self) -> bool:
+        return True
+
+    def matvec(self, x: Array) -> Array:
+        return self._apply(0, x if self.signs is None else x * self.signs)
+
+    def rmatvec(self, y: Array) -> Array:
+        x = self._apply(1, y)
+        return x if self.signs is None else x * self.signs
+
+    def row_norms(self) -> Array:
+        return jnp.ones(self.shape[0], real_dtype(self.dtype))
+
+    def _apply(self, which: int, x: Array) -> Array:
+        transform = _FORWARD_AND_INVERSE[self.kind][which]
+        return transform(x.reshape(self.sides), norm="ortho").ravel().astype(self.dtype)
+
+
+class Selection(Operator):
+    indices: Array
+    columns: int = static()
+    element: np.dtype = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.indices.shape[-1], self.columns
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.element
+
+    @property
+    def has_rows(self) -> bool:
+        return True
+
+    def matvec(self, x: Array) -> Array:
+        return x[self.indices]
+
+    def rmatvec(self, y: Array) -> Array:
+        return jax.ops.segment_sum(y, self.indices, self.columns)
+
+    def row(self, index: Array) -> Array:
+        return jax.nn.one_hot(self.indices[index], self.columns, dtype=self.dtype)
+
+    def row_norms(self) -> Array:
+        # NaN marks a traced index that is out of range, and becomes INVALID_INPUT.
+        inside = (self.indices >= 0) & (self.indices < self.columns)
+        return jnp.where(inside, 1, jnp.nan).astype(real_dtype(self.dtype))
+
+
+def identity(d: int, *, dtype: Any = float) -> Operator:
+    """The paper's ``A = I``: the signal is sampled directly."""
+    return Transform(None, "identity", (checks.count("d", d),), like(dtype, dtype))
+
+
+def dct_basis(shape: int | tuple[int, ...], *, dtype: Any = float) -> Operator:
+    """The map from orthonormal DCT-II coefficients to a signal or image, for :func:`compose`."""
+    return Transform(None, "inverse_dct", checks.sides(shape), real_dtype(dtype))
+
+
+def subsampled_dct(
+    shape: int | tuple[int, ...],
+    rows: Any = None,
+    *,
+    sign_key: Array | None = None,
+    dtype: Any = float,
+) -> Operator:
+    """Chosen rows of the orthonormal DCT-II, each of norm 1, applied by FFT.
+
+    Args:
+        shape: The signal's length, or an image's shape for the multidimensional transform.
+        rows: Indices of the coefficients to measure, in C order; by default all.
+        sign_key: A PRNG key for random signs on the signal, which spread its energy over all
+            coefficients so that one dither range suits them.
+        dtype: The float type.
+
+    >>> (subsampled_dct(4, [0, 1]) @ jnp.ones(4)).round(3) + 0.0
+    Array([2., 0.], dtype=float32)
+    """
+    return _subsampled("dct", shape, rows, sign_key, real_dtype(dtype))
+
+
+def subsampled_fourier(
+    shape: int | tuple[int, ...],
+    rows: Any = None,
+    *,
+    sign_key: Array | None = None,
+    dtype: Any = float,
+) -> Operator:
+    """As :func:`subsampled_dct`, for the unitary Fourier transform. Its measurements are complex."""
+    return _subsampled("fourier", shape, rows, sign_key, like(np.complex64, dtype))
+
+
+def entry_sampling(
+    shape: tuple[int, int], rows: Any, columns: Any, *, dtype: Any = float
+) -> Operator:
+    """The entries ``X[rows, columns]`` of a matrix, for one-bit matrix completion.
+
+    >>> entry_sampling((2, 2), [0, 1], [1, 1]) @ jnp.arange(4.0)
+    Array([1., 3.], dtype=float32)
+    """
+    height, width = checks.matrix_shape(shape)
+    rows, columns = _indices("rows", rows, height), _indices("columns", columns, width)
+    if rows.shape != columns.shape:
+        raise ValueError(
+            f"rows and columns must be of one length, got {len(rows)} and {len(columns)}."
+        )
+    flat = jnp.where((columns >= 0) & (columns < width), rows * width + columns, -1)
+    return Selection(flat, height * width, like(dtype, dtype))
+
+
+def _subsampled(kind: str, shape: Any, rows: Any, key: Array | None, dtype: np.dtype) -> Operator:
+    sides = checks.sides(shape)
+    d = math.prod(sides)
+    signs = None
+    if key is not None:
+        signs = jax.random.rademacher(checks.prng_key(key), (d,), jnp.int8).astype(dtype)
+    transform = Transform(signs, kind, sides, dtype)
+    if rows is None:
+        return transform
+    return Product(Selection(_indices("rows", rows, d), d, dtype), transform)
+
+
+def _indices(name: str, indices: Any, limit: int) -> Array:
+    indices = checks.as_array(name, indices)
+    if indices.ndim != 1 or indices.size == 0 or not jnp.issubdtype(indices.dtype, jnp.integer):
+        raise ValueError(
+            f"{name} must be a non-empty vector of integer indices, got {indices.dtype} of shape "
+            f"{indices.shape}; for a mask, pass the result of nonzero()."
+        )
+    indices = indices.astype(jnp.int32)
+    inside = ((indices >= 0) & (indices < limit)).all()
+    if not checks.is_traced(inside) and not inside:
+        raise ValueError(f"{name} must lie from 0 to {limit - 1}.")
+    return indices

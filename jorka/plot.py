@@ -1,0 +1,160 @@
+"""Plots of errors, estimates and the polyhedron. They need the ``plot`` extra.
+
+Each draws on ``ax``, or on the current axes, and returns them.
+"""
+
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from jorka._core import checks
+from jorka._systems.build import one_bit
+from jorka._systems.system import System
+
+__all__ = ["error_curve", "polyhedron", "shrinking_polyhedron", "signal"]
+
+
+def error_curve(
+    x: Any,
+    nmse: Any,
+    *,
+    label: str | None = None,
+    confidence: float = 0.95,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """The mean NMSE in decibels against ``x``, with a confidence band for that mean.
+
+    ``nmse`` is linear, of shape ``(len(x), trials)`` as from ``sweep``. Unfinished trials, which
+    are NaN, are left out. ``style`` goes to ``ax.plot``.
+    """
+    x, errors = np.asarray(x), np.ma.masked_invalid(np.asarray(nmse, float))
+    if errors.ndim not in (1, 2) or len(errors) != len(x) or (errors < 0).any():
+        raise ValueError(
+            f"nmse must be linear, not in dB, and of shape ({len(x)}, trials); got {errors.shape}."
+        )
+    errors = errors.reshape(len(x), -1)
+    quantile = NormalDist().inv_cdf((1 + checks.fraction("confidence", confidence)) / 2)
+    mean = errors.mean(1)
+    # The interval is taken on the logarithm, where it cannot reach below zero.
+    spread = errors.std(1) / mean / np.ma.sqrt(errors.count(1) - 1)
+    centre, half = 10 * np.ma.log10(mean), 10 / np.log(10) * quantile * spread
+    ax = _axes(ax)
+    (line,) = ax.plot(x, centre, label=label, **style)
+    ax.fill_between(x, centre - half, centre + half, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.set_ylabel("NMSE (dB)")
+    ax.grid(alpha=0.3)
+    if label:
+        ax.legend()
+    return ax
+
+
+def signal(
+    truth: Any, estimate: Any, std: Any = None, *, label: str = "estimate", ax: Any = None
+) -> Any:
+    """A real signal and its estimate, with a 95% band if ``std`` is given."""
+    if np.iscomplexobj(truth) or np.iscomplexobj(estimate):
+        raise TypeError("truth and estimate must be real; plot .real and .imag apart.")
+    truth, estimate = np.ravel(truth), np.ravel(estimate)
+    if truth.shape != estimate.shape:
+        raise ValueError(f"estimate has {len(estimate)} entries but truth has {len(truth)}.")
+    ax = _axes(ax)
+    ax.plot(truth, color="black", linewidth=1, label="signal", zorder=3)
+    (line,) = ax.plot(estimate, linewidth=1, label=label)
+    if std is not None:
+        ends = (estimate + side * 1.96 * np.ravel(std) for side in (-1, 1))
+        ax.fill_between(
+            np.arange(len(truth)),
+            *ends,
+            color=line.get_color(),
+            alpha=0.3,
+            linewidth=0,
+            label="95% interval",
+        )
+    ax.set_xlabel("index")
+    ax.legend()
+    return ax
+
+
+def polyhedron(system: System, limit: float, *, ax: Any = None, **style: Any) -> Any:
+    """The feasible set of a system in 2 or 3 unknowns, cut to entries within ``±limit``.
+
+    ``style`` takes ``color``, ``alpha``, ``label`` and the like. An empty set draws nothing.
+    """
+    from scipy.spatial import ConvexHull
+
+    d, limit = system.A.shape[1], checks.positive("limit", limit)
+    if d not in (2, 3):
+        raise ValueError(f"system must have 2 or 3 real unknowns to be drawn, got {d}.")
+    ax, corners = _axes(ax, d), _corners(system, limit)
+    style = {"alpha": 0.4, **style}
+    if corners is not None and d == 2:
+        ax.fill(*corners[ConvexHull(corners).vertices].T, **style)
+    elif corners is not None:
+        ax.plot_trisurf(*corners.T, triangles=ConvexHull(corners).simplices, **style)
+    for name in "xyz"[:d]:
+        ax.set(**{f"{name}lim": (-limit, limit)})
+    ax.set_aspect("equal")
+    return ax
+
+
+def shrinking_polyhedron(
+    A: Any,
+    signs: Any,
+    thresholds: Any,
+    sequences: Sequence[int],
+    *,
+    truth: Any = None,
+    limit: float | None = None,
+    ax: Any = None,
+) -> Any:
+    """The polyhedra of the first few, then more, ``sequences`` of ``(m, n)`` bits, and the signal.
+
+    ``limit`` defaults to the size of signal that the thresholds could measure.
+    """
+    whole = one_bit(A, signs, thresholds, layout="mn")
+    assert whole.bits is not None
+    if not len(sequences) or max(sequences) > whole.sequences:
+        raise ValueError(f"sequences must be counts from 1 to {whole.sequences}, got {sequences}.")
+    if limit is None:
+        limit = float(np.abs(whole.bits.thresholds).max() / np.max(whole.row_norms)) * 1.5 or 1.0
+    for index, count in enumerate(sequences):
+        bits = (part[: checks.count("sequences", count)] for part in whole.bits)
+        system = one_bit(whole.A, *bits, layout="mn")
+        ax = polyhedron(system, limit, ax=ax, color=f"C{index}", label=f"m = {count}")
+    if truth is not None:
+        ax.plot(*np.reshape(truth, (-1, 1)), "k+", label="signal")
+    ax.legend()
+    return ax
+
+
+def _corners(system: System, limit: float) -> np.ndarray | None:
+    from scipy.optimize import linprog
+    from scipy.spatial import HalfspaceIntersection
+
+    A, d = np.asarray(system.A.to_dense(), float), system.A.shape[1]
+    normals = np.vstack([A, -A, np.eye(d), -np.eye(d)])
+    ends = np.concatenate([system.upper, -np.asarray(system.lower), np.full(2 * d, limit)]) / limit
+    sizes = np.linalg.norm(normals, axis=1)
+    if (ends[sizes == 0] < 0).any():
+        return None
+    kept = np.isfinite(ends) & (sizes > 0)
+    normals, ends = normals[kept] / sizes[kept, None], ends[kept] / sizes[kept]
+    # The centre of the largest ball inside.
+    ball = linprog(-np.eye(d + 1)[d], np.c_[normals, np.ones(len(ends))], ends, bounds=(None, None))
+    if not ball.success or ball.x[d] < 1e-9:
+        return None
+    return limit * HalfspaceIntersection(np.c_[normals, -ends], ball.x[:d]).intersections
+
+
+def _axes(ax: Any, dimensions: int = 2) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ModuleNotFoundError as error:
+        error.add_note('jorka.plot needs it; in a clone, run: pip install ".[plot]"')
+        raise
+    return pyplot.gca() if dimensions == 2 else pyplot.figure().add_subplot(projection="3d")

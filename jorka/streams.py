@@ -1,0 +1,130 @@
+"""More bits than fit in memory, folded into a tightened system of ``O(n)`` size."""
+
+import mmap
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jorka._core import checks
+from jorka._sampling import Dither, converter
+from jorka._systems.build import from_tally, read_bits, working_dtype
+from jorka._systems.faults import first_fault, raise_if_concrete
+from jorka._systems.system import System
+from jorka._systems.tightening import Tally, add_sequences, empty_tally, real_bits, review
+from jorka.operators import Operator
+from jorka.operators._convert import wrap
+
+__all__ = ["chunks", "fold", "sample"]
+
+_CHUNK_ENTRIES = 2**22
+
+
+def fold(
+    A: Any, chunks: Iterable[tuple[Any, Any]], *, packed: bool = False, real_signal: bool = False
+) -> System:
+    """``one_bit(A, signs, thresholds).tighten()``, reading a few sequences at a time.
+
+    Args:
+        A: The sensing matrix or operator.
+        chunks: Pairs of signs and thresholds, each ``(k, n)`` for any ``k``, or ``(n,)``.
+        packed: The signs are bytes from ``np.packbits(signs > 0, axis=-1)``.
+        real_signal: Seek a real unknown from complex measurements.
+
+    >>> system = fold([[1.0]], [([1], [0.5]), ([-1], [2.0])])
+    >>> float(system.lower[0]), float(system.upper[0])
+    (0.5, 2.0)
+    """
+    operator, tally = wrap(A, "A"), None
+    for number, chunk in enumerate(chunks):
+        if not isinstance(chunk, tuple | list) or len(chunk) != 2:
+            raise TypeError(
+                "chunks must yield (signs, thresholds); for arrays, use streams.chunks."
+            )
+        try:
+            signs = _unpack(chunk[0], operator.shape[0]) if packed else chunk[0]
+            tally, fault = _add(operator, tally, *read_bits(operator, signs, chunk[1], "mn"))
+            # Waiting here also keeps the reader from running ahead and filling memory.
+            raise_if_concrete(fault)
+        except (TypeError, ValueError) as error:
+            error.add_note(f"This is chunk {number} of the stream.")
+            raise
+    if tally is None:
+        raise ValueError("chunks is empty; give at least one sequence, and a fresh generator.")
+    return from_tally(operator, tally, bool(real_signal))
+
+
+def chunks(signs: Any, thresholds: Any, size: int | None = None) -> Iterator[tuple[Any, Any]]:
+    """Slices of ``size`` sequences from two arrays, such as ``np.load(path, mmap_mode="r")`` gives.
+
+    Thresholds without a first axis of length ``m`` serve every slice. Pages of read-only memory
+    maps are released as the slices are used. By default a slice holds a few million bits.
+    """
+    if np.ndim(signs) != 2:
+        raise ValueError(f"signs must have one sequence a row, got shape {np.shape(signs)}.")
+    sliced = np.ndim(thresholds) == 2 and len(thresholds) > 1
+    if sliced and len(thresholds) != len(signs):
+        raise ValueError(f"thresholds has {len(thresholds)} sequences but signs has {len(signs)}.")
+    widest = max(np.shape(signs)[1], *np.shape(thresholds)[-1:], 1)
+    size = checks.optional_count("size", size) or max(1, _CHUNK_ENTRIES // widest)
+    for start in range(0, len(signs), size):
+        part = slice(start, start + size)
+        yield np.array(signs[part]), np.array(thresholds[part]) if sliced else thresholds
+        for source in (signs, thresholds):
+            _release_pages(source)
+
+
+def sample(
+    key: Array,
+    A: Any,
+    y: Any,
+    dither: Dither,
+    *,
+    sequences: int = 1,
+    noise_std: Any = 0.0,
+    comparator_std: Any = 0.0,
+    flip_probability: Any = 0.0,
+    real_signal: bool = False,
+) -> System:
+    """``one_bit(A, *jorka.sample(key, y, dither, ...)).tighten()``, one sequence at a time."""
+    operator, sequences = wrap(A, "A"), checks.count("sequences", sequences)
+    convert = converter(key, y, dither, noise_std, comparator_std, flip_probability)
+
+    def add(tally: Tally | None, sequence: Array) -> tuple[Tally, None]:
+        return _add(operator, tally, *read_bits(operator, *convert(sequence), "mn"))[0], None
+
+    numbers = jnp.arange(sequences)
+    first, _ = add(None, numbers[0])
+    tally, _ = lax.scan(add, first, numbers[1:])  # type: ignore[arg-type]
+    return from_tally(operator, tally, bool(real_signal))
+
+
+@jax.jit
+def _add(A: Operator, tally: Tally | None, signs: Array, thresholds: Array) -> tuple[Tally, Array]:
+    dtype = working_dtype(A, thresholds) if tally is None else tally.lower.dtype
+    signs, thresholds = real_bits(signs, thresholds, dtype)
+    tally = tally or empty_tally(signs.shape[1], dtype)
+    if len(tally.lower) != signs.shape[1]:
+        raise TypeError("signs must be real in every chunk, or complex in every chunk.")
+    tally = add_sequences(tally, signs, thresholds)
+    return tally, first_fault(review(tally)[0])
+
+
+def _unpack(packed: Any, n: int) -> Array:
+    packed, width = checks.as_array("signs", packed), -(-n // 8)
+    if packed.dtype != np.uint8 or packed.shape[-1:] != (width,):
+        raise ValueError(
+            f"signs must be uint8 with {width} bytes a sequence when packed, got {packed.dtype} "
+            f"of shape {packed.shape}; pack with np.packbits(signs > 0, axis=-1)."
+        )
+    return jnp.unpackbits(packed, axis=-1, count=n)
+
+
+def _release_pages(array: Any) -> None:
+    mapping = getattr(array, "base", None)
+    read_only = isinstance(array, np.memmap) and array.mode == "r"
+    if read_only and isinstance(mapping, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        mapping.madvise(mmap.MADV_DONTNEED)

@@ -1,0 +1,37 @@
+"""The formulas' arguments, as float arrays that broadcast."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jorka._core import checks
+from jorka.operators import as_operator
+
+
+def at_least(name: str, value: Any, least: float = 0) -> Array:
+    checked = checks.numbers_where(name, value, lambda v: v >= least, f"at least {least}")
+    return jnp.asarray(checked, float)
+
+
+def positive(name: str, value: Any) -> Array:
+    return jnp.asarray(checks.numbers_where(name, value, lambda v: v > 0, "above 0"), float)
+
+
+def share(name: str, value: Any) -> Array:
+    checked = checks.numbers_where(name, value, lambda v: (v >= 0) & (v <= 1), "from 0 to 1")
+    return jnp.asarray(checked, float)
+
+
+def matrix(A: Any) -> Array:
+    return checks.finite("A", as_operator(A).to_dense())
+
+
+def sequences_of(thresholds: Any, n: int) -> Array:
+    """Thresholds as ``(m, n)``, or something that broadcasts to it."""
+    thresholds = jnp.atleast_2d(
+        checks.finite("thresholds", checks.as_array("thresholds", thresholds))
+    )
+    if thresholds.ndim != 2 or thresholds.shape[1] not in (1, n):
+        raise ValueError(f"thresholds must have shape (m, {n}), got {thresholds.shape}.")
+    return jnp.broadcast_to(thresholds, (len(thresholds), n))

@@ -1,0 +1,128 @@
+"""Rates of convergence.
+
+They put ``1 / sigma_min`` in the place of Hoffman's constant. That is right for equations, and
+far too hopeful for one-bit inequalities, of which few are violated near the end.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jorka._core.numerics import norm, norms, reciprocal
+from jorka.theory._arguments import at_least, matrix, positive, share
+
+
+def scaled_condition_number(A: Any) -> Array:
+    """``kappa = |A|_F / sigma_min``: at least ``sqrt(d)``, and infinite if ``A`` is rank-deficient.
+
+    The one-bit matrix ``P`` has the same value (``theorem_2``), and orthonormal columns reach the
+    least (``scaled_number``).
+
+    >>> float(scaled_condition_number(3 * jnp.eye(4)))
+    2.0
+    """
+    A = matrix(A)
+    values = jnp.linalg.svd(A, compute_uv=False)
+    full_rank = (len(A) >= A.shape[1]) & (values[-1] > jnp.finfo(A.dtype).eps * values[0])
+    return jnp.where(full_rank, norm(values) / values[-1], jnp.inf)
+
+
+def rka_bound(kappa: Any, steps: Any) -> Array:
+    """``(1 - 1 / kappa^2)^steps``: the share of the mean squared error left (``eq:15``).
+
+    It holds for equations, for RKA and for SKM with equal row norms, and not for inequalities.
+    """
+    return _decay(_rate(kappa), steps)
+
+
+def rka_steps(kappa: Any, reduction: Any) -> Array:
+    """``kappa^2 log(1 / reduction)``: the steps after which :func:`rka_bound` is that small."""
+    return -jnp.log(positive("reduction", reduction)) / _rate(kappa)
+
+
+def prskm_bound(d: Any, steps: Any, *, sketched: bool = False) -> Array:
+    """:func:`rka_bound` after preconditioning: ``kappa^2 = d``, or ``3 d`` with a sketch.
+
+    The latter (``stprskm``) assumes a condition number of ``sqrt(3)``, which takes a sketch of
+    about ``16 d`` rows.
+    """
+    return _decay(1 / (at_least("d", d, 1) * (3 if sketched else 1)), steps)
+
+
+def block_skm_bound(kappa: Any, n: Any, steps: Any, *, c: Any = 1.0) -> Array:
+    """``(1 - c log(n) / kappa^2)^steps`` (``kvm``), for blocks of ``n`` rows and ``block_size=1``.
+
+    Its proof mixes inequalities with Gaussian weights, which is valid only for equations.
+    """
+    return _decay(positive("c", c) * jnp.log(at_least("n", n, 1)) * _rate(kappa), steps)
+
+
+def orka_bound(kappa: Any, steps: Any, distance: Any, radius: Any) -> Array:
+    """``(1 - 1 / kappa^2)^(steps / 2) distance + radius``, on the mean error (``penaltyyy``).
+
+    ``distance`` is from the start to a feasible point, and ``radius`` from :func:`error_radius`.
+    The paper gives the same bound for SVP-ORKA (``Ea``) and ST-ORKA (``kvm_24``). The first term
+    does not hold for one-bit systems, whose error falls far more slowly.
+    """
+    return _error(_rate(kappa), steps, distance, radius)
+
+
+def ht_orka_bound(kappa: Any, steps: Any, distance: Any, radius: Any) -> Array:
+    """:func:`orka_bound` with its first term doubled (``ht_orka``), and with the same limits."""
+    return _error(_rate(kappa), steps, 2 * at_least("distance", distance), radius)
+
+
+def rip_orka_bound(n: Any, delta: Any, steps: Any, distance: Any, radius: Any) -> Array:
+    """:func:`orka_bound` with ``kappa^2 = n ((1 + delta) / (1 - delta))^2`` (``universal``).
+
+    The paper prints ``n``; the number of columns may be passed, and is tighter.
+    """
+    delta = share("delta", delta)
+    return _error(((1 - delta) / (1 + delta)) ** 2 / at_least("n", n, 1), steps, distance, radius)
+
+
+def gaussian_orka_bound(d: Any, delta: Any, steps: Any, distance: Any, radius: Any) -> Array:
+    """:func:`orka_bound` with ``kappa^2 = 1.0049 d / (1 - delta)^2``, for Gaussian matrices."""
+    rate = (1 - share("delta", delta)) ** 2 / (1.0049 * at_least("d", d, 1))
+    return _error(rate, steps, distance, radius)
+
+
+def lipschitz_bound(kappa: Any, steps: Any, lipschitz: Any) -> Array:
+    """``lipschitz`` times :func:`rka_bound`, for RKA with a map after each step (``Ea1``).
+
+    It holds for equations when ``lipschitz <= 1`` and the map fixes the solution. A larger
+    constant compounds at every step, which the formula leaves out.
+    """
+    return at_least("lipschitz", lipschitz) * rka_bound(kappa, steps)
+
+
+def noisy_rka_bound(A: Any, noise: Any, steps: Any, distance: Any) -> Array:
+    """:func:`orka_bound` with the radius ``kappa max |noise_j| / |a_j|`` (``prop_noisyRKA``).
+
+    It holds for equations.
+    """
+    A, noise = matrix(A), jnp.asarray(noise, float)
+    if noise.shape not in ((), A.shape[:1]):
+        raise ValueError(f"noise must be a scalar or have length {len(A)}, got {noise.shape}.")
+    kappa, worst = scaled_condition_number(A), (jnp.abs(noise) * reciprocal(norms(A, 1))).max()
+    floor = jnp.where(worst == 0, 0, kappa * worst)
+    return _error(_rate(kappa), steps, distance, 0) + floor
+
+
+def _rate(kappa: Any) -> Array:
+    # An infinite kappa is allowed, and promises nothing.
+    kappa = jnp.asarray(kappa, float)
+    at_least("kappa", jnp.minimum(kappa, 2), 1)
+    return 1 / kappa**2
+
+
+def _decay(rate: Array, steps: Any) -> Array:
+    steps = at_least("steps", steps)
+    return jnp.where(steps == 0, 1, jnp.exp(steps * jnp.log1p(-jnp.minimum(rate, 1))))
+
+
+def _error(rate: Array, steps: Any, distance: Any, radius: Any) -> Array:
+    return jnp.sqrt(_decay(rate, steps)) * at_least("distance", distance) + at_least(
+        "radius", radius
+    )

@@ -1,0 +1,156 @@
+"""The finite volume property: how many bits confine the signal, and how closely.
+
+``scale`` is the paper's ``lambda``, the half-width of uniform dither; ``samples`` is ``m n``.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jorka._core import checks
+from jorka._core.numerics import norm
+from jorka.operators import as_operator
+from jorka.theory._arguments import at_least, positive, sequences_of, share
+
+
+def average_distance(A: Any, x: Any, thresholds: Any) -> Array:
+    """``T_ave``: the mean of ``|a_j . x - threshold|`` over all ``(m, n)`` bits (``a_7``)."""
+    y = as_operator(A) @ checks.as_array("x", x).ravel()
+    return jnp.abs(y[None] - sequences_of(thresholds, len(y))).mean()
+
+
+def mean_average_distance(
+    signal_norm: Any,
+    scale: Any,
+    *,
+    model: str = "isotropic",
+    outside: Any = 0.0,
+    outside_mean: Any = 0.0,
+) -> Array:
+    """The paper's mean of ``T_ave``: ``scale / 2 + signal_norm^2 / (2 scale)`` (``theorem_0``).
+
+    Args:
+        signal_norm: The norm of the signal.
+        scale: The dither's range, which must cover the measurements.
+        model: ``"isotropic"``, which includes ``problems.dct_rows``; or ``"dct"``, which halves
+            the second term (``theorem_4``). That holds for the paper's cosine rows only if
+            ``x[0]`` and the correlation of ``x[t]`` with ``x[d - t]`` are negligible.
+        outside: The share of rows beyond the dither's range: ``1 / n`` in ``theorem_5``.
+        outside_mean: The mean size of those rows' measurements.
+
+    >>> float(mean_average_distance(2.0, 4.0))
+    2.5
+    """
+    halved = checks.one_of("model", model, ("isotropic", "dct")) == "dct"
+    scale, outside = positive("scale", scale), share("outside", outside)
+    inside = scale / 2 + at_least("signal_norm", signal_norm) ** 2 / ((4 if halved else 2) * scale)
+    return (1 - outside) * inside + outside * at_least("outside_mean", outside_mean)
+
+
+def expected_average_distance(y: Any, scale: Any) -> Array:
+    """The exact mean of ``T_ave`` over the dither, for measurements ``y`` in range or not."""
+    size, scale = jnp.abs(checks.finite("y", checks.as_array("y", y))), positive("scale", scale)
+    return jnp.where(size <= scale, (scale + size * (size / scale)) / 2, size).mean()
+
+
+def failure_probability(
+    distortion: Any, samples: Any, scale: Any, *, K: Any = 1.0, c: Any = 1.0
+) -> Array:
+    """The bound on the chance that ``T_ave`` is ``distortion`` or more from its mean (``a_90``).
+
+    ``K`` is the rows' largest sub-Gaussian norm and ``c`` an unknown constant. The bound treats
+    all samples as independent. Sequences share ``A``, so it fails for large ``m`` at fixed ``n``.
+    """
+    width = positive("K", K) + positive("scale", scale) / jnp.sqrt(jnp.log(2.0))
+    return _tail(positive("c", c) / (2 * width**2), distortion, samples)
+
+
+def dct_failure_probability(distortion: Any, samples: Any, scale: Any) -> Array:
+    """:func:`failure_probability` for DCT rows (``dct_2``), with the same limit."""
+    return _tail(1 / (4 * positive("scale", scale) ** 2), distortion, samples)
+
+
+def required_samples(complexity: Any, distortion: Any, radius: Any, *, C: Any = 1.0) -> Array:
+    """``C (complexity / (distortion radius))^2`` bits, for any set (``theorem_0``)."""
+    size = at_least("complexity", complexity) / positive("radius", radius)
+    return positive("C", C) * (size / positive("distortion", distortion)) ** 2
+
+
+def low_rank_samples(
+    shape: tuple[int, int], rank: int, distortion: Any, radius: Any, *, C: Any = 1.0
+) -> Array:
+    """``C rank (n1 + n2) log(1 + 1 / radius) / distortion^2`` bits (``theorem_1``)."""
+    shape = checks.matrix_shape(shape)
+    return _covering_samples(checks.matrix_rank(rank, shape) * sum(shape), distortion, radius, C)
+
+
+def sparse_samples(d: int, sparsity: int, distortion: Any, radius: Any, *, C: Any = 1.0) -> Array:
+    """``C s log(d / s) log(1 + 1 / radius) / distortion^2`` bits (``theorem_3``); for ``s << d``."""
+    sparsity = checks.sparsity_level(sparsity, checks.count("d", d))
+    return _covering_samples(sparsity * jnp.log(d / sparsity), distortion, radius, C)
+
+
+def gaussian_complexity(
+    key: Array,
+    shape: int | tuple[int, ...],
+    cone: Callable[[Array], Array] | None = None,
+    *,
+    points: Any = None,
+    trials: int = 1000,
+) -> Array:
+    """``E sup |<g, x>|`` over a set, by Monte Carlo.
+
+    The set is the rows of ``points``, or the unit vectors of the symmetric cone that ``cone``
+    projects on, such as ``projections.hard_threshold(s)``; with neither, the unit ball.
+    """
+    shape, keys = (
+        checks.sides(shape),
+        jax.random.split(checks.prng_key(key), checks.count("trials", trials)),
+    )
+    if cone is not None and points is not None:
+        raise ValueError("cone and points cannot both be given; choose one.")
+    rows = None if points is None else as_operator(points)
+
+    def supremum(key: Array) -> Array:
+        g = jax.random.normal(key, shape)
+        if rows is not None:
+            return jnp.abs(rows @ g.ravel()).max()
+        return norm(g if cone is None else cone(g))
+
+    return jax.lax.map(supremum, keys, batch_size=min(trials, 50)).mean()
+
+
+def error_radius(distortion: Any, scale: Any, *, hamming: Any = 0.0, outside: Any = 0.0) -> Array:
+    """The bound on ``|estimate - x|``: ``4 sqrt(distortion scale)`` if consistent (``error1``).
+
+    A ``hamming`` share of wrong bits adds ``2 sqrt((1 + scale^2) hamming)`` (``error2``), which
+    is meant for signals in the unit ball. A share ``outside = L / n`` of rows beyond the dither's
+    range divides the first term by ``sqrt(1 - outside)`` (``error3``, ``ghayum``).
+    """
+    scale = positive("scale", scale)
+    consistent = 4 * jnp.sqrt(
+        at_least("distortion", distortion) * scale / (1 - share("outside", outside))
+    )
+    return consistent + 2 * jnp.sqrt((1 + scale**2) * share("hamming", hamming))
+
+
+def dither_scale(samples: Any, *, K: Any = 1.0, C: Any = 2.0) -> Array:
+    """``C K sqrt(log(samples))``: a dither range that covers ``K``-sub-Gaussian measurements.
+
+    For normal measurements of standard deviation ``K``, the default ``C`` leaves any of them out
+    of range with a chance below ``1 / samples``.
+    """
+    return positive("C", C) * positive("K", K) * jnp.sqrt(jnp.log(at_least("samples", samples, 1)))
+
+
+def _tail(rate: Array, distortion: Any, samples: Any) -> Array:
+    exponent = rate * at_least("distortion", distortion) ** 2 * at_least("samples", samples)
+    return jnp.minimum(2 * jnp.exp(-exponent), 1)
+
+
+def _covering_samples(dimension: Any, distortion: Any, radius: Any, C: Any) -> Array:
+    entropy = dimension * jnp.log1p(1 / positive("radius", radius))
+    return positive("C", C) * entropy / positive("distortion", distortion) ** 2
