@@ -38,8 +38,12 @@ def totals(*terms: Array) -> tuple[Array, ...]:
 def peaks(*values: Array) -> tuple[Array, ...]:
     """The maximum of each of several vectors of one length, without gradients.
 
-    One kernel for all, and unlike ``max`` on CPU it never drops a NaN.
+    One kernel for all. Unlike ``max`` on CPU it never drops a NaN: the result is NaN or infinite.
     """
+    if jax.device_count() > 1:
+        # Over a sharded axis the kernel below would gather, where this takes one all-reduce.
+        stacked = lax.stop_gradient(jnp.stack(values))
+        return tuple(jnp.where(jnp.isnan(stacked), jnp.inf, stacked).max(1))
     if len(values) == 1:
         # XLA turns a reduction with one distinct operand back into the ordinary kind.
         return (jnp.maximum(*peaks(values[0], jnp.minimum(values[0], 0))),)

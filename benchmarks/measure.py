@@ -1,0 +1,79 @@
+"""Timing, peak memory and Markdown tables, for the benchmark scripts."""
+
+import os
+import platform
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def seconds(runs: Mapping[str, Callable[[], Any]], budget: float = 0.25) -> dict[str, float]:
+    """Each run's time after warm-up: the best median of three rounds, taken in turn."""
+    best = dict.fromkeys(runs, float("inf"))
+    for _ in range(3):
+        for name, run in runs.items():
+            # BLAS threads spin for a while after a call, and would slow the next runner.
+            time.sleep(0.15)
+            first = once(run)
+            repeats = min(max(int(budget / first), 1), 300)
+            best[name] = min(best[name], statistics.median(once(run) for _ in range(repeats)))
+    return best
+
+
+def once(run: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(run())
+    return time.perf_counter() - start
+
+
+class Compiled:
+    """``function(*args)`` under ``jit``, with its compile time and working memory."""
+
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        self.args, start = args, time.perf_counter()
+        jitted = jax.jit(lambda *args: function(*args))
+        usage = jitted.lower(*args).compile().memory_analysis()
+        self.compile_seconds = time.perf_counter() - start
+        self.megabytes = (usage.temp_size_in_bytes + usage.output_size_in_bytes) / 1e6
+        self.function = jitted
+        jax.block_until_ready(self())
+
+    def __call__(self) -> Any:
+        return self.function(*self.args)
+
+    @property
+    def cost(self) -> str:
+        return f"{self.compile_seconds:.1f} s, {self.megabytes:.2f} MB"
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def decibels(nmse: Any) -> str:
+    """The mean of linear errors in dB, with the half-width of its 95% interval."""
+    nmse = np.asarray(nmse, float)
+    half = 10 / np.log(10) * 1.96 * nmse.std() / nmse.mean() / max(len(nmse) - 1, 1) ** 0.5
+    return f"{10 * np.log10(nmse.mean()):.1f} ± {half:.1f}"
+
+
+def print_machine() -> None:
+    device = jax.devices()[0].device_kind
+    print(f"JAX {jax.__version__} on {device}; {os.cpu_count()} {platform.machine()} cores\n")
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    print(f"### {title}\n")
+    for row in (header, ["---"] * len(header)):
+        print("| " + " | ".join(row) + " |")
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()

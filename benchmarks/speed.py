@@ -1,0 +1,191 @@
+"""Every speed ratio, from one run: python benchmarks/speed.py [section ...]
+
+jorka runs on JAX's default device, and the peers on the CPU.
+"""
+
+import argparse
+import functools
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import kaczmarz
+import numpy as np
+import peers
+from measure import Compiled, peak_gigabytes, print_machine, print_table, seconds
+from threadpoolctl import ThreadpoolController
+
+import jorka
+
+SIZES = [(100, 10, 40), (500, 100, 30), (1800, 900, 30), (20000, 200, 50)]
+TOL, KEY = 1e-4, np.zeros(2, np.uint32)
+BLAS = ThreadpoolController()
+Rows = Iterator[list[Any]]
+
+
+def problem(n: int, d: int, m: int, seed: int = 0) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    rng = np.random.default_rng(seed)
+    A, x = rng.normal(size=(n, d)).astype(np.float32), rng.normal(size=d)
+    thresholds = (np.abs(A @ x).max() * rng.uniform(-1, 1, (m, n))).astype(np.float32)
+    return x, (A, np.where(A @ x >= thresholds, 1, -1).astype(np.int8), thresholds)
+
+
+def beside_lbfgsb(data: tuple[np.ndarray, ...], runs: dict[str, Callable[[], Any]]) -> dict[str, float]:
+    """Times of ``runs``, and of L-BFGS-B at its best thread count in each precision."""
+    A, signs, thresholds = data
+
+    def peer(threads: int, A: np.ndarray) -> np.ndarray:
+        if any(library["num_threads"] != threads for library in blas):
+            BLAS.limit(limits=threads, user_api="blas")
+            blas[:] = BLAS.select(user_api="blas").info()
+        return peers.lbfgsb(A, signs, thresholds, TOL)
+
+    blas = BLAS.select(user_api="blas").info()
+    variants = {
+        f"{dtype} {threads}": functools.partial(peer, threads, A.astype(dtype))
+        for dtype in ("float64", "float32")
+        for threads in (2, 1)
+    }
+    times = seconds({**runs, **variants})
+    return times | {dtype: min(times[f"{dtype} 1"], times[f"{dtype} 2"]) for dtype in ("float64", "float32")}
+
+
+def milliseconds(time: float) -> str:
+    return f"{1e3 * time:.3g} ms"
+
+
+def feasible_point() -> Rows:
+    def solve(A: Any, signs: Any, thresholds: Any, key: Any) -> jorka.Solution:
+        return jorka.solve(jorka.conjugate_cimmino(), jorka.one_bit(A, signs, thresholds), key, tol=TOL)
+
+    yield ["n, d, m", "jorka", "steps", "plain call", "vs L-BFGS-B", "vs the same with float32 products", "vs HiGHS", "compile, memory"]
+    for size in SIZES:
+        _, data = problem(*size)
+        run = Compiled(solve, *jax.device_put(data), KEY)
+        assert run().status == jorka.Status.CONVERGED
+        runs = {"jit": run, "plain": functools.partial(solve, *run.args)}
+        if size[1] <= 100:
+            runs["highs"] = functools.partial(peers.highs, *data)
+        times = beside_lbfgsb(data, runs)
+        ratios = [
+            f"{times[name] / times['jit']:.1f}x" if name in times else "not run"
+            for name in ("float64", "float32", "highs")
+        ]
+        yield [size, milliseconds(times["jit"]), run().steps, milliseconds(times["plain"]), *ratios, run.cost]
+
+
+def recover() -> Rows:
+    yield ["n, d, m", "noise given", "plain call", "vs L-BFGS-B's feasible point", "closer by", "noise estimated", "compile, memory"]
+    given = functools.partial(jorka.recover, noise_std=0.0)
+    for size in SIZES[1:3]:
+        _, data = problem(*size)
+        run, estimating = (Compiled(f, *jax.device_put(data)) for f in (given, jorka.recover))
+        runs = {"jit": run, "plain": functools.partial(given, *run.args), "estimating": estimating}
+        times = beside_lbfgsb(data, runs)
+        errors = np.zeros(2)
+        for seed in range(10):
+            x, data = problem(*size, seed)
+            estimates = run.function(*data).x, peers.lbfgsb(*data, TOL)
+            errors += [jorka.metrics.nmse(estimate, x) for estimate in estimates]
+        yield [
+            size, milliseconds(times["jit"]), milliseconds(times["plain"]),
+            f"{times['float64'] / times['jit']:.2f}x as fast",
+            f"{10 * np.log10(errors[1] / errors[0]):.1f} dB",
+            f"{times['estimating'] / times['jit']:.2f}x the time", run.cost,
+        ]
+
+
+def rka_step() -> Rows:
+    yield ["n, d, m", "rows", "jorka", "Numba", "slower than Numba", "faster than kaczmarz-algorithms", "compile, memory"]
+    steps, few = 102_400, 2000
+    for size in SIZES[:3]:
+        x, data = problem(*size)
+        A, y = data[0], (data[0] @ x).astype(np.float32)
+        # A little noise keeps every equation violated, so that every step moves.
+        y += np.random.default_rng(0).normal(0, 0.01, len(y)).astype(np.float32)
+        for kind, system in (("one-bit", jorka.one_bit(*data).tighten()), ("equations", jorka.equations(A, y))):
+            solve = functools.partial(jorka.solve, max_steps=steps, tol=None)
+            run = Compiled(solve, jorka.rka(), system, KEY)
+            bounds = np.array(system.lower), np.array(system.upper)
+            runs = {"jorka": run, "numba": functools.partial(peers.numba_rka, A, *bounds, steps)}
+            if kind == "equations":
+                runs["peer"] = functools.partial(kaczmarz.SVRandom.solve, A, y, tol=None, maxiter=few)
+            times = seconds(runs)
+            ours, limit = times["jorka"] / steps, times["numba"] / steps
+            peer = f"{times['peer'] / few / ours:.0f}x" if "peer" in times else "has no inequalities"
+            yield [size, kind, f"{1e9 * ours:.0f} ns", f"{1e9 * limit:.0f} ns", f"{ours / limit:.1f}x", peer, run.cost]
+
+
+def tightened_step() -> Rows:
+    yield ["solver", "m = 10", "m = 1,000", "ratio"]
+    systems = {str(m): jorka.one_bit(*problem(500, 100, m)[1]).tighten() for m in (10, 1000)}
+    for solver, steps in ((jorka.rka(), 102_400), (jorka.block_skm(), 1000), (jorka.conjugate_cimmino(), 1000)):
+        solve = functools.partial(jorka.solve, solver, key=KEY, max_steps=steps, tol=None)
+        times = seconds({m: functools.partial(solve, system) for m, system in systems.items()})
+        yield [type(solver).__name__, *(f"{1e6 * t / steps:.3g} µs" for t in times.values()), f"{times['1000'] / times['10']:.2f}"]
+
+
+def vmapped_block_skm() -> Rows:
+    yield ["1,000 trials", "NumPy loop", "faster by", "NMSE", "compile, memory"]
+    rng = np.random.default_rng(0)
+    A, x, thresholds = (rng.normal(size=(1000, *shape)) for shape in ((100, 10), (10,), (40, 100)))
+    signs = np.where(np.einsum("tnd,td->tn", A, x)[:, None] >= thresholds, 1.0, -1.0)
+
+    def trial(A: Any, signs: Any, thresholds: Any, key: Any) -> Any:
+        system = jorka.one_bit(A, signs, thresholds)
+        return jorka.solve(jorka.block_skm(5), system, key, max_steps=1000, tol=None).x
+
+    run = Compiled(jax.vmap(trial), *jax.device_put((A, signs, thresholds)), jax.random.split(KEY, 1000))
+    BLAS.limit(limits=1, user_api="blas")
+    # The loop's time is linear in the trials, so 20 of them stand for all.
+    times = seconds({
+        "jorka": run,
+        "loop": lambda: [peers.numpy_block_skm(A[t], signs[t], thresholds[t], 5, 1000) for t in range(20)],
+    })
+    error = jorka.metrics.db(jax.vmap(jorka.metrics.nmse)(run(), x).mean())
+    ours, loop = times["jorka"], 50 * times["loop"]
+    yield [f"{ours:.2f} s", f"{loop:.1f} s", f"{loop / ours:.1f}x", f"{error:.1f} dB", run.cost]
+
+
+_FIRST_CALL = """
+import time, jax, jorka, numpy as np
+rng = np.random.default_rng(0)
+A, thresholds = rng.normal(size=(500, {d})), rng.uniform(-30, 30, (30, 500))
+signs = A @ rng.normal(size={d}) >= thresholds
+key = jax.random.key(0)
+{setup}
+start = time.perf_counter()
+jax.block_until_ready({call})
+print(time.perf_counter() - start)
+"""
+
+
+def first_call() -> Rows:
+    yield ["first call in a new process", "time"]
+    solvers = ("conjugate_cimmino()", "rka()", "skm(50)", "block_skm()", "prskm(50)")
+    system = "system = jorka.one_bit(A, signs, thresholds)"
+    calls = [(f"jorka.solve(jorka.{solver}, system, key)", system, 100) for solver in solvers]
+    calls += [("jorka.recover(A, signs, thresholds)", "", d) for d in (100, 10)]
+    calls += [("jax.jit(jorka.recover)(A, signs, thresholds)", "", 100)]
+    for call, setup, d in calls:
+        script = _FIRST_CALL.format(call=call, setup=setup, d=d)
+        time = float(subprocess.check_output([sys.executable, "-c", script]))
+        yield [f"`{call.replace('jorka.', '')}`, d = {d}", f"{time:.1f} s"]
+
+
+SECTIONS = {
+    # First, while this process holds no accelerator memory.
+    section.__name__: section
+    for section in (first_call, feasible_point, recover, rka_step, tightened_step, vmapped_block_skm)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all")
+    for name in parser.parse_args().sections or SECTIONS:
+        rows = SECTIONS[name]()
+        print_table(name.replace("_", " "), next(rows), rows)
+    print(f"Peak memory of this process: {peak_gigabytes():.2f} GB")
+    print_machine()
