@@ -45,7 +45,9 @@ def highs(A: np.ndarray, signs: np.ndarray, thresholds: np.ndarray) -> np.ndarra
     """HiGHS on the tightened rows, each given once with both of its bounds."""
     rows = optimize.LinearConstraint(A, *tighten(signs, thresholds))
     free = optimize.Bounds(-np.inf, np.inf)
-    result = optimize.milp(np.zeros(A.shape[1]), constraints=rows, bounds=free, options={"presolve": False})
+    result = optimize.milp(
+        np.zeros(A.shape[1]), constraints=rows, bounds=free, options={"presolve": False}
+    )
     assert result.success
     return result.x
 

@@ -32,7 +32,9 @@ def problem(n: int, d: int, m: int, seed: int = 0) -> tuple[np.ndarray, tuple[np
     return x, (A, np.where(A @ x >= thresholds, 1, -1).astype(np.int8), thresholds)
 
 
-def beside_lbfgsb(data: tuple[np.ndarray, ...], runs: dict[str, Callable[[], Any]]) -> dict[str, float]:
+def beside_lbfgsb(
+    data: tuple[np.ndarray, ...], runs: dict[str, Callable[[], Any]]
+) -> dict[str, float]:
     """Times of ``runs``, and of L-BFGS-B at its best thread count in each precision."""
     A, signs, thresholds = data
 
@@ -49,7 +51,9 @@ def beside_lbfgsb(data: tuple[np.ndarray, ...], runs: dict[str, Callable[[], Any
         for threads in (2, 1)
     }
     times = seconds({**runs, **variants})
-    return times | {dtype: min(times[f"{dtype} 1"], times[f"{dtype} 2"]) for dtype in ("float64", "float32")}
+    return times | {
+        dtype: min(times[f"{dtype} 1"], times[f"{dtype} 2"]) for dtype in ("float64", "float32")
+    }
 
 
 def milliseconds(time: float) -> str:
@@ -58,9 +62,20 @@ def milliseconds(time: float) -> str:
 
 def feasible_point() -> Rows:
     def solve(A: Any, signs: Any, thresholds: Any, key: Any) -> jorka.Solution:
-        return jorka.solve(jorka.conjugate_cimmino(), jorka.one_bit(A, signs, thresholds), key, tol=TOL)
+        return jorka.solve(
+            jorka.conjugate_cimmino(), jorka.one_bit(A, signs, thresholds), key, tol=TOL
+        )
 
-    yield ["n, d, m", "jorka", "steps", "plain call", "vs L-BFGS-B", "vs the same with float32 products", "vs HiGHS", "compile, memory"]
+    yield [
+        "n, d, m",
+        "jorka",
+        "steps",
+        "plain call",
+        "vs L-BFGS-B",
+        "vs the same with float32 products",
+        "vs HiGHS",
+        "compile, memory",
+    ]
     for size in SIZES:
         _, data = problem(*size)
         run = Compiled(solve, *jax.device_put(data), KEY)
@@ -73,11 +88,26 @@ def feasible_point() -> Rows:
             f"{times[name] / times['jit']:.1f}x" if name in times else "not run"
             for name in ("float64", "float32", "highs")
         ]
-        yield [size, milliseconds(times["jit"]), run().steps, milliseconds(times["plain"]), *ratios, run.cost]
+        yield [
+            size,
+            milliseconds(times["jit"]),
+            run().steps,
+            milliseconds(times["plain"]),
+            *ratios,
+            run.cost,
+        ]
 
 
 def recover() -> Rows:
-    yield ["n, d, m", "noise given", "plain call", "vs L-BFGS-B's feasible point", "closer by", "noise estimated", "compile, memory"]
+    yield [
+        "n, d, m",
+        "noise given",
+        "plain call",
+        "vs L-BFGS-B's feasible point",
+        "closer by",
+        "noise estimated",
+        "compile, memory",
+    ]
     given = functools.partial(jorka.recover, noise_std=0.0)
     for size in SIZES[1:3]:
         _, data = problem(*size)
@@ -90,41 +120,75 @@ def recover() -> Rows:
             estimates = run.function(*data).x, peers.lbfgsb(*data, TOL)
             errors += [jorka.metrics.nmse(estimate, x) for estimate in estimates]
         yield [
-            size, milliseconds(times["jit"]), milliseconds(times["plain"]),
+            size,
+            milliseconds(times["jit"]),
+            milliseconds(times["plain"]),
             f"{times['float64'] / times['jit']:.2f}x as fast",
             f"{10 * np.log10(errors[1] / errors[0]):.1f} dB",
-            f"{times['estimating'] / times['jit']:.2f}x the time", run.cost,
+            f"{times['estimating'] / times['jit']:.2f}x the time",
+            run.cost,
         ]
 
 
 def rka_step() -> Rows:
-    yield ["n, d, m", "rows", "jorka", "Numba", "slower than Numba", "faster than kaczmarz-algorithms", "compile, memory"]
+    yield [
+        "n, d, m",
+        "rows",
+        "jorka",
+        "Numba",
+        "slower than Numba",
+        "faster than kaczmarz-algorithms",
+        "compile, memory",
+    ]
     steps, few = 102_400, 2000
     for size in SIZES[:3]:
         x, data = problem(*size)
         A, y = data[0], (data[0] @ x).astype(np.float32)
         # A little noise keeps every equation violated, so that every step moves.
         y += np.random.default_rng(0).normal(0, 0.01, len(y)).astype(np.float32)
-        for kind, system in (("one-bit", jorka.one_bit(*data).tighten()), ("equations", jorka.equations(A, y))):
+        for kind, system in (
+            ("one-bit", jorka.one_bit(*data).tighten()),
+            ("equations", jorka.equations(A, y)),
+        ):
             solve = functools.partial(jorka.solve, max_steps=steps, tol=None)
             run = Compiled(solve, jorka.rka(), system, KEY)
             bounds = np.array(system.lower), np.array(system.upper)
             runs = {"jorka": run, "numba": functools.partial(peers.numba_rka, A, *bounds, steps)}
             if kind == "equations":
-                runs["peer"] = functools.partial(kaczmarz.SVRandom.solve, A, y, tol=None, maxiter=few)
+                runs["peer"] = functools.partial(
+                    kaczmarz.SVRandom.solve, A, y, tol=None, maxiter=few
+                )
             times = seconds(runs)
             ours, limit = times["jorka"] / steps, times["numba"] / steps
-            peer = f"{times['peer'] / few / ours:.0f}x" if "peer" in times else "has no inequalities"
-            yield [size, kind, f"{1e9 * ours:.0f} ns", f"{1e9 * limit:.0f} ns", f"{ours / limit:.1f}x", peer, run.cost]
+            peer = (
+                f"{times['peer'] / few / ours:.0f}x" if "peer" in times else "has no inequalities"
+            )
+            yield [
+                size,
+                kind,
+                f"{1e9 * ours:.0f} ns",
+                f"{1e9 * limit:.0f} ns",
+                f"{ours / limit:.1f}x",
+                peer,
+                run.cost,
+            ]
 
 
 def tightened_step() -> Rows:
     yield ["solver", "m = 10", "m = 1,000", "ratio"]
     systems = {str(m): jorka.one_bit(*problem(500, 100, m)[1]).tighten() for m in (10, 1000)}
-    for solver, steps in ((jorka.rka(), 102_400), (jorka.block_skm(), 1000), (jorka.conjugate_cimmino(), 1000)):
+    for solver, steps in (
+        (jorka.rka(), 102_400),
+        (jorka.block_skm(), 1000),
+        (jorka.conjugate_cimmino(), 1000),
+    ):
         solve = functools.partial(jorka.solve, solver, key=KEY, max_steps=steps, tol=None)
         times = seconds({m: functools.partial(solve, system) for m, system in systems.items()})
-        yield [type(solver).__name__, *(f"{1e6 * t / steps:.3g} µs" for t in times.values()), f"{times['1000'] / times['10']:.2f}"]
+        yield [
+            type(solver).__name__,
+            *(f"{1e6 * t / steps:.3g} µs" for t in times.values()),
+            f"{times['1000'] / times['10']:.2f}",
+        ]
 
 
 def vmapped_block_skm() -> Rows:
@@ -137,13 +201,19 @@ def vmapped_block_skm() -> Rows:
         system = jorka.one_bit(A, signs, thresholds)
         return jorka.solve(jorka.block_skm(5), system, key, max_steps=1000, tol=None).x
 
-    run = Compiled(jax.vmap(trial), *jax.device_put((A, signs, thresholds)), jax.random.split(KEY, 1000))
+    run = Compiled(
+        jax.vmap(trial), *jax.device_put((A, signs, thresholds)), jax.random.split(KEY, 1000)
+    )
     BLAS.limit(limits=1, user_api="blas")
     # The loop's time is linear in the trials, so 20 of them stand for all.
-    times = seconds({
-        "jorka": run,
-        "loop": lambda: [peers.numpy_block_skm(A[t], signs[t], thresholds[t], 5, 1000) for t in range(20)],
-    })
+    times = seconds(
+        {
+            "jorka": run,
+            "loop": lambda: [
+                peers.numpy_block_skm(A[t], signs[t], thresholds[t], 5, 1000) for t in range(20)
+            ],
+        }
+    )
     error = jorka.metrics.db(jax.vmap(jorka.metrics.nmse)(run(), x).mean())
     ours, loop = times["jorka"], 50 * times["loop"]
     yield [f"{ours:.2f} s", f"{loop:.1f} s", f"{loop / ours:.1f}x", f"{error:.1f} dB", run.cost]
@@ -178,7 +248,14 @@ def first_call() -> Rows:
 SECTIONS = {
     # First, while this process holds no accelerator memory.
     section.__name__: section
-    for section in (first_call, feasible_point, recover, rka_step, tightened_step, vmapped_block_skm)
+    for section in (
+        first_call,
+        feasible_point,
+        recover,
+        rka_step,
+        tightened_step,
+        vmapped_block_skm,
+    )
 }
 
 if __name__ == "__main__":

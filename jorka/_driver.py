@@ -117,7 +117,9 @@ def _solve(
     referee, outcome = Referee.start(solver, system, state, x0, tol)
     run = _Run(state, jnp.zeros((), jnp.int32), outcome, record(state) if record else None)
     stride = record_every if record else 1
-    chunk = _chunk_length(solver._steps_per_check(system), max_steps, stride)
+    wanted = solver._steps_per_check(system)
+    # With nothing to check, longer chunks spread the fixed cost of drawing further.
+    chunk = _chunk_length(min(8 * wanted, 4096) if tol is None else wanted, max_steps, stride)
 
     def advance(state: Any, first: Array, steps: int) -> Any:
         counts = first + jnp.arange(steps, dtype=jnp.int32)

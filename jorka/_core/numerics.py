@@ -1,5 +1,7 @@
 """Arithmetic that holds at the ends of float32's range and on accelerators."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -48,11 +50,11 @@ def peaks(*values: Array) -> tuple[Array, ...]:
         # XLA turns a reduction with one distinct operand back into the ordinary kind.
         return (jnp.maximum(*peaks(values[0], jnp.minimum(values[0], 0))),)
     lowest = tuple(np.array(-np.inf, value.dtype) for value in values)
-    return tuple(lax.reduce(lax.stop_gradient(values), lowest, _larger, (0,)))
+    return tuple(lax.reduce(lax.stop_gradient(values), lowest, _pairwise(lax.max), (0,)))
 
 
-def _larger(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
-    return tuple(map(lax.max, first, second))
+def _pairwise(combine: Callable[[Array, Array], Array]) -> Callable[[Any, Any], Any]:
+    return lambda first, second: tuple(map(combine, first, second))
 
 
 def norm(value: Array) -> Array:
@@ -69,6 +71,19 @@ def norms(matrix: Array, axis: int) -> Array:
     peak = lax.stop_gradient(size.max(axis, keepdims=True))
     peak = jnp.where(peak > 0, peak, 1)
     return peak.squeeze(axis) * root(jnp.square(size / peak).sum(axis))
+
+
+def row_squares(matrix: Array) -> Array:
+    """The squared norm of each row."""
+    if matrix.size > 2**16:
+        return jnp.einsum("ij,ij->i", matrix.conj(), matrix, precision="highest").real
+    # On CPU the form above wakes a thread pool, which takes longer than a small matrix does.
+    squares = jnp.pad((matrix.conj() * matrix).real, ((0, 0), (0, -matrix.shape[1] % 4)))
+    lanes, zeros = (
+        tuple(squares[:, lane::4] for lane in range(4)),
+        (np.zeros((), squares.dtype),) * 4,
+    )
+    return functools.reduce(jnp.add, lax.reduce(lanes, zeros, _pairwise(lax.add), (1,)))
 
 
 def unit(value: Array) -> Array:

@@ -97,6 +97,19 @@ def _safeguarded_step(normals: Array, distances: Array) -> Array:
     farthest = lax.stop_gradient(distances.max())
     distances = distances * reciprocal(farthest)
     gram = dot(normals, normals.T) + RIDGE * jnp.eye(len(normals), dtype=normals.dtype)
-    weights = jnp.maximum(cho_solve((jnp.linalg.cholesky(gram), True), distances), 0)
+    weights = jnp.maximum(_solve_definite(gram, distances), 0)
     length = dot(weights, distances) * reciprocal(dot(weights, dot(gram, weights)))
     return farthest * length * dot(weights, normals)
+
+
+def _solve_definite(matrix: Array, vector: Array) -> Array:
+    if len(vector) > 8:
+        return cho_solve((jnp.linalg.cholesky(matrix), True), vector)
+    # Gauss-Jordan elimination vectorises across trials, where LAPACK takes them one by one.
+    table = jnp.column_stack([matrix, vector])
+    for i in range(len(vector)):
+        pivot = (table[i] / table[i, i])[None]
+        table = jnp.where(
+            jnp.arange(len(vector))[:, None] == i, pivot, table - table[:, i, None] * pivot
+        )
+    return table[:, -1]

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jorka._core.control import run_if
-from jorka._core.numerics import peaks, reciprocal, root, totals
+from jorka._core.numerics import dot, peaks, reciprocal, root, totals
 from jorka._solvers.protocol import Solver, SplitSolver, State
-from jorka._systems.system import System, bound_scale, largest_violation, shortfall
+from jorka._systems.system import System, as_violation, excess_of, shortfall
 
-_NEWTON_STEPS = 3
 # A x is updated, not recomputed, between these steps; its rounding error builds up.
 _REFRESH_EVERY = 32
+# The margin is half the largest distance, at least halves each step, and ends below this share.
+_LEAST_MARGIN = 1e-3
 
 
 def conjugate_cimmino() -> Solver:
@@ -20,7 +21,8 @@ def conjugate_cimmino() -> Solver:
 
     The descent direction ``g`` is Cimmino's sum of projections on the tightened rows. A step
     goes along ``p = g + beta p`` (Polak-Ribière), as far as a Newton line search says, and costs
-    one product with ``A`` and one with its adjoint. It ignores its key. On an infeasible system
+    one product with ``A`` and one with its adjoint. The first steps aim a fading margin inside
+    the walls, which about halves their number. It ignores its key. On an infeasible system
     it reaches the least-squares point and reports ``INFEASIBLE``. The info has ``step_length``.
 
     >>> import jax, jorka
@@ -39,44 +41,69 @@ class CimminoInfo(NamedTuple):
 class _Memory(NamedTuple):
     values: Array
     descent: Array
+    descent_square: Array
     direction: Array
     # Distances are measured in this unit, so that their squares stay in range.
     length: Array
+    margin: Array
+    violation: Array
     stalled: Array
+
+
+class _Walls(NamedTuple):
+    lower: Array
+    upper: Array
+    inverse_norms: Array
+
+    def distances(self, values: Array) -> Array:
+        return shortfall(values, self.lower, self.upper) * self.inverse_norms
 
 
 class ConjugateCimmino(SplitSolver):
     def init(self, system: System, key: Array, x0: Any = None) -> State:
         state = super().init(system, key, x0)
         system, x = system.tighten(), state.iterate
-        values, length = jnp.zeros_like(system.lower), 0
-        if x0 is not None or system.ditherless is not None:
-            away_from_zero = jnp.bool_(True) if x0 is not None else system.ditherless
-            values, length = run_if(
-                away_from_zero,
-                lambda: (system.A.matvec(x), peaks(jnp.abs(x))[0]),
-                (values, jnp.zeros((), x.dtype)),
-            )
-        length += bound_scale(system) * reciprocal(peaks(system.row_norms)[0])
-        zero = jnp.zeros_like(x)
-        memory = _Memory(values, zero, zero, jnp.where(length > 0, length, 1), jnp.bool_(False))
+        zero, nothing = jnp.zeros_like(x), jnp.zeros((), x.dtype)
+        values, size = run_if(
+            system.ditherless if x0 is None else jnp.bool_(True),
+            lambda: (system.A.matvec(x), peaks(jnp.abs(x))[0]),
+            (jnp.zeros_like(system.lower), nothing),
+        )
+        violation, farthest = _measure(system, values)
+        length = lax.stop_gradient(size + farthest)
+        length = jnp.where(length > 0, length, 1)
+        memory = _Memory(
+            values, zero, nothing, zero, length, farthest / 2, violation, jnp.bool_(False)
+        )
         return state.replace(system=system, memory=memory)
 
     def _draw(self, state: State, key: Array, count: Array) -> Array:
         return count % _REFRESH_EVERY == _REFRESH_EVERY - 1
 
     def _update(self, state: State, draw: Array) -> tuple[State, CimminoInfo]:
+        # XLA's CPU runtime hands work to another thread once over eight kernels are ready at a
+        # time, which costs more than a small step. Keep this a chain.
         system, x, memory = state.system, state.iterate, state.memory
-        values = run_if(draw, lambda: system.A.matvec(x), memory.values)
-        distances = _distances(system, values) / memory.length
-        descent = system.A.rmatvec(distances * reciprocal(system.row_norms))
+        values = lax.cond(draw, lambda: system.A.matvec(x), lambda: memory.values)
+        walls, length = _drawn_in(system, memory.margin), memory.length
+        descent = system.A.rmatvec(walls.distances(values) / length * walls.inverse_norms)
         # On the sphere, shrinking x lowers every violation and finds nothing.
-        descent = run_if(system.ditherless, lambda: _tangent(descent, x / memory.length), descent)
-        direction, pull, size = _conjugate(descent, memory, x / memory.length)
+        descent = run_if(system.ditherless, lambda: _tangent(descent, x / length), descent)
+        direction, square = _conjugate(descent, memory)
         image = system.A.matvec(direction)
-        step, squares = _line_search(system, values, image, memory.length)
-        stalled = _is_stalled(system, pull, squares, size)
-        memory = _Memory(values + step * image, descent, direction, memory.length, stalled)
+        pull, curvature = _derivatives(walls, values, image)
+        rough = pull * reciprocal(curvature)
+
+        def with_care() -> tuple[Array, Array]:
+            step = _refine(_drawn_in(system, 0), values, image, rough)
+            return step, _is_stalled(system, values, x / length, square, length)
+
+        step, stalled = run_if(memory.margin == 0, with_care, (rough, jnp.bool_(False)))
+        values += step * image
+        violation, farthest = _measure(system, values)
+        margin = jnp.minimum(memory.margin, farthest) / 2
+        margin = jnp.where(margin > _LEAST_MARGIN * farthest, margin, 0)
+        memory = _Memory(values, descent, square, direction, length, margin, violation, stalled)
         return state.replace(iterate=x + step * direction, memory=memory), CimminoInfo(step)
 
     def _settle(self, state: State, steps: int) -> State:
@@ -84,18 +111,27 @@ class ConjugateCimmino(SplitSolver):
 
     def _move(self, state: State, x: Array) -> State:
         state = super()._move(state, x)
-        values, zero = state.system.A.matvec(state.iterate), jnp.zeros_like(state.iterate)
-        return state.replace(memory=state.memory._replace(values=values, descent=zero))
+        values, zero = state.system.A.matvec(state.iterate), jnp.zeros_like(state.memory.length)
+        return state.replace(memory=state.memory._replace(values=values, descent_square=zero))
 
     def _steps_per_check(self, system: System) -> int:
         return 1
 
     def _diagnose(self, state: State) -> tuple[Array, Array]:
-        return largest_violation(state.system, state.memory.values), state.memory.stalled
+        return state.memory.violation, state.memory.stalled
 
 
-def _distances(system: System, values: Array) -> Array:
-    return shortfall(values, system.lower, system.upper) * reciprocal(system.row_norms)
+def _measure(system: System, values: Array) -> tuple[Array, Array]:
+    """The largest violation, and the largest distance to a row's bounds."""
+    excess = excess_of(system, values)
+    worst, size, farthest = peaks(excess, jnp.abs(values), excess * reciprocal(system.row_norms))
+    return as_violation(system, worst, size), farthest
+
+
+def _drawn_in(system: System, margin: Array | int) -> _Walls:
+    lower, upper = system.lower, system.upper
+    inset = jnp.clip((upper - lower) / 2, 0, margin * system.row_norms)
+    return _Walls(lower + inset, upper - inset, reciprocal(system.row_norms))
 
 
 def _tangent(vector: Array, x: Array) -> Array:
@@ -103,47 +139,48 @@ def _tangent(vector: Array, x: Array) -> Array:
     return vector - x * along * reciprocal(square)
 
 
-def _conjugate(descent: Array, memory: _Memory, x: Array) -> tuple[Array, Array, Array]:
-    """The Polak-Ribière direction, with the norms of the descent and of ``x``."""
-    previous = memory.descent
-    square, overlap, previous_square, along, x_square = totals(
-        descent**2, descent * previous, previous**2, descent * memory.direction, x**2
-    )
-    beta = jnp.maximum(square - overlap, 0) * reciprocal(previous_square)
+def _conjugate(descent: Array, memory: _Memory) -> tuple[Array, Array]:
+    """The Polak-Ribière direction, and the descent's squared norm."""
+    square, overlap, along = dot(jnp.stack([descent, memory.descent, memory.direction]), descent)
+    restart = memory.descent_square == 0
+    beta = jnp.maximum(square - overlap, 0) / jnp.where(restart, jnp.inf, memory.descent_square)
     beta = jnp.where(square + beta * along > 0, beta, 0)
-    return descent + beta * memory.direction, root(square), root(x_square)
+    return descent + beta * memory.direction, square
 
 
-def _line_search(system: System, values: Array, image: Array, length: Array) -> tuple[Array, Array]:
-    """Bracketed Newton steps along ``image``; also the summed squared distances near their end."""
-    rates = image * reciprocal(system.row_norms)
+def _derivatives(walls: _Walls, values: Array, image: Array) -> tuple[Array, Array]:
+    """The objective's downward slope and its curvature along ``image``."""
+    rates = image * walls.inverse_norms
+    bend = jnp.where(values < walls.lower, rates, 0) + jnp.where(values > walls.upper, rates, 0)
+    pull, curvature = dot(jnp.stack([walls.distances(values), bend]), rates)
+    return pull, curvature
+
+
+def _refine(walls: _Walls, values: Array, image: Array, step: Array) -> Array:
+    """Two more Newton steps along ``image``, kept inside a bracket."""
 
     def newton(search: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
-        step, short, long, _ = search
-        moved = values + step * image
-        distances = _distances(system, moved)
-        bend = jnp.where(moved < system.lower, rates, 0) + jnp.where(moved > system.upper, rates, 0)
-        pull, curvature, squares = totals(
-            distances * rates, bend * rates, (distances / length) ** 2
-        )
+        step, short, long = search
+        pull, curvature = _derivatives(walls, values + step * image, image)
         proposal = step + pull * reciprocal(curvature)
         short, long = jnp.where(pull > 0, step, short), jnp.where(pull < 0, step, long)
         inside = (proposal >= short) & (proposal <= long)
-        return (jnp.where(inside, proposal, (short + long) / 2), short, long, squares), None
+        return (jnp.where(inside, proposal, (short + long) / 2), short, long), None
 
-    zero = jnp.zeros_like(length)
-    (step, _, _, squares), _ = lax.scan(
-        newton, (zero, zero, zero + jnp.inf, zero), length=_NEWTON_STEPS
-    )
-    return step, squares
+    zero = jnp.zeros_like(step)
+    return lax.scan(newton, (step, zero, zero + jnp.inf), length=2)[0][0]
 
 
-def _is_stalled(system: System, pull: Array, squares: Array, size: Array) -> Array:
+def _is_stalled(
+    system: System, values: Array, x: Array, descent_square: Array, length: Array
+) -> Array:
     """Whether the descent is lost in rounding while a residual stays: proof of infeasibility.
 
-    By Farkas' lemma every feasible point lies at least ``squares / pull`` from ``x``.
+    By Farkas' lemma every feasible point lies at least ``residual**2 / pull`` from ``x``.
     """
     n, d = system.A.shape
-    rounding = max(float(jnp.finfo(pull.dtype).eps), 1e-12) * (1 + size + root(squares))
+    distances = _drawn_in(system, 0).distances(values) / length
+    residual, size, pull = root(dot(distances, distances)), root(dot(x, x)), root(descent_square)
+    rounding = max(float(jnp.finfo(pull.dtype).eps), 1e-12) * (1 + size + residual)
     vanished = pull <= 16 * rounding * (n / d + n**0.5)
-    return vanished & (squares > 10 * pull * (1 + size)) & (root(squares) > 1000 * rounding)
+    return vanished & (residual**2 > 10 * pull * (1 + size)) & (residual > 1000 * rounding)

@@ -1,5 +1,6 @@
 """What the single-row solvers share."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ from jorka._core.numerics import dot, reciprocal
 from jorka._solvers.protocol import SplitSolver, State, check_system
 from jorka._solvers.relaxation import Schedule, value_at
 from jorka._systems.system import System, bounds_at, shortfall, take
+
+_LANES = 4
 
 
 class RowInfo(NamedTuple):
@@ -35,8 +38,17 @@ def look_up(system: System, sequence: Array, row: Array) -> Constraints:
 
 
 def residual_of(state: State, constraint: Constraints) -> Array:
-    value = dot(state.system.A.row(constraint.row), state.iterate)
+    value = _inner(state.system.A.row(constraint.row), state.iterate)
     return shortfall(value, constraint.lower, constraint.upper)
+
+
+def _inner(row: Array, x: Array) -> Array:
+    """``row @ x`` as four running sums, which XLA's CPU backend makes one kernel and not three."""
+    whole = len(x) // _LANES * _LANES
+    if len(x) <= 32:
+        return dot(row, x)
+    lanes = (row[:whole].reshape(-1, _LANES) * x[:whole].reshape(-1, _LANES)).sum(0)
+    return functools.reduce(jnp.add, [*lanes, *(row[whole:] * x[whole:])])
 
 
 def project(

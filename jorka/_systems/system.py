@@ -132,10 +132,17 @@ def bound_scale(system: System) -> Array:
     return jnp.where(demanded > 0, demanded, jnp.where(jnp.isfinite(tightest), -tightest, 0))
 
 
+def excess_of(system: System, values: Array) -> Array:
+    return jnp.maximum(jnp.maximum(system.lower - values, values - system.upper), 0)
+
+
 def largest_violation(system: System, values: Array) -> Array:
-    """How far ``values = A x`` is out of bounds; relative to its own size if ditherless."""
-    excess = jnp.maximum(jnp.maximum(system.lower - values, values - system.upper), 0)
-    worst, size = peaks(excess, jnp.abs(values))
+    """How far ``values = A x`` is out of bounds."""
+    return as_violation(system, *peaks(excess_of(system, values), jnp.abs(values)))
+
+
+def as_violation(system: System, worst: Array, size: Array) -> Array:
+    """The worst excess, relative to the ``size`` of ``A x`` if the system is ditherless."""
     if system.ditherless is None:
         return worst
     # Measuring nothing agrees with every ditherless sign, and is never a success.

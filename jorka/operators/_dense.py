@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jorka._core import checks
 from jorka._core.control import run_if
-from jorka._core.numerics import dot, norms, peaks, root
+from jorka._core.numerics import dot, norms, peaks, root, row_squares
 from jorka.operators._base import Operator
 
 
@@ -40,7 +40,7 @@ class Dense(Operator):
 
     def row_norms(self) -> Array:
         A = self.matrix
-        squares = jnp.einsum("ij,ij->i", A.conj(), A, precision="highest").real
+        squares = row_squares(A)
         limits = jnp.finfo(squares.dtype)
         # One pass is enough unless a square left the float's range.
         largest, least = peaks(squares, -squares)

@@ -98,25 +98,20 @@ def test_block_skm_never_moves_away_from_the_signal(block_size):
     assert np.diff(np.linalg.norm(solution.history - data.x, axis=1)).max() < 1e-5
 
 
-def test_conjugate_cimmino_is_polak_ribiere_with_newton_steps(float64):
-    A = CASE.A.astype(float)
-    system = jorka.one_bit(A, CASE.signs, CASE.thresholds)
-    lower, upper, norms = np.array(system.lower), np.array(system.upper), np.linalg.norm(A, axis=1)
-
-    def descent(x):
-        return A.T @ ((np.clip(A @ x, lower, upper) - A @ x) / norms**2)
-
-    x, direction, previous = np.zeros(6), np.zeros(6), descent(np.zeros(6))
-    for _ in range(3):
-        g = descent(x)
-        direction = g + max(g @ (g - previous) / (previous @ previous), 0) * direction
-        for _ in range(3):
-            outside = (A @ x < lower) | (A @ x > upper)
-            x = x + direction * (descent(x) @ direction) / np.sum(
-                (A @ direction / norms)[outside] ** 2
-            )
-        previous = g
-    np.testing.assert_allclose(scan_steps(jorka.conjugate_cimmino(), system, 3)[0].x, x, atol=1e-9)
+def test_conjugate_cimmino_is_polak_ribiere_on_walls_drawn_in(float64):
+    system = jorka.one_bit(CASE.A.astype(float), CASE.signs, CASE.thresholds)
+    norms = np.linalg.norm(CASE.A.astype(float), axis=1)
+    A, lower, upper = CASE.A / norms[:, None], *np.array([system.lower, system.upper]) / norms
+    x, direction, previous, margin = np.zeros(6), np.zeros(6), None, np.inf
+    for _ in range(4):
+        margin = min(margin, np.abs(np.clip(A @ x, lower, upper) - A @ x).max()) / 2
+        inset = np.minimum(margin, (upper - lower) / 2)
+        residual = np.clip(A @ x, lower + inset, upper - inset) - A @ x
+        g = A.T @ residual
+        beta = 0 if previous is None else max(g @ (g - previous) / (previous @ previous), 0)
+        direction, previous = g + beta * direction, g
+        x = x + direction * (g @ direction) / np.sum((A @ direction)[residual != 0] ** 2)
+    np.testing.assert_allclose(scan_steps(jorka.conjugate_cimmino(), system, 4)[0].x, x, atol=1e-9)
 
 
 def test_rka_draws_rows_by_squared_norm_and_sequences_evenly():

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jorka._core.control import repeat_while
-from jorka._core.numerics import dot
+from jorka._core.numerics import dot, row_squares
 from jorka._recovery.couplings.sites import SiteCoupling, Sites, Solved
 from jorka._recovery.units import Normalised
 from jorka.operators._dense import Dense
@@ -50,8 +50,7 @@ def _weighted_gram(A: Normalised, weights: Array) -> Array:
 
 def _row_variances(A: Normalised, root: Array) -> Array:
     if isinstance(A.A, Dense):
-        images = dot(A.A.matrix, root.T * A.gain)
-        return jnp.einsum("ij,ij->i", images, images, precision="highest")
+        return row_squares(dot(A.A.matrix, root.T * A.gain))
 
     def add(total: Array, columns: Array) -> tuple[Array, None]:
         return total + (jax.vmap(A.matvec)(columns) ** 2).sum(0), None
