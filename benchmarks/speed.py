@@ -32,25 +32,34 @@ def problem(n: int, d: int, m: int, seed: int = 0) -> tuple[np.ndarray, tuple[np
     return x, (A, np.where(A @ x >= thresholds, 1, -1).astype(np.int8), thresholds)
 
 
-def beside_lbfgsb(
-    data: tuple[np.ndarray, ...], runs: dict[str, Callable[[], Any]]
-) -> dict[str, float]:
-    """Times of ``runs``, and of L-BFGS-B at its best thread count in each precision."""
-    A, signs, thresholds = data
+def on_each(function: Callable[..., Any], problems: list[Any]) -> Callable[[], None]:
+    """Steps vary from problem to problem, so a timing covers several, one after another."""
 
-    def peer(threads: int, A: np.ndarray) -> np.ndarray:
+    def run() -> None:
+        for data in problems:
+            jax.block_until_ready(function(*data))
+
+    return run
+
+
+def beside_lbfgsb(problems: list[Any], runs: dict[str, Callable[[], Any]]) -> dict[str, float]:
+    """Times a problem of ``runs``, and of L-BFGS-B at its best thread count in each precision."""
+
+    def peer(threads: int, *data: np.ndarray) -> np.ndarray:
         if any(library["num_threads"] != threads for library in blas):
             BLAS.limit(limits=threads, user_api="blas")
             blas[:] = BLAS.select(user_api="blas").info()
-        return peers.lbfgsb(A, signs, thresholds, TOL)
+        return peers.lbfgsb(*data, TOL)
 
     blas = BLAS.select(user_api="blas").info()
     variants = {
-        f"{dtype} {threads}": functools.partial(peer, threads, A.astype(dtype))
+        f"{dtype} {threads}": on_each(
+            peer, [(threads, A.astype(dtype), *bits) for A, *bits in problems]
+        )
         for dtype in ("float64", "float32")
         for threads in (2, 1)
     }
-    times = seconds({**runs, **variants})
+    times = {name: time / len(problems) for name, time in seconds(runs | variants).items()}
     return times | {
         dtype: min(times[f"{dtype} 1"], times[f"{dtype} 2"]) for dtype in ("float64", "float32")
     }
@@ -77,13 +86,15 @@ def feasible_point() -> Rows:
         "compile, memory",
     ]
     for size in SIZES:
-        _, data = problem(*size)
-        run = Compiled(solve, *jax.device_put(data), KEY)
-        assert run().status == jorka.Status.CONVERGED
-        runs = {"jit": run, "plain": functools.partial(solve, *run.args)}
+        problems = [problem(*size, seed)[1] for seed in range(10 if size[1] <= 100 else 1)]
+        placed = jax.device_put([(*data, KEY) for data in problems])
+        run = Compiled(solve, *placed[0])
+        solutions = [run.function(*data) for data in placed]
+        assert all(solution.status == jorka.Status.CONVERGED for solution in solutions)
+        runs = {"jit": on_each(run.function, placed), "plain": on_each(solve, placed)}
         if size[1] <= 100:
-            runs["highs"] = functools.partial(peers.highs, *data)
-        times = beside_lbfgsb(data, runs)
+            runs["highs"] = on_each(peers.highs, problems)
+        times = beside_lbfgsb(problems, runs)
         ratios = [
             f"{times[name] / times['jit']:.1f}x" if name in times else "not run"
             for name in ("float64", "float32", "highs")
@@ -91,7 +102,7 @@ def feasible_point() -> Rows:
         yield [
             size,
             milliseconds(times["jit"]),
-            run().steps,
+            np.mean([solution.steps for solution in solutions]),
             milliseconds(times["plain"]),
             *ratios,
             run.cost,
@@ -113,7 +124,7 @@ def recover() -> Rows:
         _, data = problem(*size)
         run, estimating = (Compiled(f, *jax.device_put(data)) for f in (given, jorka.recover))
         runs = {"jit": run, "plain": functools.partial(given, *run.args), "estimating": estimating}
-        times = beside_lbfgsb(data, runs)
+        times = beside_lbfgsb([data], runs)
         errors = np.zeros(2)
         for seed in range(10):
             x, data = problem(*size, seed)

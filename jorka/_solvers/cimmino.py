@@ -12,8 +12,8 @@ from jorka._systems.system import System, as_violation, excess_of, shortfall
 
 # A x is updated, not recomputed, between these steps; its rounding error builds up.
 _REFRESH_EVERY = 32
-# The margin is half the largest distance, at least halves each step, and ends below this share.
-_LEAST_MARGIN = 1e-3
+# As shares of the largest distance: the margin, which also halves each step, and where it ends.
+_MARGIN, _LEAST_MARGIN = 0.75, 1e-3
 
 
 def conjugate_cimmino() -> Solver:
@@ -73,7 +73,7 @@ class ConjugateCimmino(SplitSolver):
         length = lax.stop_gradient(size + farthest)
         length = jnp.where(length > 0, length, 1)
         memory = _Memory(
-            values, zero, nothing, zero, length, farthest / 2, violation, jnp.bool_(False)
+            values, zero, nothing, zero, length, _MARGIN * farthest, violation, jnp.bool_(False)
         )
         return state.replace(system=system, memory=memory)
 
@@ -101,7 +101,7 @@ class ConjugateCimmino(SplitSolver):
         step, stalled = run_if(memory.margin == 0, with_care, (rough, jnp.bool_(False)))
         values += step * image
         violation, farthest = _measure(system, values)
-        margin = jnp.minimum(memory.margin, farthest) / 2
+        margin = jnp.minimum(memory.margin / 2, _MARGIN * farthest)
         margin = jnp.where(margin > _LEAST_MARGIN * farthest, margin, 0)
         memory = _Memory(values, descent, square, direction, length, margin, violation, stalled)
         return state.replace(iterate=x + step * direction, memory=memory), CimminoInfo(step)

@@ -1,8 +1,9 @@
 """From many bits a measurement to one interval."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jorka._core.numerics import is_complex, split_parts, totals
@@ -15,9 +16,9 @@ _NEGATIVE, _ZERO, _NOT_A_SIGN, _BAD_THRESHOLD, _DITHERED = 1, 2, 4, 8, 16
 class Tally(NamedTuple):
     """Each row's interval so far, and a bit mask of what its signs and thresholds were like."""
 
-    lower: Array
-    upper: Array
-    seen: Array
+    lower: Any
+    upper: Any
+    seen: Any
 
 
 def empty_tally(n: int, dtype: jnp.dtype) -> Tally:
@@ -38,25 +39,33 @@ def real_bits(signs: Array, thresholds: Array, dtype: jnp.dtype) -> tuple[Array,
 def add_sequences(tally: Tally, signs: Array, thresholds: Array) -> Tally:
     """Fold in ``(m, n)`` real bits.
 
-    A scan, because XLA's CPU reductions along the first axis are slower and can drop NaN.
+    On CPU one strided reduction is quickest for a few thousand bits, and a scan for more.
     """
+    if signs.size <= 2**13:
+        dtype = thresholds.dtype
+        nothing = Tally(np.array(-np.inf, dtype), np.array(np.inf, dtype), np.int32(0))
+        return _merge(tally, lax.reduce(_tally_of(signs, thresholds), nothing, _merge, (0,)))
+    bits = signs, thresholds
+    return lax.scan(lambda total, row: (_merge(total, _tally_of(*row)), None), tally, bits)[0]
 
-    def add(tally: Tally, sequence: tuple[Array, Array]) -> tuple[Tally, None]:
-        signs, thresholds = sequence
-        lower, upper = bit_bounds(signs, thresholds)
-        traits = {
-            _NEGATIVE: signs < 0,
-            _ZERO: signs == 0,
-            _NOT_A_SIGN: (jnp.abs(signs) != 1) & (signs != 0),
-            _BAD_THRESHOLD: ~((lower < jnp.inf) & (upper > -jnp.inf)),
-            _DITHERED: (thresholds != 0) & jnp.isfinite(thresholds),
-        }
-        seen = tally.seen
-        for flag, present in traits.items():
-            seen |= jnp.where(present, flag, 0)
-        return Tally(jnp.maximum(tally.lower, lower), jnp.minimum(tally.upper, upper), seen), None
 
-    return lax.scan(add, tally, (signs, thresholds))[0]
+def _tally_of(signs: Array, thresholds: Array) -> Tally:
+    lower, upper = bit_bounds(signs, thresholds)
+    traits = {
+        _NEGATIVE: signs < 0,
+        _ZERO: signs == 0,
+        _NOT_A_SIGN: (jnp.abs(signs) != 1) & (signs != 0),
+        _BAD_THRESHOLD: ~((lower < jnp.inf) & (upper > -jnp.inf)),
+        _DITHERED: (thresholds != 0) & jnp.isfinite(thresholds),
+    }
+    seen = jnp.zeros(signs.shape, jnp.int32)
+    for flag, present in traits.items():
+        seen |= jnp.where(present, flag, 0)
+    return Tally(lower, upper, seen)
+
+
+def _merge(a: Tally, b: Tally) -> Tally:
+    return Tally(lax.max(a.lower, b.lower), lax.min(a.upper, b.upper), a.seen | b.seen)
 
 
 def review(tally: Tally) -> tuple[dict[Fault, Array], Array]:

@@ -104,7 +104,7 @@ def test_conjugate_cimmino_is_polak_ribiere_on_walls_drawn_in(float64):
     A, lower, upper = CASE.A / norms[:, None], *np.array([system.lower, system.upper]) / norms
     x, direction, previous, margin = np.zeros(6), np.zeros(6), None, np.inf
     for _ in range(4):
-        margin = min(margin, np.abs(np.clip(A @ x, lower, upper) - A @ x).max()) / 2
+        margin = min(margin / 2, 0.75 * np.abs(np.clip(A @ x, lower, upper) - A @ x).max())
         inset = np.minimum(margin, (upper - lower) / 2)
         residual = np.clip(A @ x, lower + inset, upper - inset) - A @ x
         g = A.T @ residual
