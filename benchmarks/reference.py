@@ -29,12 +29,12 @@ def expectation_propagation(
     n, d = A.shape
     row_sites, signal_sites = np.zeros((2, n)), np.zeros((2, d))
     signal_sites[0] = 1 / (share * variance)
-    for _ in range(sweeps):
+    for sweep in range(sweeps):
         covariance = np.linalg.inv(A.T @ (row_sites[0][:, None] * A) + np.diag(signal_sites[0]))
         x = covariance @ (A.T @ row_sites[1] + signal_sites[1])
         cavity = _cavity(A @ x, np.sum(A @ covariance * A, axis=1), row_sites)
         row_sites = _refit(row_sites, cavity, _interval_moments(*cavity, bounds, noise_std), 0)
-        if share < 1:
+        if share < 1 and sweep > 0:
             cavity = _cavity(x, np.diag(covariance), signal_sites)
             moments = _spike_and_slab_moments(*cavity, variance, share)
             signal_sites = _refit(signal_sites, cavity, moments, 0.01 / variance)

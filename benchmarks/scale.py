@@ -48,14 +48,17 @@ def image(output: Path) -> Finding:
     took, estimate = timed(
         lambda: jorka.recover(operators.compose(sensor, basis), *bits, sparsity="auto")
     )
+    reach, cells = abs(y).max(), jorka.one_bit(sensor, *bits)
+    midpoints = (cells.lower.clip(-reach) + cells.upper.clip(max=reach)) / 2
     pictures = {
-        "back-projection": sensor.rmatvec(abs(y).max() * bits.signs.mean(0)),
+        "back-projection": sensor.rmatvec(reach * bits.signs.mean(0)),
+        "interval midpoints": sensor.rmatvec(midpoints),
         "recover": basis @ estimate.x,
     }
     scores = {name: f"{psnr(picture, camera, 255):.1f} dB" for name, picture in pictures.items()}
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    figure = Figure(figsize=(12, 3.3), layout="constrained")
     for ax, (name, picture) in zip(
-        figure.subplots(1, 3), {"original": camera, **pictures}.items(), strict=True
+        figure.subplots(1, 4), {"original": camera, **pictures}.items(), strict=True
     ):
         ax.imshow(picture.reshape(camera.shape), cmap="gray", vmin=0, vmax=255)
         ax.set(title=f"{name} {scores.get(name, '')}", xticks=[], yticks=[])
@@ -63,7 +66,7 @@ def image(output: Path) -> Finding:
     figure.savefig(output / "camera.png", dpi=90)
     return (
         took,
-        f"PSNR {scores['recover']}, back-projection {scores['back-projection']}; {ending(estimate)}",
+        f"PSNR: {', '.join(f'{name} {score}' for name, score in scores.items())}; {ending(estimate)}",
     )
 
 

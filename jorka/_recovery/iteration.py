@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jorka._core.control import repeat_while, run_if
-from jorka._core.numerics import totals
+from jorka._core.numerics import reciprocal, totals
 from jorka._recovery.beliefs import (
     Coupling,
     Gaussian,
@@ -31,6 +31,7 @@ class Sweep(NamedTuple):
     rows: Gaussian
     verdict: Verdict
     signal: Gaussian
+    move: Array
     # Ditherless signs leave the signal's size free. It drifts, and this factor takes it back to
     # a mean square of 1 for the likelihood and the result; forcing it would unsettle the sites.
     gain: Array
@@ -67,10 +68,9 @@ def iterate(
         rows, coupling = coupling.to_rows(seen, signal, last.damping)
         gain = run_if(ditherless, lambda: _sphere_gain(signal), last.gain)
         signal = _scaled(signal, gain)
-        change = _change(last, signal, likelihood) / last.damping
-        # Early sweeps are meant to be large; later, a growing change is an oscillation.
-        worse = (change > last.change) & (last.count >= _PATIENCE)
-        damping = jnp.where(worse, jnp.maximum(0.8 * last.damping, _LEAST_DAMPING), last.damping)
+        move = signal.mean - last.signal.mean
+        change, alignment = _progress(last, move, signal, likelihood)
+        damping = _next_damping(last, change, alignment)
         return Sweep(
             coupling,
             likelihood,
@@ -78,6 +78,7 @@ def iterate(
             rows,
             verdict,
             signal,
+            move,
             gain,
             last.count + 1,
             damping,
@@ -93,6 +94,7 @@ def iterate(
         rows=Gaussian(blank, row_squares),
         verdict=Verdict(blank, blank, blank),
         signal=Gaussian(jnp.zeros(unknowns, dtype), jnp.ones(unknowns, dtype)),
+        move=jnp.zeros(unknowns, dtype),
         gain=one,
         count=jnp.zeros((), jnp.int32),
         damping=one,
@@ -101,16 +103,35 @@ def iterate(
     return repeat_while(lambda last: (last.change > 1) & (last.count < budget), sweep, start)
 
 
-def _change(last: Sweep, signal: Gaussian, likelihood: Likelihood) -> Array:
-    moved, old, new, energy = totals(
-        (signal.mean - last.signal.mean) ** 2, last.signal.variance, signal.variance, signal.mean**2
+def _progress(
+    last: Sweep, move: Array, signal: Gaussian, likelihood: Likelihood
+) -> tuple[Array, Array]:
+    """The change relative to the tolerance, and the cosine between this move and the last."""
+    moved, before, overlap, old, new, energy = totals(
+        move**2,
+        last.move**2,
+        move * last.move,
+        last.signal.variance,
+        signal.variance,
+        signal.mean**2,
     )
     # Below this the mean only jitters in its last digits.
     doubt = new + 16 * resolution(moved.dtype) * energy / _TOLERANCE**2
     old_noise, new_noise = last.likelihood.report().variance, likelihood.report().variance
     drift = 3 * jnp.abs(new_noise - old_noise) / (new_noise + 2 * doubt / len(signal.mean))
     changes = jnp.sqrt(moved / doubt), jnp.abs(new - old) / (2 * doubt), drift
-    return functools.reduce(jnp.maximum, changes) / _TOLERANCE
+    change = functools.reduce(jnp.maximum, changes) / (_TOLERANCE * last.damping)
+    return change, overlap * reciprocal(jnp.sqrt(moved) * jnp.sqrt(before))
+
+
+def _next_damping(last: Sweep, change: Array, alignment: Array) -> Array:
+    """Damp a mean that swings or strays, and let one that creeps go faster."""
+    swings = (alignment < -0.3) & (change > 0.7 * last.change)
+    strays = (alignment < 0.7) & (change > last.change)
+    # Early sweeps are meant to be large.
+    factor = jnp.where((swings | strays) & (last.count >= _PATIENCE), 0.8, 1)
+    factor = jnp.where(alignment > 0.9, 1.1, factor)
+    return jnp.clip(factor * last.damping, _LEAST_DAMPING, 1)
 
 
 def _scaled(belief: Gaussian, gain: Array | int) -> Gaussian:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,8 +11,9 @@ from jorka._core.control import run_if
 from jorka._core.sharding import jit_on_any_mesh
 from jorka._recovery.couplings.exact import Exact
 from jorka._recovery.couplings.matrix_free import MatrixFree
-from jorka._recovery.couplings.message_passing import MessagePassing, looks_independent
+from jorka._recovery.couplings.message_passing import MessagePassing
 from jorka._recovery.estimate import Estimate, conclude, is_valid, warn_unless_converged
+from jorka._recovery.independence import looks_independent
 from jorka._recovery.iteration import iterate
 from jorka._recovery.model import Model
 from jorka._recovery.units import Normalised, Units, units_of
@@ -133,7 +135,16 @@ def _recover(system: System, model: Model, method: str, max_steps: int) -> Estim
             "message_passing", per_bit, wanted & independent, min(max_steps, _MESSAGE_SWEEPS)
         )
         again = wanted & (quick.status != Status.CONVERGED.value)
-        return run_if(again, lambda: fit(thorough, per_bit, again, max_steps), quick)
+        if not checks.is_traced(again):
+            return fit(thorough, per_bit, True, max_steps) if again else quick
+
+        # Under vmap the trials take turns, so that one hard trial does not make all of them pay.
+        @jax.custom_batching.sequential_vmap
+        def refit(again: Array, quick: Estimate, *problem: Any) -> Estimate:
+            return run_if(again, lambda: _fit(*problem, again, max_steps, thorough, per_bit), quick)
+
+        problem = system, units, model
+        return run_if(again, lambda: refit(again, quick, *problem), quick)
 
     if per_bit is None or not checks.is_traced(per_bit):
         estimate = fit_with(model.noise == "comparator" or bool(per_bit), True)

@@ -1,9 +1,8 @@
 """From many bits a measurement to one interval."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jorka._core.numerics import is_complex, split_parts, totals
@@ -16,9 +15,9 @@ _NEGATIVE, _ZERO, _NOT_A_SIGN, _BAD_THRESHOLD, _DITHERED = 1, 2, 4, 8, 16
 class Tally(NamedTuple):
     """Each row's interval so far, and a bit mask of what its signs and thresholds were like."""
 
-    lower: Any
-    upper: Any
-    seen: Any
+    lower: Array
+    upper: Array
+    seen: Array
 
 
 def empty_tally(n: int, dtype: jnp.dtype) -> Tally:
@@ -39,12 +38,8 @@ def real_bits(signs: Array, thresholds: Array, dtype: jnp.dtype) -> tuple[Array,
 def add_sequences(tally: Tally, signs: Array, thresholds: Array) -> Tally:
     """Fold in ``(m, n)`` real bits.
 
-    On CPU one strided reduction is quickest for a few thousand bits, and a scan for more.
+    A scan, because XLA's CPU reductions along the first axis are slower and can drop NaN.
     """
-    if signs.size <= 2**13:
-        dtype = thresholds.dtype
-        nothing = Tally(np.array(-np.inf, dtype), np.array(np.inf, dtype), np.int32(0))
-        return _merge(tally, lax.reduce(_tally_of(signs, thresholds), nothing, _merge, (0,)))
     bits = signs, thresholds
     return lax.scan(lambda total, row: (_merge(total, _tally_of(*row)), None), tally, bits)[0]
 

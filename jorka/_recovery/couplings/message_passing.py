@@ -3,15 +3,11 @@
 from typing import Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jorka._core.numerics import dot, totals
+from jorka._core.numerics import totals
 from jorka._recovery.beliefs import Coupling, Gaussian, Verdict, average, blend
 from jorka._recovery.units import Normalised
-from jorka.operators._dense import Dense
-
-_PROBE_ENTRIES = 1024
 
 
 class MessagePassing(Coupling):
@@ -45,19 +41,3 @@ class MessagePassing(Coupling):
         # The Onsager term takes each row's own influence back out of its prediction.
         predicted = Gaussian(self.A.matvec(signal.mean) - spread * self.score, spread)
         return predicted, self.replace(x=blend(self.x, signal.mean, damping), variance=variance)
-
-
-def looks_independent(A: Normalised) -> Array:
-    """Whether a dense matrix has the spectral spread and the light tails of i.i.d. entries."""
-    assert isinstance(A.A, Dense)
-    n, d = A.A.shape
-    count = -(-_PROBE_ENTRIES // min(n, d)) + 1
-    probes = jnp.asarray(np.random.default_rng(0).choice([-1, 1], (count, d)), A.dtype)
-    images = dot(probes, A.A.matrix.T) * A.gain
-    returned = dot(images * A.gain, A.A.matrix)
-    entries = (A.A.matrix[:, :: max(d // 4, 1)] * A.gain) ** 2
-    first, row_spread, second_moment, fourth_moment = totals(
-        (images**2).sum(0), A.row_squares**2, entries.mean(1), (entries**2).mean(1)
-    )
-    spread = (returned**2).sum() / first / (n / d + row_spread / n)
-    return (jnp.abs(spread - 1) < 0.15) & (n * fourth_moment < 8 * second_moment**2)

@@ -1,0 +1,75 @@
+"""Lowering for GPU and TPU. Nothing here runs on one."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jorka
+from jorka import baselines
+from tests.cases import KEY, case
+
+DATA = case(128, 64, 4).data
+SOLVERS = {
+    "rka": jorka.rka(),
+    "kaczmarz": jorka.kaczmarz(lambda state, key: state.count),
+    "skm": jorka.skm(8),
+    "prskm": jorka.prskm(8),
+    "sketched": jorka.prskm(8, 256),
+    "gaussian sketch": jorka.prskm(8, 256, sketch="gaussian"),
+    "block_skm": jorka.block_skm(),
+    "conjugate_cimmino": jorka.conjugate_cimmino(),
+    "quantile_orka": jorka.quantile_orka(),
+    "preconditioned": jorka.preconditioned(jorka.conjugate_cimmino()),
+    "projected": jorka.projected(jorka.rka(), jorka.projections.positive_semidefinite()),
+    "ht_orka": jorka.ht_orka(4),
+    "st_orka": jorka.st_orka(),
+    "svp_orka": jorka.svp_orka((8, 8), 2),
+    "factored_orka": jorka.factored_orka((8, 8), 2),
+    "dithered_biht": baselines.dithered_biht(4),
+    "hsvt": baselines.hsvt((8, 8), 2),
+}
+MODELS = [
+    {},
+    {"sparsity": "auto", "robust": True},
+    {"rank": 2, "shape": (8, 8), "method": "matrix_free"},
+]
+
+
+def check_lowering(function):
+    for platform in ("cuda", "tpu"):
+        text = jax.export.export(jax.jit(function), platforms=[platform])(*DATA).mlir_module()
+        code = re.sub(r"(?m)^#loc.*$", "", text)
+        assert not re.search(r"[x<]f64>|complex<f64>", code)
+        assert not re.search(r"custom_call @\S*callback", code)
+        products = [line for line in code.splitlines() if "stablehlo.dot_general" in line]
+        assert products
+        assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_solvers_lower(name):
+    check_lowering(
+        lambda *data: jorka.solve(SOLVERS[name], jorka.one_bit(*data), KEY, max_steps=64).x
+    )
+
+
+@pytest.mark.parametrize("options", MODELS)
+def test_recover_lowers(options):
+    check_lowering(lambda *data: jorka.recover(*data, **options).x)
+
+
+def test_the_check_sees_a_default_precision_product():
+    with pytest.raises(AssertionError):
+        check_lowering(lambda A, signs, thresholds: A @ jnp.ones(64))
+
+
+def test_every_public_solver_is_in_the_list():
+    public = {
+        name
+        for name in jorka.__all__
+        if getattr(getattr(jorka, name), "__annotations__", {}).get("return") is jorka.Solver
+    }
+    assert public
+    assert public <= set(SOLVERS)

@@ -1,0 +1,73 @@
+import jax
+import numpy as np
+import pytest
+
+import jorka
+from jorka import Status, adaptive
+from tests.cases import KEY, case
+
+CASE, FAST = case(), jorka.conjugate_cimmino()
+Y = CASE.A @ CASE.x
+
+
+def test_the_printed_scheme_and_its_stopping_rule():
+    thresholds, moves, history = CASE.thresholds, [], []
+    for _ in range(4):
+        history.append(
+            jorka.solve(FAST, jorka.one_bit(CASE.A, CASE.signs, thresholds), KEY, max_steps=1000).x
+        )
+        values = CASE.A @ history[-1]
+        distances = CASE.signs * (values - thresholds)
+        moved = values - CASE.signs * distances / 2
+        moves.append(np.linalg.norm(moved - thresholds, axis=1).sum())
+        thresholds = moved
+    run = jax.vmap(
+        lambda delta: adaptive.shrink_thresholds(FAST, *CASE.data, KEY, rounds=4, delta=delta)
+    )
+    result = run(np.array([0, 1.1 * moves[1]]))
+    np.testing.assert_array_equal(result.rounds, [4, 2])
+    np.testing.assert_allclose(result.history[0], history, atol=2e-3)
+    np.testing.assert_allclose(result.thresholds[0], thresholds, atol=1e-2)
+    np.testing.assert_array_equal(result.history[1, 1], result.x[1])
+
+
+@pytest.mark.parametrize("solver", [None, FAST, jorka.block_skm()])
+def test_feedback_gains_forty_decibels_from_the_same_sequences(solver):
+    data = case(500, 100, 10)
+    y = data.A @ data.x
+    result = adaptive.feedback(
+        data.A, lambda key, t: y >= t, data.thresholds[0], KEY, solver=solver
+    )
+    assert data.error_db(result.x) < -23 - 40
+    np.testing.assert_array_equal(result.signs, y >= result.thresholds)
+    assert result.history.shape == (10, 100)
+
+
+def test_feedback_with_a_noisy_comparator_beats_random_thresholds():
+    def comparator(key, thresholds):
+        return Y + 0.1 * jax.random.normal(key, Y.shape) >= thresholds
+
+    result = adaptive.feedback(CASE.A, comparator, CASE.thresholds[0], KEY, rounds=8)
+    assert CASE.error_db(result.x) < CASE.error_db(jorka.recover(*CASE.data).x) - 8
+
+
+def test_single_rounds_bisect_a_directly_sampled_signal():
+    x = np.array([0.3, -0.7, 0.1], np.float32)
+    thresholds = np.array([[-1.0] * 3, [1.0] * 3] * 6, np.float32)
+    for row in range(2, 12):
+        proposal = adaptive.propose(np.eye(3), x >= thresholds, thresholds, jax.random.key(row))
+        thresholds[row] = proposal.thresholds
+    np.testing.assert_allclose(proposal.x, x, atol=0.01)
+
+
+def test_bad_input_raises_or_gets_a_status():
+    with pytest.raises(ValueError, match=r"^thresholds"):
+        adaptive.feedback(CASE.A, lambda key, t: t <= Y, CASE.thresholds, KEY)
+    with pytest.raises(ValueError, match=r"^comparator"):
+        adaptive.feedback(CASE.A, lambda key, t: t[1:] > 0, CASE.thresholds[0], KEY)
+    with pytest.raises(ValueError, match=r"^signs"):
+        adaptive.feedback(CASE.A, lambda key, t: Y - t, CASE.thresholds[0], KEY)
+    run = jax.jit(
+        lambda signs: adaptive.shrink_thresholds(FAST, CASE.A, signs, CASE.thresholds, KEY)
+    )
+    assert run(2 * CASE.signs).status == Status.INVALID_INPUT

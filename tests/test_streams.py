@@ -1,0 +1,38 @@
+import chex
+import numpy as np
+import pytest
+
+import jorka
+from jorka import streams
+from tests.cases import KEY, case
+
+A, X, SIGNS, THRESHOLDS = CASE = case(61, 6, 20)
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_memory_mapped_chunks_fold_to_the_tightened_system(packed, tmp_path):
+    np.save(tmp_path / "signs.npy", np.packbits(SIGNS > 0, axis=-1) if packed else SIGNS)
+    np.save(tmp_path / "thresholds.npy", THRESHOLDS)
+    arrays = (np.load(tmp_path / f"{name}.npy", mmap_mode="r") for name in ("signs", "thresholds"))
+    system = streams.fold(A, streams.chunks(*arrays, 7), packed=packed)
+    np.testing.assert_array_equal(system.lower, np.where(SIGNS > 0, THRESHOLDS, -np.inf).max(0))
+    chex.assert_trees_all_equal(system, CASE.system.tighten())
+
+
+@pytest.mark.parametrize("y", [A @ X, (A @ X) * (1 + 2j)])
+def test_sampling_into_a_system_draws_what_sample_does(y):
+    options = {"sequences": 9, "noise_std": 0.1, "comparator_std": 0.2, "flip_probability": 0.01}
+    dither = jorka.uniform_dither(6.0)
+    whole = jorka.one_bit(A, *jorka.sample(KEY, y, dither, **options)).tighten()
+    chex.assert_trees_all_close(streams.sample(KEY, A, y, dither, **options), whole, atol=1e-6)
+
+
+def test_faults_name_their_chunk():
+    with pytest.raises(ValueError, match=r"(?s)^thresholds holds NaN.*chunk 1"):
+        streams.fold(A, [(SIGNS, THRESHOLDS), (SIGNS, THRESHOLDS * np.nan)])
+    with pytest.raises(ValueError, match="packbits"):
+        streams.fold(A, [(SIGNS, THRESHOLDS)], packed=True)
+    with pytest.raises(ValueError, match=r"^chunks is empty"):
+        streams.fold(A, [])
+    with pytest.raises(TypeError, match=r"^chunks must yield"):
+        streams.fold(A, (SIGNS, THRESHOLDS))

@@ -1,0 +1,89 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jorka
+from jorka._sweep.batches import Runner
+from tests.cases import KEY
+
+GRID = {"gain": [1, 2.5], "d": np.array([2, 3]), "shift": jnp.array([0.0, 1.0, 2.0])}
+
+
+def trial(key, gain, d, shift):
+    x = gain * jax.random.normal(key, (d,)) + shift
+    return {"x": x, "first": x[0], "size": jnp.int32(d)}
+
+
+def sweep(function=trial, grid=GRID, **options):
+    return jorka.sweep(function, KEY, grid, **{"trials": 5, "progress": False, **options})
+
+
+@pytest.mark.parametrize("options", [{}, {"batch_size": 7}, {"memory": 1}, {"static": ["gain"]}])
+def test_results_are_those_of_a_loop_whatever_the_batches(options):
+    result = sweep(**options)
+    assert result.complete
+    for i, j, k, t in np.ndindex(2, 2, 3, 5):
+        expected = trial(jax.random.fold_in(KEY, t), GRID["gain"][i], j + 2, float(k))
+        np.testing.assert_allclose(result["x"][i, j, k, t], expected["x"], atol=1e-6)
+        assert result["first"][i, j, k, t] == result["x"][i, j, k, t][0]
+
+
+def test_only_shapes_cause_tracing():
+    traced = []
+    sweep(lambda key, **point: traced.append(point["d"]) or trial(key, **point), batch_size=4)
+    assert traced == [2, 3]
+
+
+def test_batches_shrink_to_the_memory_given(monkeypatch):
+    sizes, run = [], Runner.run
+    monkeypatch.setattr(Runner, "run", lambda self, *job: sizes.append(job[-1]) or run(self, *job))
+    sweep(
+        lambda key: jnp.sort(jax.random.normal(key, (10_000,)))[5], None, trials=100, memory=10**6
+    )
+    assert sum(sizes) == 100
+    assert 1 < max(sizes) <= 25
+
+
+def test_results_go_into_numpy_and_pandas(capsys):
+    frame = sweep(progress=True).to_pandas()
+    assert "60/60" in capsys.readouterr().err
+    assert list(frame.columns) == ["gain", "d", "shift", "trial", "first", "size", "x"]
+    assert (frame["d"] == frame["size"]).all()
+    shared = sweep(
+        lambda key, gain, A: gain * A.sum(), {"gain": [1.0, 2.0]}, shared={"A": np.ones(3)}
+    )
+    np.testing.assert_array_equal(shared, [[3] * 5, [6] * 5])
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, ZeroDivisionError])
+def test_an_interruption_keeps_what_had_finished(failure):
+    def fragile(key, **point):
+        if point["d"] == 3:
+            raise failure
+        return trial(key, **point)
+
+    with pytest.warns(RuntimeWarning, match=f"after 30 of 60.*{failure.__name__}"):
+        result = sweep(fragile)
+    assert result.done[:, 0].all()
+    assert not result.complete
+    assert np.isnan(result["first"][:, 1]).all()
+    assert (result["size"][:, 1] == -1).all()
+    assert len(result.to_pandas()) == 30
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"grid": {"d": []}},
+        {"grid": {"d": 3}},
+        {"trials": 0},
+        {"static": ["e"]},
+        {"batch_size": 0},
+        {"mesh": 4},
+        {"function": 1},
+    ],
+)
+def test_bad_arguments_are_named(options):
+    with pytest.raises((ValueError, TypeError), match=f"^{next(iter(options))}"):
+        sweep(**options)
