@@ -78,7 +78,7 @@ def draw_figure_1(figure: Figure, trials: int | None, tiny: bool) -> None:
 
 
 def draw_figure_1n(figure: Figure, trials: int | None, tiny: bool) -> None:
-    """Symmetric 2 x 2 matrices, as ((a + c) / 2, (a - c) / 2, b): the nuclear ball is a cylinder."""
+    """For [[a, b], [b, c]] as ((a + c) / 2, (a - c) / 2, b), the nuclear ball is a cylinder."""
     x = np.array([0.25, 0.2, 0.1])
     matrix_key, dither_key = jax.random.split(jax.random.key(3))
     sensing = np.asarray(jax.random.normal(matrix_key, (4, 2, 2)))

@@ -37,7 +37,8 @@ def ill_conditioned(folder: Path) -> Checks:
             for make in (jorka.skm, jorka.prskm)
         )
         yield (
-            f"illc1033, {name}: violation {plain.violation:.1e} by SKM and {whitened.violation:.1e} by PrSKM; "
+            f"illc1033, {name}: violation {plain.violation:.1e} by SKM "
+            f"and {whitened.violation:.1e} by PrSKM; "
             f"NMSE {nmse_db(plain.x, x):.1f} and {nmse_db(whitened.x, x):.1f} dB",
             10 * whitened.violation < plain.violation,
         )

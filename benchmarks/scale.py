@@ -64,9 +64,10 @@ def image(output: Path) -> Finding:
         ax.set(title=f"{name} {scores.get(name, '')}", xticks=[], yticks=[])
     output.mkdir(parents=True, exist_ok=True)
     figure.savefig(output / "camera.png", dpi=90)
+    listed = ", ".join(f"{name} {score}" for name, score in scores.items())
     return (
         took,
-        f"PSNR: {', '.join(f'{name} {score}' for name, score in scores.items())}; {ending(estimate)}",
+        f"PSNR: {listed}; {ending(estimate)}",
     )
 
 

@@ -205,7 +205,7 @@ def _propose(
         result = recover_system(system, **options)
     else:
         result = solve(solver, system, solve_key, **{"tol": 1e-6, "x0": start, **options})
-    # A solver stops on the polyhedron's wall, so thresholds right at its estimate would not move it.
+    # A solver stops on the wall, so thresholds right at its estimate would not move it.
     share = 0.1 if solver is None else 1.0
     return Proposal(_scatter(system, result.x, dither_key, share), result.x, result.status)
 

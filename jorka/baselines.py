@@ -35,7 +35,8 @@ def dithered_biht(sparsity: int, *, step_size: Schedule | None = None) -> Solver
     """:func:`biht` with ``sign(A x - thresholds)``, averaged over the sequences.
 
     >>> import jax, jorka
-    >>> system = jorka.one_bit(jnp.eye(2), [[1, 1], [-1, -1], [1, 1]], [[0.9, -1], [1.1, 1], [0, -1]])
+    >>> signs, thresholds = [[1, 1], [-1, -1], [1, 1]], [[0.9, -1], [1.1, 1], [0, -1]]
+    >>> system = jorka.one_bit(jnp.eye(2), signs, thresholds)
     >>> x = jorka.solve(dithered_biht(1), system, jax.random.key(0)).x
     >>> bool(0.9 <= x[0] <= 1.1), float(x[1])
     (True, 0.0)

@@ -67,7 +67,7 @@ def box(lower: Any, upper: Any) -> Projection:
 
 
 def sphere(radius: Any = 1.0) -> Projection:
-    """Scale to norm ``radius``. Zero, to which all of the sphere is as near, goes to the diagonal."""
+    """Scale to norm ``radius``. Zero, which has no direction, goes to equal entries."""
     return _on_entries(_onto_sphere, checks.positive("radius", radius))
 
 

@@ -98,7 +98,7 @@ def sample(
 
     numbers = jnp.arange(sequences)
     first, _ = add(None, numbers[0])
-    tally, _ = lax.scan(add, first, numbers[1:])  # type: ignore[arg-type]
+    tally, _ = lax.scan(add, first, numbers[1:])
     return from_tally(operator, tally, bool(real_signal))
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -56,7 +56,7 @@ class _ComparedByValue:
         return isinstance(other, _ComparedByValue) and self.fingerprint == other.fingerprint
 
 
-def _fingerprint(value: Any) -> Hashable:
+def _fingerprint(value: Any) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return type(value), value
     if isinstance(value, tuple | list):

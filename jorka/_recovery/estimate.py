@@ -84,7 +84,7 @@ def conclude(sweep: Sweep, system: System, units: Units, model: Model, per_bit: 
         comparator_std,
         ditherless,
         suspect,
-        sweep.count,
+        sweep.steps,
     )
 
 
@@ -96,7 +96,7 @@ def is_valid(system: System, model: Model) -> Array:
 def _diagnose(
     sweep: Sweep, system: System, units: Units, model: Model, per_bit: bool
 ) -> tuple[Array, Array]:
-    """Whether the bits contradict the stated noise, and whether they leave the signal's size free."""
+    """Whether the bits contradict the stated noise, and whether they leave the size free."""
     lower, upper = units.bounds(system.lower), units.bounds(system.upper)
     predicted, (score, curvature, _) = sweep.rows.mean, sweep.verdict
     has_lower, has_upper = jnp.isfinite(system.lower), jnp.isfinite(system.upper)

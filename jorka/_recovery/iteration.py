@@ -35,7 +35,7 @@ class Sweep(NamedTuple):
     # Ditherless signs leave the signal's size free. It drifts, and this factor takes it back to
     # a mean square of 1 for the likelihood and the result; forcing it would unsettle the sites.
     gain: Array
-    count: Array
+    steps: Array
     damping: Array
     # What the last sweep changed, relative to the tolerance; NaN if it failed.
     change: Array
@@ -80,7 +80,7 @@ def iterate(
             signal,
             move,
             gain,
-            last.count + 1,
+            last.steps + 1,
             damping,
             change,
         )
@@ -96,11 +96,11 @@ def iterate(
         signal=Gaussian(jnp.zeros(unknowns, dtype), jnp.ones(unknowns, dtype)),
         move=jnp.zeros(unknowns, dtype),
         gain=one,
-        count=jnp.zeros((), jnp.int32),
+        steps=jnp.zeros((), jnp.int32),
         damping=one,
         change=jnp.inf * one,
     )
-    return repeat_while(lambda last: (last.change > 1) & (last.count < budget), sweep, start)
+    return repeat_while(lambda last: (last.change > 1) & (last.steps < budget), sweep, start)
 
 
 def _progress(
@@ -129,7 +129,7 @@ def _next_damping(last: Sweep, change: Array, alignment: Array) -> Array:
     swings = (alignment < -0.3) & (change > 0.7 * last.change)
     strays = (alignment < 0.7) & (change > last.change)
     # Early sweeps are meant to be large.
-    factor = jnp.where((swings | strays) & (last.count >= _PATIENCE), 0.8, 1)
+    factor = jnp.where((swings | strays) & (last.steps >= _PATIENCE), 0.8, 1)
     factor = jnp.where(alignment > 0.9, 1.1, factor)
     return jnp.clip(factor * last.damping, _LEAST_DAMPING, 1)
 

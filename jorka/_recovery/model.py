@@ -73,7 +73,7 @@ class Model(PyTree):
         return DensePrior(one) if self.is_dense else with_unknown_sparsity(one, parts)
 
     def detect_comparator_noise(self, system: System) -> Array | None:
-        """Only such noise, or a flip, makes an interval cross. None if there is nothing to detect."""
+        """Only such noise, or a flip, makes an interval cross. None if it cannot apply."""
         if self.noise != "auto" or (system.bits is not None and system.sequences == 1):
             return None
         crossed = (system.lower > system.upper).any()

@@ -1,6 +1,6 @@
 """One call from bits to a signal, and its choice of method."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -114,6 +114,13 @@ def recover_system(
     return _recover(system, model, method, max_steps)
 
 
+class _Problem(NamedTuple):
+    system: System
+    units: Units
+    model: Model
+    budget: int
+
+
 def _recover(system: System, model: Model, method: str, max_steps: int) -> Estimate:
     """Outside a trace, only the branch that the data needs is compiled."""
     max_steps = checks.count("max_steps", max_steps)
@@ -125,33 +132,38 @@ def _recover(system: System, model: Model, method: str, max_steps: int) -> Estim
     )
     units, independent, per_bit = _survey(system, model, may_be_quick)
 
-    def fit(method: str, per_bit: bool, wanted: Any, budget: int) -> Estimate:
-        return _fit(system, units, model, wanted, budget, method, per_bit)
-
-    def fit_with(per_bit: bool, wanted: Any) -> Estimate:
+    def fit(per_bit: bool, wanted: Any) -> Estimate:
+        problem = _Problem(system, units, model, max_steps)
         if independent is None or not (checks.is_traced(independent) or independent):
-            return fit(thorough, per_bit, wanted, max_steps)
-        quick = fit(
-            "message_passing", per_bit, wanted & independent, min(max_steps, _MESSAGE_SWEEPS)
+            return _fit(problem, wanted, thorough, per_bit)
+        quick = _fit(
+            problem._replace(budget=min(max_steps, _MESSAGE_SWEEPS)),
+            wanted & independent,
+            "message_passing",
+            per_bit,
         )
-        again = wanted & (quick.status != Status.CONVERGED.value)
-        if not checks.is_traced(again):
-            return fit(thorough, per_bit, True, max_steps) if again else quick
-
-        # Under vmap the trials take turns, so that one hard trial does not make all of them pay.
-        @jax.custom_batching.sequential_vmap
-        def refit(again: Array, quick: Estimate, *problem: Any) -> Estimate:
-            return run_if(again, lambda: _fit(*problem, again, max_steps, thorough, per_bit), quick)
-
-        problem = system, units, model
-        return run_if(again, lambda: refit(again, quick, *problem), quick)
+        return _refit(
+            problem, wanted & (quick.status != Status.CONVERGED.value), quick, thorough, per_bit
+        )
 
     if per_bit is None or not checks.is_traced(per_bit):
-        estimate = fit_with(model.noise == "comparator" or bool(per_bit), True)
+        estimate = fit(model.noise == "comparator" or bool(per_bit), True)
     else:
-        estimate = run_if(per_bit, lambda: fit_with(True, per_bit), fit_with(False, ~per_bit))
+        estimate = run_if(per_bit, lambda: fit(True, per_bit), fit(False, ~per_bit))
     warn_unless_converged(estimate, system)
     return estimate
+
+
+def _refit(
+    problem: _Problem, again: Array, quick: Estimate, method: str, per_bit: bool
+) -> Estimate:
+    """Redo the trials that message passing failed; under ``vmap``, in turn and only those."""
+
+    def redo(problem: _Problem, again: Array, quick: Estimate) -> Estimate:
+        return run_if(again, lambda: _fit(problem, again, method, per_bit), quick)
+
+    in_turn = jax.custom_batching.sequential_vmap(redo) if checks.is_traced(again) else redo
+    return run_if(again, lambda: in_turn(problem, again, quick), quick)
 
 
 def _thorough_method(system: System, method: str) -> str:
@@ -172,17 +184,10 @@ def _survey(system: System, model: Model, may_be_quick: bool) -> tuple[Units, An
     return units, independent, model.detect_comparator_noise(system)
 
 
-@jit_on_any_mesh(5, 6)
-def _fit(
-    system: System,
-    units: Units,
-    model: Model,
-    wanted: Array,
-    budget: int,
-    method: str,
-    per_bit: bool,
-) -> Estimate:
+@jit_on_any_mesh(2, 3)
+def _fit(problem: _Problem, wanted: Array, method: str, per_bit: bool) -> Estimate:
     """Trials that are not ``wanted`` take no sweeps, and so cost the others nothing."""
+    system, units, model, budget = problem
     A, prior = Normalised.of(system, units), model.prior(system)
     sweep = iterate(
         _COUPLINGS[method].start(A, prior.pooled),

@@ -159,7 +159,7 @@ def _derivatives(walls: _Walls, values: Array, image: Array) -> tuple[Array, Arr
 def _refine(walls: _Walls, values: Array, image: Array, step: Array) -> Array:
     """Two more Newton steps along ``image``, kept inside a bracket."""
 
-    def newton(search: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+    def newton(search: Any, _: None) -> tuple[Any, None]:
         step, short, long = search
         pull, curvature = _derivatives(walls, values + step * image, image)
         proposal = step + pull * reciprocal(curvature)

@@ -17,7 +17,7 @@ from jorka._systems.system import System, to_iterate, to_signal
 
 
 def factored_orka(shape: tuple[int, int], rank: int, *, solver: Solver | None = None) -> Solver:
-    """Factored ORKA, the paper's ``algorithm_200``: with ``X = L W'``, step on ``W``, then on ``L``.
+    """Factored ORKA, ``algorithm_200``: with ``X = L W'``, step on ``W``, then on ``L``.
 
     Each half takes the move ``D`` that ``solver`` (Block SKM by default) would make from ``X``,
     and makes the least change to ``X`` that goes as far along ``D`` with the other factor fixed.

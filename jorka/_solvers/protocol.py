@@ -81,7 +81,7 @@ class Solver(PyTree):
 
     def _is_valid(self) -> Any:
         """Whether the options, which may be traced, can work."""
-        valid = True
+        valid: Any = True
         for option in jax.tree.leaves(self):
             valid &= ~jnp.isnan(option).any()
         return valid

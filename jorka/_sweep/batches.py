@@ -1,4 +1,4 @@
-"""Compiling a function of one trial into one of a batch, sized to memory and spread over devices."""
+"""Compiling one trial into a batch, sized to memory and spread over devices."""
 
 from collections.abc import Callable
 from typing import Any

@@ -140,5 +140,5 @@ def _as_trial(function: Callable[..., Any], fixed: dict[str, Any]) -> Callable[[
 
 
 def _check_alike(outputs: Any, earlier: Any) -> None:
-    if jax.tree.structure(outputs) != jax.tree.structure(earlier):
+    if len({jax.tree.structure(outputs), jax.tree.structure(earlier)}) > 1:
         raise ValueError("function must return the same outputs at every point of the grid.")

@@ -139,7 +139,7 @@ _from_tally = jit_on_any_mesh(2)(_tallied)
 
 @jit_on_any_mesh(3, 4)
 def _from_bounds(
-    A: Operator, lower: Array, upper: Array, real_signal: bool, may_be_signs: bool
+    A: Operator, lower: Any, upper: Any, real_signal: bool, may_be_signs: bool
 ) -> tuple[System, Array]:
     dtype = working_dtype(A, lower, upper)
     two_channels = any(is_complex(part.dtype) for part in (A, lower, upper))

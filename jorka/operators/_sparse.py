@@ -75,6 +75,7 @@ def sparse(matrix: Any, name: str = "A") -> Sparse:
     if len(matrix.shape) != 2 or 0 in matrix.shape:
         raise ValueError(f"{name} must be a non-empty (n, d) matrix, got shape {matrix.shape}.")
     n, d = map(int, matrix.shape)
+    rows: Any
     if hasattr(matrix, "tocsr"):
         compressed = matrix.tocsr(copy=True)
         compressed.sum_duplicates()

@@ -131,7 +131,7 @@ def subsampled_fourier(
     sign_key: Array | None = None,
     dtype: Any = float,
 ) -> Operator:
-    """As :func:`subsampled_dct`, for the unitary Fourier transform. Its measurements are complex."""
+    """As :func:`subsampled_dct`, for the unitary Fourier transform, which is complex."""
     return _subsampled("fourier", shape, rows, sign_key, like(np.complex64, dtype))
 
 

@@ -88,7 +88,7 @@ def low_rank_samples(
 
 
 def sparse_samples(d: int, sparsity: int, distortion: Any, radius: Any, *, C: Any = 1.0) -> Array:
-    """``C s log(d / s) log(1 + 1 / radius) / distortion^2`` bits (``theorem_3``); for ``s << d``."""
+    """``C s log(d / s) log(1 + 1 / radius) / distortion^2`` bits (``theorem_3``), if s << d."""
     sparsity = checks.sparsity_level(sparsity, checks.count("d", d))
     return _covering_samples(sparsity * jnp.log(d / sparsity), distortion, radius, C)
 

@@ -45,7 +45,7 @@ def cramer_rao(
 
 
 def _information(edges: Array) -> Array:
-    """The Fisher information on a unit normal's mean, from the cell between ``edges`` it falls in."""
+    """The Fisher information on a unit normal's mean, from its cell among ``edges``."""
     end = jnp.full_like(edges[:1], jnp.inf)
     cells = truncated_normal(jnp.concatenate([-end, edges]), jnp.concatenate([edges, end]))
     return (jnp.exp(cells.log_mass) * cells.mean**2).sum(0)

@@ -63,7 +63,7 @@ class SiteCoupling(Coupling):
         return cls(A, *sites, A.row_squares, signal, pooled_prior or cls.pools_rows)
 
     def solve(self, rows: Sites, force: Array) -> Solved:
-        """With ``H = A' diag(rows) A + diag(signal)``: ``H^-1 force`` and the marginal variances."""
+        """With ``H = A' diag(rows) A + diag(signal)``: ``H^-1 force`` and the variances."""
         raise NotImplementedError
 
     def to_signal(
