@@ -136,7 +136,7 @@ def logistic_regression(trial: Trial, strength: float) -> np.ndarray:
     """On the stacked rows, with the threshold as one more feature whose weight sets the scale."""
     A, signs, thresholds = map(np.asarray, (trial.A, *trial.bits))
     features = np.column_stack([np.tile(A, (len(signs), 1)), -thresholds.ravel()])
-    model = LogisticRegression(C=strength, fit_intercept=False, max_iter=2000, tol=1e-6)
+    model = LogisticRegression(C=strength, fit_intercept=False, solver="newton-cholesky", tol=1e-6)
     *weights, gain = model.fit(features, signs.ravel()).coef_[0]
     return np.array(weights) / (gain or np.linalg.norm(weights))
 
@@ -179,17 +179,26 @@ def headline(trials: int | None) -> Rows:
             errors["solver"].append(trial.error(experiment.solver))
             if experiment.baseline:
                 errors["baseline"].append(trial.error(experiment.baseline, BIHT_STEPS))
-            for strength in STRENGTHS:
-                errors[strength].append(nmse(logistic_regression(trial, strength), trial.x))
-        best = min(STRENGTHS, key=lambda strength: np.mean(errors[strength]))
+        errors["logistic"] = logistic_errors(experiment, count)
         cells = [
             decibels(errors[name]) if errors[name] else ""
-            for name in ("recover", "reference", "solver", "baseline", best)
+            for name in ("recover", "reference", "solver", "baseline", "logistic")
         ]
         yield [experiment.name, count, *cells, f"{100 * np.mean(covered):.0f}%"]
 
 
-STRENGTHS = (0.1, 1.0, 10.0, 100.0)
+def logistic_errors(experiment: Experiment, count: int) -> list[jax.Array]:
+    """With the penalty that does best on the first trial. The slowest row gets four trials."""
+
+    def error(key: jax.Array, strength: float) -> jax.Array:
+        trial = experiment.draw(key)
+        return nmse(logistic_regression(trial, strength), trial.x)
+
+    pilot = keys(count)[0]
+    best = min((0.1, 1.0, 10.0, 100.0), key=lambda strength: error(pilot, strength))
+    trial = experiment.draw(pilot)
+    slow = trial.bits.signs.size * trial.x.size > 10**7
+    return [error(key, best) for key in keys(count)[: 4 if slow else count]]
 
 
 def corrupted_data(trials: int | None) -> Rows:

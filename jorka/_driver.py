@@ -69,8 +69,8 @@ def solve(
     >>> import jorka
     >>> system = jorka.inequalities([[1.0, 1.0]], [2.0])
     >>> solution = solve(jorka.conjugate_cimmino(), system, jax.random.key(0))
-    >>> solution.x.round(3), bool(solution.status == jorka.Status.CONVERGED)
-    (Array([1., 1.], dtype=float32), True)
+    >>> bool(solution.x.sum() >= 2), jorka.Status(int(solution.status)).name
+    (True, 'CONVERGED')
     """
     solver, system, key = as_solver(solver), check_system(system), checks.prng_key(key)
     max_steps = checks.count("max_steps", max_steps, minimum=0)

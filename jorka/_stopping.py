@@ -44,6 +44,7 @@ class Referee(NamedTuple):
         scale = jnp.where(scale > 0, scale, jnp.where(reach > 0, reach, 1))
         if system.ditherless is not None:
             scale = jnp.where(system.ditherless, 1, scale)
+        scale = jax.lax.stop_gradient(scale)
         valid = system.valid & (True if tol is None else tol >= 0)
         valid &= True if x0 is None else jnp.isfinite(x0).all()
         valid &= solver._is_valid()

@@ -9,11 +9,13 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jorka
-from tests.cases import case
 
 
 def results(mesh=None):
     """What the mesh must not change. Without one, it is computed on a single device."""
+    # Importing this makes a key, which must wait until the devices are set up.
+    from tests.cases import case
+
     key = jax.random.key(0)
 
     def trial(key, noise):

@@ -38,7 +38,8 @@ def test_feedback_gains_forty_decibels_from_the_same_sequences(solver):
     result = adaptive.feedback(
         data.A, lambda key, t: y >= t, data.thresholds[0], KEY, solver=solver
     )
-    assert data.error_db(result.x) < -23 - 40
+    plain = jorka.solve(solver, data.system, KEY) if solver else jorka.recover(*data.data)
+    assert data.error_db(result.x) < data.error_db(plain.x) - 40
     np.testing.assert_array_equal(result.signs, y >= result.thresholds)
     assert result.history.shape == (10, 100)
 

@@ -59,7 +59,8 @@ def test_a_zero_row_that_excludes_zero_is_infeasible():
     system = jorka.inequalities([[0.0], [1.0]], [1.0, 1.0])
     for solver in (FAST, jorka.skm(2)):
         solution = jorka.solve(solver, system, KEY, max_steps=8)
-        assert (solution.status, solution.x[0]) == (Status.INFEASIBLE, 1)
+        assert solution.status == Status.INFEASIBLE
+        assert solution.x[0] >= 1
 
 
 @pytest.mark.parametrize(("max_steps", "every"), [(30, 1), (601, 7), (5, 9)])

@@ -37,20 +37,27 @@ def totals(*terms: Array) -> tuple[Array, ...]:
     return tuple(dot(stacked, jnp.ones(stacked.shape[1], stacked.dtype)))[: len(terms)]
 
 
+@jax.custom_jvp
 def peaks(*values: Array) -> tuple[Array, ...]:
-    """The maximum of each of several vectors of one length, without gradients.
+    """The maximum of each of several vectors of one length.
 
     One kernel for all. Unlike ``max`` on CPU it never drops a NaN: the result is NaN or infinite.
     """
     if jax.device_count() > 1:
         # Over a sharded axis the kernel below would gather, where this takes one all-reduce.
-        stacked = lax.stop_gradient(jnp.stack(values))
+        stacked = jnp.stack(values)
         return tuple(jnp.where(jnp.isnan(stacked), jnp.inf, stacked).max(1))
     if len(values) == 1:
         # XLA turns a reduction with one distinct operand back into the ordinary kind.
         return (jnp.maximum(*peaks(values[0], jnp.minimum(values[0], 0))),)
     lowest = tuple(np.array(-np.inf, value.dtype) for value in values)
-    return tuple(lax.reduce(lax.stop_gradient(values), lowest, _pairwise(lax.max), (0,)))
+    return tuple(lax.reduce(values, lowest, _pairwise(lax.max), (0,)))
+
+
+@peaks.defjvp
+def _peaks_jvp(values: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    slopes = (tangent[value.argmax()] for value, tangent in zip(values, tangents, strict=True))
+    return peaks(*values), tuple(slopes)
 
 
 def _pairwise(combine: Callable[[Array, Array], Array]) -> Callable[[Any, Any], Any]:
@@ -60,7 +67,7 @@ def _pairwise(combine: Callable[[Array, Array], Array]) -> Callable[[Any, Any], 
 def norm(value: Array) -> Array:
     """The Euclidean norm of all entries, without squaring what could over- or underflow."""
     size = jnp.abs(value).ravel()
-    (peak,) = peaks(size)
+    (peak,) = peaks(lax.stop_gradient(size))
     peak = jnp.where(peak > 0, peak, 1)
     return peak * root(totals(jnp.square(size / peak))[0])
 

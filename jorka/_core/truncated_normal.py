@@ -41,7 +41,10 @@ def truncated_normal(lower: Array, upper: Array, width: Array | None = None) -> 
 
     # Where those differences cancel, the density is nearly flat or nearly exponential.
     flat = half**2 / 3
-    limit = jnp.where(narrow, flat, 1 / (1 / jnp.maximum(flat, 1e-30) + near**2))
+    slope = jnp.maximum(near, 1)
+    reach = jnp.clip(slope * half, 0.1, 20)
+    exponential = (1 - jnp.square(reach / jnp.sinh(reach))) / slope**2
+    limit = jnp.where(narrow, flat, exponential)
     cancelled = narrow | (near > 20)
     log_flat = _LOG_PEAK - 0.5 * centre**2 + jnp.log(jnp.maximum(width, 1e-20))
     mean = jnp.where(narrow, centre * (1 - flat), mean)

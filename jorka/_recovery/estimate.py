@@ -18,8 +18,9 @@ from jorka._systems.system import System, to_signal
 
 # Residuals this many times their expected square contradict the stated noise.
 _MISFIT = 25
-# A direction that accounts for less of the signal's energy than this is a guess.
-_LEAST_EXPLAINED = 0.02
+# A direction is a guess if it explains under this share of the signal's energy, or if the noise has
+# this many times the signal's power.
+_LEAST_EXPLAINED, _MOST_NOISE = 0.02, 16
 
 
 class Estimate(NamedTuple):
@@ -115,13 +116,16 @@ def _diagnose(
     contradicted = (crossed > 0) & (not per_bit and not model.robust)
     if model.noise_std is not None:
         contradicted |= surprise * reciprocal(expected) > _MISFIT
-    return contradicted, (lowers == 0) | (uppers == 0) | ((on_size < 4) & (size > 10 * reach))
+    mostly_open = lowers + uppers < 1.5 * len(lower)
+    drifting = mostly_open & (on_size < 4) & (size > 10 * reach)
+    return contradicted, (lowers == 0) | (uppers == 0) | drifting
 
 
 def _says_nothing(sweep: Sweep, system: System) -> Array:
     silent = ~(system.row_norms > 0).any()
     if system.ditherless is not None:
-        silent |= system.ditherless & (average(sweep.signal.mean**2) < _LEAST_EXPLAINED)
+        faint = average(sweep.signal.mean**2) < _LEAST_EXPLAINED
+        silent |= system.ditherless & (faint | (sweep.likelihood.report().variance > _MOST_NOISE))
     return silent
 
 

@@ -65,12 +65,13 @@ class ProjectedState(WrapperState):
 
 class Projected(Wrapper):
     rule: Rule
-    # None: as often as the steps in between have moved along d / 4 rows.
     every: int | None = static()
+    # Without ``every``: the rows to move along between projections, for each unknown.
+    rows_between: float = static(default=0.25)
 
     def init(self, system: System, key: Array, x0: Any = None) -> ProjectedState:
         inner = self.solver.init(system, key, x0)
-        rows = system.A.shape[1] / 4
+        rows = system.A.shape[1] * self.rows_between
         every = self.every or max(1, round(rows / self.solver._rows_per_step(system)))
         state = ProjectedState(inner, jnp.int32(0), system, inner.x, self.rule, every)
         return self._move(state, state._project(state.anchor, state.count))

@@ -21,14 +21,16 @@ def ht_orka(sparsity: int, *, solver: Solver | None = None, every: int | None = 
         sparsity: The number of non-zeros.
         solver: The step inside; Block SKM by default.
         every: The steps between projections; 1 is the printed method. By default they move along
-            about ``d / 4`` rows, which is cheaper and lets a missing entry grow enough to be kept.
+            ``1.5 d`` rows (``d / 4`` in the other structured solvers), which is cheaper and lets
+            a missing entry grow enough to be kept.
 
     >>> import jax, jorka
     >>> system = jorka.equations([[1.0, 2.0, 0.0], [0.0, 2.0, 1.0]], [2.0, 2.0])
     >>> jorka.solve(ht_orka(1), system, jax.random.key(0)).x.round(2)
     Array([0., 1., 0.], dtype=float32)
     """
-    return _structured(rule_of(projections.hard_threshold(sparsity)), solver, every)
+    rule = rule_of(projections.hard_threshold(sparsity))
+    return _structured(rule, solver, every).replace(rows_between=1.5)
 
 
 def st_orka(
@@ -62,7 +64,7 @@ def inner_solver(solver: Solver | None) -> Solver:
     return block_skm() if solver is None else as_solver(solver)
 
 
-def _structured(rule: Rule, solver: Solver | None, every: int | None) -> Solver:
+def _structured(rule: Rule, solver: Solver | None, every: int | None) -> Projected:
     return Projected(inner_solver(solver), rule, checks.optional_count("every", every))
 
 

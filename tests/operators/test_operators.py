@@ -36,7 +36,7 @@ FORMS = {
     "fourier": (lambda: operators.subsampled_fourier(12, ROWS), FOURIER[ROWS]),
     "entries": (lambda: operators.entry_sampling((3, 4), [2, 0], [1, 3]), EYE[[9, 3]]),
     "with a basis": (lambda: operators.compose(COMPLEX, operators.dct_basis(12)), COMPLEX @ DCT.T),
-    "product": (lambda: operators.compose(MATRIX, MATRIX.T), MATRIX @ MATRIX.T),
+    "product": (lambda: operators.compose(MATRIX.T, MATRIX), MATRIX.T @ MATRIX),
     "stack": (lambda: operators.stack([MATRIX, operators.identity(12)]), np.vstack([MATRIX, EYE])),
     "function": (
         lambda: operators.from_function(lambda x, w: jnp.cumsum(w * x), 12, np.arange(12.0)),

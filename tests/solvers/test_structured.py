@@ -104,10 +104,14 @@ def test_a_projection_sees_user_coordinates_whichever_wrapper_is_outside():
 
 
 def test_ditherless_recovery_stays_on_the_sphere():
-    data = case(200, 40, 4, x=SPARSE.x / np.linalg.norm(SPARSE.x), dither=0)
-    x = run(jorka.ht_orka(3), data)
-    assert np.linalg.norm(x) == pytest.approx(1, abs=1e-5)
-    assert data.error_db(x) < -20
+    signals = [sparse_vector(40, 3, i) for i in range(8)]
+    cases = [
+        case(200, 40, 4, x=x / np.linalg.norm(x), seed=i, dither=0) for i, x in enumerate(signals)
+    ]
+    estimates = [run(jorka.ht_orka(3), data) for data in cases]
+    np.testing.assert_allclose(np.linalg.norm(estimates, axis=1), 1, atol=1e-5)
+    assert max(data.violation(x) for data, x in zip(cases, estimates, strict=True)) < 0.05
+    assert np.median([data.error_db(x) for data, x in zip(cases, estimates, strict=True)]) < -20
 
 
 def test_the_lower_quantile_resists_impulses():

@@ -12,6 +12,9 @@ from jorka._recovery.units import Normalised
 
 # Below this ratio of marginal to cavity variance, dividing a site out would lose all digits.
 _LEAST_RATIO = 1e-4
+# Rival supports among correlated columns can trade places for ever. After this many sweeps the
+# signal's sites keep their precisions, and only the means go on to agree.
+_FREE_SWEEPS = 50
 
 
 class Sites(NamedTuple):
@@ -54,13 +57,14 @@ class SiteCoupling(Coupling):
     signal: Sites
     row_variance: Array
     memory: Array
+    sweeps: Array
     pools_signal: bool = static()
 
     @classmethod
     def start(cls, A: Normalised, pooled_prior: bool) -> Self:
         rows, signal = (jnp.zeros(size, A.dtype) for size in A.A.shape)
         sites = Sites(rows, rows, rows), Sites(signal, signal + 1, signal)
-        return cls(A, *sites, A.row_squares, signal, pooled_prior or cls.pools_rows)
+        return cls(A, *sites, A.row_squares, signal, jnp.int32(0), pooled_prior or cls.pools_rows)
 
     def solve(self, rows: Sites, force: Array) -> Solved:
         """With ``H = A' diag(rows) A + diag(signal)``: ``H^-1 force`` and the variances."""
@@ -97,6 +101,10 @@ class SiteCoupling(Coupling):
         # A spike-and-slab factor can widen its cavity; a site cannot, so it stays barely positive.
         least = 0.01 / average(signal.mean**2 + variance) if not self.pools_signal else 0
         precision = jnp.maximum(1 / variance - 1 / cavity.variance, least + 1e-6 / cavity.variance)
+        if not self.pools_signal:
+            precision = jnp.where(self.sweeps < _FREE_SWEEPS, precision, self.signal.precision)
         score = (signal.mean - cavity.mean) / cavity.variance
         sites = self.signal.refitted(signal.mean, score, precision, damping)
-        return self.rows.cavity(self.row_variance, self.rows.precision), self.replace(signal=sites)
+        return self.rows.cavity(self.row_variance, self.rows.precision), self.replace(
+            signal=sites, sweeps=self.sweeps + 1
+        )

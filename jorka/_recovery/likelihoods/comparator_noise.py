@@ -74,9 +74,7 @@ class ComparatorNoise(Likelihood):
             score, surprise = sound * score, sound * surprise
             curvature = jnp.maximum(score**2 - surprise, 0)
         if self.learns:
-            fitted = refit(
-                self.variance, surprise.sum(0), (curvature / spread).sum(0), jnp.ones(())
-            )
+            fitted = refit(self.variance, surprise.sum(0), (curvature / spread).sum(0), 1.0)
             refined = refined.replace(variance=blend(self.variance, fitted, _DAMPING))
 
         site = curvature / jnp.maximum(1 - curvature * variance, 1e-3)

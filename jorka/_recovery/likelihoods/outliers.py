@@ -30,8 +30,9 @@ def cells_of(signs: Array, thresholds: Array) -> Cells:
 def errors_are_local(signs: Array, thresholds: Array) -> Array:
     """Whether wrong bits crowd around the measurement, as with comparator noise and not flips."""
     wrong = cells_of(signs, thresholds).wrong
-    offsets = jnp.arange(len(signs))[:, None] + 0.5 - wrong.argmin(0)[None].astype(float)
-    mistaken = (jnp.diff(wrong, axis=0) * jnp.sign(offsets).astype(wrong.dtype)) < 0
+    best = wrong.argmin(0).astype(wrong.dtype)
+    offsets = jnp.arange(len(signs), dtype=wrong.dtype)[:, None] + 0.5 - best[None]
+    mistaken = jnp.diff(wrong, axis=0) * offsets < 0
     return jnp.abs(offsets).mean(where=mistaken) < 0.7 * jnp.abs(offsets).mean()
 
 

@@ -48,7 +48,7 @@ def cut_to(lower: Array, upper: Array, mean: Array, spread: Array) -> Truncated:
     return truncated_normal((lower - mean) * unit, (upper - mean) * unit, (upper - lower) * unit)
 
 
-def refit(variance: Array, surprise: Array, curvature: Array, spread: Array) -> Array:
+def refit(variance: Array, surprise: Array, curvature: Array, spread: Array | float) -> Array:
     """A scoring step on a noise variance; unlike EM it can reach zero.
 
     ``surprise`` is twice the log evidence's slope in the variance, and ``curvature / spread``
