@@ -135,7 +135,7 @@ def table_of_experiments() -> list[Experiment]:
 def logistic_regression(trial: Trial, strength: float) -> np.ndarray:
     """On the stacked rows, with the threshold as one more feature whose weight sets the scale."""
     A, signs, thresholds = map(np.asarray, (trial.A, *trial.bits))
-    features = np.column_stack([np.tile(A, (len(signs), 1)), -thresholds.ravel()])
+    features = np.column_stack([np.tile(A, (len(signs), 1)), -thresholds.ravel()]).astype(float)
     model = LogisticRegression(C=strength, fit_intercept=False, solver="newton-cholesky", tol=1e-6)
     *weights, gain = model.fit(features, signs.ravel()).coef_[0]
     return np.array(weights) / (gain or np.linalg.norm(weights))

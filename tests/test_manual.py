@@ -1,0 +1,60 @@
+"""What the README, the docs, the notebooks and the commands promise, run as a user would."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    return re.findall(r"(?ms)^```python\n(.*?)^```", page.read_text())
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+)
+def test_examples_run(page):
+    namespace = {"__name__": __name__}
+    for example in examples(page):
+        exec(compile(example, page.name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_and_draw(path, monkeypatch):
+    monkeypatch.setenv("JORKA_SMALL", "1")
+    notebook = NotebookClient(nbformat.read(path, 4), timeout=600).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any("RecoveryWarning" in output.get("text", "") for output in outputs)
+
+
+def test_the_demo_beats_block_skm_by_four_decibels(tmp_path):
+    printed = subprocess.check_output(
+        [sys.executable, "-m", "jorka", "demo"], cwd=tmp_path, text=True
+    )
+    centre, wall = map(float, re.findall(r"NMSE +(\S+) dB", printed))
+    assert centre < wall - 4
+    assert (tmp_path / "jorka-demo.png").stat().st_size > 10_000
+
+
+def test_the_figures_are_redrawn(tmp_path):
+    command = [sys.executable, ROOT / "benchmarks/figures.py", "--tiny", "--output", tmp_path]
+    assert "nan" not in subprocess.check_output(command, text=True)
+    assert len(list(tmp_path.glob("figure_*.png"))) == 5

@@ -1,0 +1,92 @@
+"""The public surface, and the direction of imports."""
+
+import ast
+import dataclasses
+import enum
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jorka
+
+PACKAGE = Path(jorka.__file__).parent
+LAYERS = [
+    {"_core", "_status"},
+    {"operators", "_sampling", "projections"},
+    {"_systems"},
+    {"metrics", "theory", "problems", "streams"},
+    {"_solvers", "baselines"},
+    {"_stopping", "_driver"},
+    {"_recovery"},
+    {"adaptive"},
+    {"_sweep"},
+    {"plot"},
+    {"_demo", "__init__", "__main__"},
+]
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def surface(module):
+    for name in module.__all__:
+        value, path = getattr(module, name), f"{module.__name__}.{name}"
+        if inspect.ismodule(value):
+            yield from surface(value)
+        elif inspect.isfunction(value):
+            yield path + signature(value)
+        else:
+            yield path
+            yield from (f"{path}.{member}" for member in members(value))
+
+
+def members(kind):
+    if isinstance(kind, enum.EnumType):
+        return [f"{member.name} = {member.value}" for member in kind]
+    if hasattr(kind, "_fields"):
+        return [f"{name} [{place}]" for place, name in enumerate(kind._fields)]
+    if not dataclasses.is_dataclass(kind):
+        return []
+    names = sorted({*dir(kind), *(field.name for field in dataclasses.fields(kind))})
+    found = {name: getattr(kind, name, None) for name in names if not name.startswith("_")}
+    return [
+        name + (signature(value) if inspect.isfunction(value) else "")
+        for name, value in found.items()
+    ]
+
+
+def test_the_public_surface_is_as_pinned():
+    assert (
+        list(surface(jorka)) == Path(__file__).with_name("public_api.txt").read_text().splitlines()
+    )
+
+
+def test_nothing_else_is_public_and_everything_is_in_the_reference():
+    assert {name for name in vars(jorka) if not name.startswith("_")} == set(jorka.__all__)
+    reference = (Path(__file__).parents[1] / "docs/api.md").read_text()
+    for name in jorka.__all__:
+        for public in getattr(getattr(jorka, name), "__all__", [name]):
+            assert re.search(rf"`{public}[`(]", reference), public
+
+
+def test_imports_point_one_way():
+    level = {name: place for place, names in enumerate(LAYERS) for name in names}
+    for path in PACKAGE.rglob("*.py"):
+        own = Path(path.relative_to(PACKAGE).parts[0]).stem
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jorka":
+                for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert level[target] <= level[own], f"{path} imports {target}"
+
+
+def test_importing_starts_no_backend_and_loads_no_extra():
+    # JAX refuses this setting once a backend runs.
+    script = (
+        "import sys, jax, jorka; jax.config.update('jax_num_cpu_devices', 3);"
+        "print(jax.device_count('cpu'), {'matplotlib', 'pandas', 'pywt'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "3 set()"
