@@ -14,6 +14,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def on_host(value: Any) -> Any:
+    """A concrete scalar as a Python one, so that deciding on it dispatches nothing more."""
+    return value if value is None or is_traced(value) else np.asarray(value).item()
+
+
 def as_array(name: str, value: Any) -> Array:
     """``value`` as a JAX array of numbers."""
     if isinstance(value, jax.Array):

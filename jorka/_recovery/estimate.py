@@ -132,7 +132,7 @@ def _says_nothing(sweep: Sweep, system: System) -> Array:
 def warn_unless_converged(estimate: Estimate, system: System) -> None:
     if checks.is_traced(estimate.status):
         return
-    status = Status(np.asarray(estimate.status).item())
+    status = Status(checks.on_host(estimate.status))
     if status != Status.CONVERGED:
         message = f"recover ended with {status.name}: {_cause(status, system)}"
         warnings.warn(message, RecoveryWarning, stacklevel=4)

@@ -130,11 +130,12 @@ def _recover(system: System, model: Model, method: str, max_steps: int) -> Estim
         and isinstance(system.A, Dense)
         and min(system.A.shape) >= _FEWEST_FOR_MESSAGES
     )
-    units, independent, per_bit = _survey(system, model, may_be_quick)
+    units, *findings = _survey(system, model, may_be_quick)
+    independent, per_bit = map(checks.on_host, findings)
 
     def fit(per_bit: bool, wanted: Any) -> Estimate:
         problem = _Problem(system, units, model, max_steps)
-        if independent is None or not (checks.is_traced(independent) or independent):
+        if independent is None or independent is False:
             return _fit(problem, wanted, thorough, per_bit)
         quick = _fit(
             problem._replace(budget=min(max_steps, _MESSAGE_SWEEPS)),
@@ -143,10 +144,14 @@ def _recover(system: System, model: Model, method: str, max_steps: int) -> Estim
             per_bit,
         )
         return _refit(
-            problem, wanted & (quick.status != Status.CONVERGED.value), quick, thorough, per_bit
+            problem,
+            wanted & (checks.on_host(quick.status) != Status.CONVERGED.value),
+            quick,
+            thorough,
+            per_bit,
         )
 
-    if per_bit is None or not checks.is_traced(per_bit):
+    if not checks.is_traced(per_bit):
         estimate = fit(model.noise == "comparator" or bool(per_bit), True)
     else:
         estimate = run_if(per_bit, lambda: fit(True, per_bit), fit(False, ~per_bit))

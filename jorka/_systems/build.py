@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jorka._core import checks
@@ -111,7 +110,7 @@ def _bound(name: str, value: Any, A: Operator) -> Array:
 def _finish(A: Operator, system: System, fault: Array, **names: str) -> System:
     raise_if_concrete(fault, **names)
     flag = system.ditherless
-    dithered = not checks.is_traced(flag) and not np.asarray(flag)
+    dithered = checks.on_host(flag) is False
     return system.replace(
         A=A if system.A is None else system.A, ditherless=None if dithered else flag
     )

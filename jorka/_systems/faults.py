@@ -4,7 +4,6 @@ import enum
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jorka._core import checks
@@ -49,5 +48,5 @@ def first_fault(found: dict[Fault, Array]) -> Array:
 
 
 def raise_if_concrete(code: Any, matrix: str = "A", bounds: str = "lower or upper") -> None:
-    if not checks.is_traced(code) and (fault := Fault(np.asarray(code).item())):
+    if not checks.is_traced(code) and (fault := Fault(checks.on_host(code))):
         raise ValueError(_MESSAGES[fault].format(matrix=matrix, bounds=bounds))
