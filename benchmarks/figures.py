@@ -22,7 +22,7 @@ class Panel(NamedTuple):
     parameter: str
     label: str
     values: list[int]
-    # Chosen so that all panels together take about 20 minutes on two cores.
+    # Chosen so that all panels together take under 20 minutes on two cores.
     trials: int
 
 
@@ -69,7 +69,9 @@ def draw_figure_1(figure: Figure, trials: int | None, tiny: bool) -> None:
     curves = jorka.sweep(experiments.figure_1, KEY, trials=trials).values
     ax, steps = figure.subplots(), np.arange(20, experiments.STEPS + 1, 20)
     for name, errors in curves.items():
-        jorka.plot.error_curve(steps, errors.T, label=name, ax=ax)
+        jorka.plot.error_curve(
+            steps, errors.T, label=name, ax=ax, linestyle="--" if name == "SKM" else "-"
+        )
     ax.set(title=f"100 x 10, m = 40 ({trials} trials)", xlabel="steps")
     rows = [
         [name, decibels(errors[:, 4]), decibels(errors[:, -1])] for name, errors in curves.items()
@@ -109,7 +111,17 @@ def draw_figure_1n(figure: Figure, trials: int | None, tiny: bool) -> None:
         cut.plot(*circle, "r", label="nuclear norm 1")
         cut.plot(*x[1:], "o", color="gold", markeredgecolor="k", markersize=3, label="signal")
         cut.set(title="section through the signal", xlabel="(a - c) / 2", ylabel="b")
-    cut.legend(loc="lower center")
+    cut.legend(loc="lower center", fontsize="small")
+    zoom = cut.inset_axes((0.03, 0.62, 0.35, 0.35))
+    jorka.plot.polyhedron(section, 1, ax=zoom, color="C0")
+    zoom.plot(*x[1:], "o", color="gold", markeredgecolor="k", markersize=3)
+    zoom.set(
+        xlim=x[1] + np.array([-0.05, 0.05]),
+        ylim=x[2] + np.array([-0.05, 0.05]),
+        xticks=[],
+        yticks=[],
+    )
+    cut.indicate_inset_zoom(zoom)
 
 
 def draw_panels(figure: Figure, name: str, trials: int | None, tiny: bool) -> None:

@@ -5,6 +5,7 @@ import re
 import jax
 import jax.numpy as jnp
 import pytest
+from jax import export
 
 import jorka
 from jorka import baselines
@@ -39,7 +40,7 @@ MODELS = [
 
 def check_lowering(function):
     for platform in ("cuda", "tpu"):
-        text = jax.export.export(jax.jit(function), platforms=[platform])(*DATA).mlir_module()
+        text = export.export(jax.jit(function), platforms=[platform])(*DATA).mlir_module()
         code = re.sub(r"(?m)^#loc.*$", "", text)
         assert not re.search(r"[x<]f64>|complex<f64>", code)
         assert not re.search(r"custom_call @\S*callback", code)

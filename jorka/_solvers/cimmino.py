@@ -8,9 +8,10 @@ from jax import Array, lax
 from jorka._core.control import run_if
 from jorka._core.numerics import dot, peaks, reciprocal, root, totals
 from jorka._solvers.protocol import Solver, SplitSolver, State
-from jorka._systems.system import System, as_violation, excess_of, shortfall
+from jorka._systems.system import System, as_violation, excess_of, on_sphere, shortfall
 
-# A x is updated, not recomputed, between these steps; its rounding error builds up.
+# A x is updated, not recomputed, between these steps; its rounding error builds up, and a
+# ditherless iterate drifts off the sphere.
 _REFRESH_EVERY = 32
 # As shares of the largest distance: the margin, which also halves each step, and where it ends.
 _MARGIN, _LEAST_MARGIN = 0.75, 1e-3
@@ -83,8 +84,10 @@ class ConjugateCimmino(SplitSolver):
     def _update(self, state: State, draw: Array) -> tuple[State, CimminoInfo]:
         # XLA's CPU runtime hands work to another thread once over eight kernels are ready at a
         # time, which costs more than a small step. Keep this a chain.
-        system, x, memory = state.system, state.iterate, state.memory
-        values = lax.cond(draw, lambda: system.A.matvec(x), lambda: memory.values)
+        system, memory = state.system, state.memory
+        x, values = lax.cond(
+            draw, lambda: _refreshed(state), lambda: (state.iterate, memory.values)
+        )
         walls, length = _drawn_in(system, memory.margin), memory.length
         descent = system.A.rmatvec(walls.distances(values) / length * walls.inverse_norms)
         # On the sphere, shrinking x lowers every violation and finds nothing.
@@ -119,6 +122,11 @@ class ConjugateCimmino(SplitSolver):
 
     def _diagnose(self, state: State) -> tuple[Array, Array]:
         return state.memory.violation, state.memory.stalled
+
+
+def _refreshed(state: State) -> tuple[Array, Array]:
+    x = on_sphere(state.system, state.iterate)
+    return x, state.system.A.matvec(x)
 
 
 def _measure(system: System, values: Array) -> tuple[Array, Array]:

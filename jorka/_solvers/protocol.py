@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jorka._core import checks
 from jorka._core.control import run_if
+from jorka._core.numerics import unit
 from jorka._core.pytree import PyTree, static
 from jorka._systems.system import System, back_projection, on_sphere, to_iterate, to_signal
 
@@ -150,8 +151,11 @@ def check_system(system: Any) -> System:
 def starting_point(system: System, x0: Any) -> Array:
     zero = jnp.zeros(check_system(system).A.shape[1], system.A.dtype)
     start = zero if x0 is None else checks.finite("x0", to_iterate(system, x0, "x0"))
-    if system.ditherless is None:
-        return start
-    # Zero satisfies every ditherless sign and says nothing.
-    at_zero = x0 is None or (start == 0).all()
-    return run_if(system.ditherless & at_zero, lambda: back_projection(system), start)
+
+    def on_the_sphere() -> Array:
+        # Zero satisfies every ditherless sign and says nothing.
+        if x0 is None:
+            return back_projection(system)
+        return jnp.where((start == 0).all(), back_projection(system), unit(start))
+
+    return run_if(system.ditherless, on_the_sphere, start)

@@ -74,9 +74,13 @@ def test_each_trial_of_a_batch_gets_its_own_model_and_status():
 
 
 def test_a_second_call_compiles_nothing(compilations):
-    jorka.recover(*SMALL.data, noise_std=0.1)
+    def run(data, noise_std):
+        jorka.recover(*data.data, noise_std=noise_std)
+        jax.vmap(jorka.recover, (None, 0, None))(data.A, data.signs[None], data.thresholds)
+
+    run(SMALL, 0.1)
     compilations.clear()
-    jorka.recover(*case(seed=1).data, noise_std=0.2)
+    run(case(seed=1), 0.2)
     assert compilations == []
 
 

@@ -6,7 +6,8 @@ import jorka
 from jorka import Status, projections
 from tests.cases import KEY, case, low_rank_matrix, mean_db, scan_steps, sparse_vector
 
-SPARSE = case(200, 40, 4, x=sparse_vector(40, 3))
+# Entries of one size: hard thresholding can miss a faint one, as the manual says.
+SPARSE = case(200, 40, 4, x=np.sign(sparse_vector(40, 3)))
 LOW_RANK = case(200, 40, 4, x=low_rank_matrix((5, 8), 1))
 INNER = {"rka": jorka.rka(), "skm": jorka.skm(20), "prskm": jorka.prskm(20), "default": None}
 

@@ -1,6 +1,5 @@
-"""Choosing thresholds from the estimate so far, in an outer scan around any solver."""
+"""Sampling again, against thresholds around the estimate."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,36 +9,15 @@ from jax import Array, lax
 
 from jorka._core import checks
 from jorka._core.control import run_if
-from jorka._core.numerics import as_inexact, is_complex, join_parts, norms
+from jorka._core.numerics import as_inexact, is_complex
 from jorka._driver import solve
 from jorka._recovery.recover import recover_system
 from jorka._sampling import Bits
-from jorka._solvers.protocol import Solver, as_solver
-from jorka._systems.build import one_bit, read_bits
-from jorka._systems.system import System, to_iterate, to_signal
+from jorka._solvers.protocol import Solver
+from jorka._systems.build import one_bit
+from jorka._systems.system import System
+from jorka.adaptive._rounds import Adapted, as_sampled, measure, zero_signal
 from jorka.operators._convert import wrap
-
-__all__ = ["Adapted", "Proposal", "feedback", "propose", "shrink_thresholds"]
-
-
-class Adapted(NamedTuple):
-    """The result of an adaptive scheme.
-
-    Attributes:
-        x: The last estimate.
-        status: That of the solve or recovery that gave it.
-        rounds: The rounds taken.
-        history: The estimate after each round; the last repeats after an early stop.
-        signs: The signs, ``(m, n)``.
-        thresholds: The final thresholds, ``(m, n)``.
-    """
-
-    x: Array
-    status: Array
-    rounds: Array
-    history: Array
-    signs: Array
-    thresholds: Array
 
 
 class Proposal(NamedTuple):
@@ -48,57 +26,6 @@ class Proposal(NamedTuple):
     thresholds: Array
     x: Array
     status: Array
-
-
-def shrink_thresholds(
-    solver: Solver,
-    A: Any,
-    signs: Any,
-    thresholds: Any,
-    key: Array,
-    *,
-    rounds: int = 10,
-    delta: Any = 0.0,
-    warm_start: bool = False,
-    max_steps: int = 1000,
-    tol: Any = 1e-4,
-    layout: str | None = None,
-    real_signal: bool = False,
-) -> Adapted:
-    """The paper's ``algorithm_20``: solve, then move each threshold halfway to ``A x``.
-
-    The signs are kept, so no information is added and the error hardly changes; :func:`feedback`
-    samples again and does gain. It stops after ``rounds``, or once the sequences' thresholds move
-    by at most ``delta`` in summed norm. Round ``k`` solves with ``jax.random.fold_in(key, k)``,
-    from zero or, with ``warm_start``, from the last estimate.
-    """
-    operator = wrap(A, "A")
-    signs, thresholds = read_bits(operator, signs, thresholds, layout)
-    system = one_bit(operator, signs, thresholds, layout="mn", real_signal=real_signal)
-    run = functools.partial(solve, as_solver(solver), max_steps=max_steps, tol=tol)
-    rounds, delta = checks.count("rounds", rounds), checks.non_negative("delta", delta)
-    key = checks.prng_key(key)
-    assert system.bits is not None
-    signs, thresholds = (_as_sampled(system, part) for part in system.bits)
-
-    def one_round(last: Adapted, number: Array) -> tuple[Adapted, Array]:
-        current = one_bit(operator, signs, last.thresholds, layout="mn", real_signal=real_signal)
-        current = current.replace(valid=current.valid & system.valid)
-        solution = run(current, jax.random.fold_in(key, number), x0=last.x if warm_start else None)
-        move = (_as_sampled(system, _measure(system, solution.x))[None] - last.thresholds) / 2
-        move = jnp.where(jnp.isfinite(last.thresholds), move, 0)
-        moved = last.thresholds + move
-        result = Adapted(solution.x, solution.status, number + 1, last.history, signs, moved)
-        return result, norms(move, 1).sum() > delta
-
-    def unless_stopped(carry: tuple[Adapted, Array], number: Array) -> tuple[Any, Array]:
-        carry = run_if(carry[1], lambda: one_round(carry[0], number), carry)
-        return carry, carry[0].x
-
-    zero, x = jnp.int32(0), _zero_signal(system)
-    start = Adapted(x, zero, zero, x, signs, thresholds), jnp.bool_(True)
-    (result, _), history = lax.scan(unless_stopped, start, jnp.arange(rounds, dtype=jnp.int32))
-    return result._replace(history=history)
 
 
 def propose(
@@ -159,13 +86,13 @@ def feedback(
     key = checks.prng_key(key)
     signs = _compare(comparator, jax.random.fold_in(key, 0), first)
     system = one_bit(operator, signs, first, real_signal=real_signal)
-    first = _as_sampled(system, system.bits.thresholds[0])  # type: ignore[union-attr]
+    first = as_sampled(system, system.bits.thresholds[0])  # type: ignore[union-attr]
 
     def one_round(carry: tuple[Bits, Any], number: Array) -> tuple[Any, Proposal]:
         bits, x = carry
         # Sequences not yet taken say "above minus infinity", which is nothing.
         taken = jnp.arange(rounds)[:, None] <= number
-        vacant = _as_sampled(system, jnp.full_like(system.lower, -jnp.inf))[None]
+        vacant = as_sampled(system, jnp.full_like(system.lower, -jnp.inf))[None]
         known = jnp.where(taken, bits.thresholds, vacant)
         so_far = one_bit(operator, bits.signs, known, layout="mn", real_signal=real_signal)
         compare_key, spread_key = jax.random.split(jax.random.fold_in(key, number + 1))
@@ -179,7 +106,7 @@ def feedback(
 
     above = jnp.full((rounds, len(first)), 1 + 1j if is_complex(signs.dtype) else 1, signs.dtype)
     start = Bits(above.at[0].set(signs), jnp.tile(first, (rounds, 1)))
-    (bits, _), proposals = lax.scan(one_round, (start, _zero_signal(system)), jnp.arange(rounds))
+    (bits, _), proposals = lax.scan(one_round, (start, zero_signal(system)), jnp.arange(rounds))
     return Adapted(proposals.x[-1], proposals.status[-1], jnp.int32(rounds), proposals.x, *bits)
 
 
@@ -214,7 +141,7 @@ def _propose(
 def _scatter(system: System, x: Array, key: Array, share: float) -> Array:
     """Thresholds near ``A x``, and strictly inside each measurement's interval."""
     assert system.bits is not None
-    values, lower, upper = _measure(system, x), system.lower, system.upper
+    values, lower, upper = measure(system, x), system.lower, system.upper
     # About d thresholds pass between the estimate and the signal, which gives the error's size.
     gaps = jnp.sort(jnp.abs(system.bits.thresholds - values[None]).ravel())
     spread = gaps[jnp.minimum(2 * system.A.shape[1], jnp.isfinite(gaps).sum() // 2)]
@@ -226,17 +153,4 @@ def _scatter(system: System, x: Array, key: Array, share: float) -> Array:
         jnp.maximum(upper - spread, (lower + upper) / 2),
     )
     informative = ((wanted > lower) & (wanted < upper)) | (lower > upper)
-    return _as_sampled(system, jnp.where(informative, wanted, fallback))
-
-
-def _zero_signal(system: System) -> Array:
-    return to_signal(system, jnp.zeros(system.A.shape[1], system.A.dtype))
-
-
-def _measure(system: System, x: Array) -> Array:
-    return system.A.matvec(to_iterate(system, x.ravel(), "x"))
-
-
-def _as_sampled(system: System, values: Array) -> Array:
-    """I then Q rows as complex numbers again."""
-    return join_parts(values.astype(system.A.dtype)) if system._channels == 2 else values
+    return as_sampled(system, jnp.where(informative, wanted, fallback))

@@ -1,0 +1,86 @@
+"""Moving the thresholds towards the estimate, and keeping the signs."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jorka._core import checks
+from jorka._core.control import run_if
+from jorka._core.numerics import norms
+from jorka._core.sharding import jit_on_any_mesh
+from jorka._driver import solve
+from jorka._solvers.protocol import Solver, as_solver
+from jorka._systems.build import one_bit, read_bits
+from jorka._systems.system import System
+from jorka.adaptive._rounds import Adapted, as_sampled, measure, zero_signal
+from jorka.operators import Operator
+from jorka.operators._convert import wrap
+
+
+def shrink_thresholds(
+    solver: Solver,
+    A: Any,
+    signs: Any,
+    thresholds: Any,
+    key: Array,
+    *,
+    rounds: int = 10,
+    delta: Any = 0.0,
+    warm_start: bool = False,
+    max_steps: int = 1000,
+    tol: Any = 1e-4,
+    layout: str | None = None,
+    real_signal: bool = False,
+) -> Adapted:
+    """The paper's ``algorithm_20``: solve, then move each threshold halfway to ``A x``.
+
+    The signs are kept, so no information is added and the error hardly changes; :func:`feedback`
+    samples again and does gain. It stops after ``rounds``, or once the sequences' thresholds move
+    by at most ``delta`` in summed norm. Round ``k`` solves with ``jax.random.fold_in(key, k)``,
+    from zero or, with ``warm_start``, from the last estimate.
+    """
+    operator = wrap(A, "A")
+    signs, thresholds = read_bits(operator, signs, thresholds, layout)
+    system = one_bit(operator, signs, thresholds, layout="mn", real_signal=real_signal)
+    rounds, delta = checks.count("rounds", rounds), checks.non_negative("delta", delta)
+    tol = None if tol is None else checks.non_negative("tol", tol)
+    options = rounds, bool(warm_start), checks.count("max_steps", max_steps), bool(real_signal)
+    return _shrink(as_solver(solver), operator, system, checks.prng_key(key), delta, tol, options)
+
+
+@jit_on_any_mesh(6)
+def _shrink(
+    solver: Solver,
+    operator: Operator,
+    system: System,
+    key: Array,
+    delta: Any,
+    tol: Any,
+    options: tuple[int, bool, int, bool],
+) -> Adapted:
+    rounds, warm_start, max_steps, real_signal = options
+    run = functools.partial(solve, solver, max_steps=max_steps, tol=tol)
+    assert system.bits is not None
+    signs, thresholds = (as_sampled(system, part) for part in system.bits)
+
+    def one_round(last: Adapted, number: Array) -> tuple[Adapted, Array]:
+        current = one_bit(operator, signs, last.thresholds, layout="mn", real_signal=real_signal)
+        current = current.replace(valid=current.valid & system.valid)
+        solution = run(current, jax.random.fold_in(key, number), x0=last.x if warm_start else None)
+        move = (as_sampled(system, measure(system, solution.x))[None] - last.thresholds) / 2
+        move = jnp.where(jnp.isfinite(last.thresholds), move, 0)
+        moved = last.thresholds + move
+        result = Adapted(solution.x, solution.status, number + 1, last.history, signs, moved)
+        return result, norms(move, 1).sum() > delta
+
+    def unless_stopped(carry: tuple[Adapted, Array], number: Array) -> tuple[Any, Array]:
+        carry = run_if(carry[1], lambda: one_round(carry[0], number), carry)
+        return carry, carry[0].x
+
+    zero, x = jnp.int32(0), zero_signal(system)
+    start = Adapted(x, zero, zero, x, signs, thresholds), jnp.bool_(True)
+    (result, _), history = lax.scan(unless_stopped, start, jnp.arange(rounds, dtype=jnp.int32))
+    return result._replace(history=history)
