@@ -1,11 +1,13 @@
 """The standard normal distribution cut to an interval, accurate in float32 far into the tails."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import erfc
+from numpy.polynomial import chebyshev
 
 _LOG_PEAK = -0.5 * math.log(2 * math.pi)
 _FAR = 1e15
@@ -57,11 +59,29 @@ def truncated_normal(lower: Array, upper: Array, width: Array | None = None) -> 
 
 
 def _mills_ratio(x: Array) -> Array:
-    """The tail mass beyond ``x >= 0``, over the density at ``x``."""
-    switch = 5.0 if x.dtype == jnp.float32 else 25.0
-    small, large = jnp.minimum(x, switch), jnp.maximum(x, switch)
-    direct = math.sqrt(math.pi / 2) * erfc(small / math.sqrt(2)) * jnp.exp(0.5 * small**2)
-    # Laplace's continued fraction, to eight terms.
-    u = 1 / large**2
-    series = (1 + u * (27 + u * (185 + u * 279))) / (1 + u * (28 + u * (210 + u * (420 + u * 105))))
-    return jnp.where(x < switch, direct, series / large)
+    """The tail mass beyond ``x >= 0``, over the density at ``x``.
+
+    One polynomial in ``4 / (4 + x)`` serves every ``x``. Going through ``erfc`` would take three
+    exponentials, and underflow.
+    """
+    t = 4 / (4 + x)
+    total = jnp.zeros_like(x)
+    for coefficient in _polynomial(11 if x.dtype == jnp.float32 else 24):
+        total = total * (2 * t - 1) + coefficient
+    return t * total
+
+
+@functools.cache
+def _polynomial(degree: int) -> list[float]:
+    """Chebyshev's interpolant to the ratio over ``t``, in powers of ``2 t - 1``, highest first."""
+
+    def scaled_ratio(u: float) -> float:
+        t = (u + 1) / 2
+        x = 4 / t - 4
+        if x < 3:
+            return math.sqrt(math.pi / 2) * math.erfc(x / math.sqrt(2)) * math.exp(x * x / 2) / t
+        # Laplace's continued fraction.
+        return 1 / functools.reduce(lambda rest, k: x + k / rest, range(200, 0, -1), x) / t
+
+    series = chebyshev.chebinterpolate(np.vectorize(scaled_ratio), degree)
+    return chebyshev.cheb2poly(series)[::-1].tolist()

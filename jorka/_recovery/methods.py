@@ -77,7 +77,9 @@ def _branch(problem: _Problem, findings: _Findings, thorough: str) -> Estimate:
     independent, per_bit = findings
 
     def fit(per_bit: bool, wanted: Any) -> Estimate:
-        if independent is None or independent is False:
+        # The bits' own sites dominate a small problem's sweep, so there the short cut saves little.
+        n, d = problem.system.A.shape
+        if independent is None or independent is False or (per_bit and n * d * d < 2**24):
             return _fit(problem, wanted, thorough, per_bit, False)
         quick = _fit(problem, wanted & independent, "message_passing", per_bit, True)
         failed = wanted & (checks.on_host(quick.status) != Status.CONVERGED.value)

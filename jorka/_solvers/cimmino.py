@@ -95,7 +95,7 @@ class ConjugateCimmino(SplitSolver):
         direction, square = _conjugate(descent, memory)
         image = system.A.matvec(direction)
         pull, curvature = _derivatives(walls, values, image)
-        rough = pull * reciprocal(curvature)
+        rough = jnp.maximum(pull, 0) * reciprocal(curvature)
 
         def with_care() -> tuple[Array, Array]:
             step = _refine(_drawn_in(system, 0), values, image, rough)

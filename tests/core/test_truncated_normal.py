@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import integrate
+from scipy import integrate, special
 
 from jorka._core.truncated_normal import truncated_normal
 
@@ -30,3 +30,9 @@ def test_moments_hold_in_float32_from_slivers_to_far_tails(side):
     np.testing.assert_allclose(found.mean, mean, rtol=1e-4, atol=1e-4)
     np.testing.assert_allclose(found.shrinkage, 1 - variance, atol=3e-4)
     np.testing.assert_allclose(found.variance, variance, rtol=0.25)
+
+
+def test_tail_masses_hold_in_float64(float64):
+    starts = np.linspace(-8, 40, 500)
+    found = truncated_normal(*jax.numpy.array([starts, starts + np.inf]))
+    np.testing.assert_allclose(found.log_mass, special.log_ndtr(-starts), rtol=1e-12, atol=1e-12)
