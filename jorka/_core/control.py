@@ -27,6 +27,17 @@ def _any_trial_batched(size: int, batched: list[bool], flags: Array) -> tuple[Ar
     return any_trial(flags.any()), False
 
 
+@jax.custom_batching.custom_vmap
+def _this_trial(flag: Array) -> Array:
+    """``flag``, given that it holds in some trial: outside ``vmap``, a constant."""
+    return jnp.ones_like(flag)
+
+
+@_this_trial.def_vmap
+def _this_trial_batched(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return flags, batched[0]
+
+
 def select(flag: Array, chosen: T, otherwise: T) -> T:
     """``jnp.where`` over pytrees. Leaves common to both stay unbatched."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
@@ -36,13 +47,15 @@ def run_if(flag: Array | None, compute: Callable[[], T], otherwise: T) -> T:
     """``compute()`` in the trials where ``flag`` holds; it does not run if there are none."""
     if flag is None or not is_traced(flag):
         return compute() if flag else otherwise
-    return lax.cond(any_trial(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+    return lax.cond(
+        any_trial(flag), lambda: select(_this_trial(flag), compute(), otherwise), lambda: otherwise
+    )
 
 
 def repeat_while(running: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """A ``while_loop`` in which each trial stops alone and shared data stays shared."""
 
     def guarded(carry: Any) -> Any:
-        return select(running(carry), body(carry), carry)
+        return select(_this_trial(running(carry)), body(carry), carry)
 
     return lax.while_loop(lambda carry: any_trial(running(carry)), guarded, start)
