@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from tqdm.auto import tqdm
 
 from jorka._core import checks
 from jorka._sweep.batches import Runner
@@ -68,6 +67,9 @@ def sweep(
     batch_size = checks.optional_count("batch_size", batch_size)
     memory = checks.optional_count("memory", memory)
     common = checks.prng_key(key), dict(shared or {})
+
+    # Imported here because, in a notebook without widgets, importing it warns.
+    from tqdm.auto import tqdm
 
     finished: list[tuple[np.ndarray, Any]] = []
     total = trials * int(np.prod([len(values) for values in axes.values()]))
