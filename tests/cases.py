@@ -35,7 +35,7 @@ class Case(NamedTuple):
 def error_db(estimate, signal):
     signal = np.ravel(signal)
     squares = np.abs(np.ravel(estimate) - signal) ** 2
-    return 10 * np.log10(squares.sum() / np.sum(np.abs(signal) ** 2))
+    return 10 * np.log10(squares.sum() / np.sum(np.abs(signal) ** 2) + 1e-30)
 
 
 def mean_db(errors_db):

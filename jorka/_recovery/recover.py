@@ -54,7 +54,7 @@ def recover(
 
     >>> import jax, jorka
     >>> A = jax.random.normal(jax.random.key(0), (200, 2))
-    >>> y = A @ jnp.array([1.0, -2.0])
+    >>> y = A @ jax.numpy.array([1.0, -2.0])
     >>> bits = jorka.sample(jax.random.key(1), y, jorka.uniform_dither(8.0), sequences=30)
     >>> recover(A, bits.signs, bits.thresholds).x.round(1)
     Array([ 1., -2.], dtype=float32)
