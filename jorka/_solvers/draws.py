@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jorka._core.numerics import norm, reciprocal
 from jorka._solvers.row_action import Constraints, look_up
-from jorka._systems.system import System
+from jorka._systems.system import System, constraint_count
 
 
 def ticket_totals(row_norms: Array) -> Array:
@@ -59,7 +59,7 @@ def draw_distinct(system: System, size: int, key: Array) -> Constraints:
     place. A uniform subset would cost a sort of all rows.
     """
     n = system.A.shape[0]
-    total = system.sequences * n
+    total = constraint_count(system)
     edges = (np.arange(size + 1, dtype=np.int64) * total // size).astype(np.uint32)
     limits = np.append(np.diff(edges), np.uint32(total))
     offsets = below(random_words(key, size + 1), jnp.asarray(limits))

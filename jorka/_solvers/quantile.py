@@ -10,11 +10,11 @@ from jorka._core.control import run_if
 from jorka._core.numerics import dot
 from jorka._core.pytree import static
 from jorka._solvers.draws import draw_distinct
-from jorka._solvers.protocol import Solver, State, check_system
+from jorka._solvers.protocol import Solver, State
 from jorka._solvers.relaxation import Schedule, as_relaxation
 from jorka._solvers.row_action import Constraints, RowInfo
 from jorka._solvers.skm import SKM, project_on_worst, sample_residuals
-from jorka._systems.system import System
+from jorka._systems.system import System, constraint_count
 
 _REFRESH_EVERY = 32
 _POLL_SIZE = 4096
@@ -64,7 +64,7 @@ class QuantileORKA(SKM):
 
     def _size(self, system: System) -> int:
         usual = 64 if self.side == "lower" else 1
-        return self.sample_size or min(usual, check_system(system).sequences * system.A.shape[0])
+        return self.sample_size or min(usual, constraint_count(system))
 
     def _draw(self, state: State, key: Array, count: Array) -> Any:
         return super()._draw(state, key, count), key, count % _REFRESH_EVERY == 0
@@ -81,8 +81,7 @@ class QuantileORKA(SKM):
 
     def _poll(self, state: State, key: Array) -> Array:
         system = state.system
-        total = system.sequences * system.A.shape[0]
-        poll = draw_distinct(system, min(total, _POLL_SIZE), key)
+        poll = draw_distinct(system, min(constraint_count(system), _POLL_SIZE), key)
         if self.side == "upper":
             return _quantile(_distances(state, poll), self.quantile)
         sizes = jnp.abs(sample_residuals(state, poll))

@@ -9,7 +9,7 @@ from jax import Array
 from jorka._core.numerics import dot, reciprocal
 from jorka._solvers.protocol import SplitSolver, State, check_system
 from jorka._solvers.relaxation import Schedule, value_at
-from jorka._systems.system import System, bounds_at, shortfall, take
+from jorka._systems.system import System, bounds_at, constraint_count, shortfall, take
 
 _LANES = 4
 
@@ -73,7 +73,7 @@ class RowSolver(SplitSolver):
                 f"solver needs exact row norms, which this {n} x {d} operator A cannot give; use "
                 "conjugate_cimmino() or recover(), or pass row_norms= to operators.from_function."
             )
-        if system.sequences * n > jnp.iinfo(jnp.int32).max:
+        if constraint_count(system) > jnp.iinfo(jnp.int32).max:
             raise ValueError("system has over 2**31 constraints; pass system.tighten().")
         return super().init(system, key, x0)
 

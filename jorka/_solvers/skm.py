@@ -13,7 +13,7 @@ from jorka._solvers.draws import draw_distinct
 from jorka._solvers.protocol import Solver, State, check_system
 from jorka._solvers.relaxation import Schedule, as_relaxation
 from jorka._solvers.row_action import Constraints, RowInfo, RowSolver, project, steps_per_check
-from jorka._systems.system import System, shortfall, take
+from jorka._systems.system import System, constraint_count, shortfall, take
 
 
 def skm(sample_size: int, *, relaxation: Schedule = 1.0) -> Solver:
@@ -34,7 +34,7 @@ class SKM(RowSolver):
     sample_size: int | None = static()
 
     def init(self, system: System, key: Array, x0: Any = None) -> State:
-        total = check_system(system).sequences * system.A.shape[0]
+        total = constraint_count(check_system(system))
         if self._size(system) > total:
             raise ValueError(
                 f"sample_size must be at most the system's {total} constraints, "

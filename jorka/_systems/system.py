@@ -69,6 +69,11 @@ class System(PyTree):
         return shortfall(self.A.matvec(to_iterate(self, x, "x")), self.lower, self.upper)
 
 
+def constraint_count(system: System) -> int:
+    """The rows of the paper's ``P``: ``m n``, or ``n`` once tightened."""
+    return system.sequences * system.A.shape[0]
+
+
 def bounds_at(system: System, constraints: Array) -> tuple[Array, Array]:
     """Bounds of the given constraints, numbered ``sequence * n + row`` as in the paper's ``P``."""
     if system.bits is None:

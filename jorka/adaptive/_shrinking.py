@@ -13,7 +13,7 @@ from jorka._core.numerics import norms
 from jorka._core.sharding import jit_on_any_mesh
 from jorka._driver import solve
 from jorka._solvers.protocol import Solver, as_solver
-from jorka._systems.build import one_bit, read_bits
+from jorka._systems.build import one_bit
 from jorka._systems.system import System
 from jorka.adaptive._rounds import Adapted, as_sampled, measure, zero_signal
 from jorka.operators import Operator
@@ -43,8 +43,7 @@ def shrink_thresholds(
     from zero or, with ``warm_start``, from the last estimate.
     """
     operator = wrap(A, "A")
-    signs, thresholds = read_bits(operator, signs, thresholds, layout)
-    system = one_bit(operator, signs, thresholds, layout="mn", real_signal=real_signal)
+    system = one_bit(operator, signs, thresholds, layout=layout, real_signal=real_signal)
     rounds, delta = checks.count("rounds", rounds), checks.non_negative("delta", delta)
     tol = None if tol is None else checks.non_negative("tol", tol)
     options = rounds, bool(warm_start), checks.count("max_steps", max_steps), bool(real_signal)
