@@ -8,8 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jorka._core import checks
-from jorka._core.control import any_trial, select
-from jorka._core.pytree import as_pytree_function
+from jorka._core.arrays import as_array
+from jorka._core.control import any_trial, cond, scan, select, while_loop
+from jorka._core.keys import fold_each
+from jorka._core.numerics import is_complex
+from jorka._core.pytree import PyTree, as_pytree_function, static
 from jorka._core.sharding import jit_on_any_mesh
 from jorka._solvers.protocol import Solver, as_solver, check_system
 from jorka._stopping import RUNNING, Outcome, Referee
@@ -41,6 +44,7 @@ def solve(
     *,
     max_steps: int = 10_000,
     tol: Any = 1e-4,
+    atol: Any = None,
     x0: Any = None,
     record: Callable[[Any], Any] | bool | None = None,
     record_every: int = 1,
@@ -59,8 +63,11 @@ def solve(
         tol: Stop once no constraint is violated by more than ``tol`` times the scale of the
             bounds, which is the largest violation at ``x = 0``. If zero is feasible the scale is
             the tightest non-zero bound. If every bound is zero it is ``max |A x|`` for
-            ditherless signs, and otherwise ``max |x0|`` times the largest row norm. Solvers test
-            this every few steps. ``None`` takes exactly ``max_steps`` and is differentiable.
+            ditherless signs, and otherwise ``max |x0|`` times the largest row norm. The same must
+            hold with every row at unit norm, so that a large row cannot hide the others. Solvers
+            test this every few steps. ``None`` takes exactly ``max_steps`` and is differentiable.
+        atol: A further limit on the violation, in the units of the bounds: a scalar, or one for
+            each row. With ``tol=None`` it is the only limit.
         x0: Where to start.
         record: A function of the solver's state to keep in ``history``, or ``True`` for
             ``state.x``. A trial that has stopped repeats its last record.
@@ -73,12 +80,51 @@ def solve(
     (True, 'CONVERGED')
     """
     solver, system, key = as_solver(solver), check_system(system), checks.prng_key(key)
-    max_steps = checks.count("max_steps", max_steps, minimum=0)
-    record_every = checks.count("record_every", record_every)
-    tol = None if tol is None else checks.non_negative("tol", tol)
-    if x0 is not None:
-        x0 = checks.finite("x0", checks.as_array("x0", x0))
-    return _solve(solver, system, key, x0, tol, _as_recorder(record), max_steps, record_every)
+    plan = Plan.checked(system, max_steps, tol, atol, x0, record, record_every)
+    return run_plan(solver, system, key, plan)
+
+
+class Plan(PyTree):
+    """The options of :func:`solve`, checked."""
+
+    tol: Any
+    atol: Array | None
+    x0: Array | None
+    record: Callable[[Any], Any] | None
+    max_steps: int = static()
+    record_every: int = static()
+
+    @classmethod
+    def checked(
+        cls,
+        system: System,
+        max_steps: int,
+        tol: Any,
+        atol: Any = None,
+        x0: Any = None,
+        record: Any = None,
+        record_every: int = 1,
+    ) -> "Plan":
+        steps = checks.step_limit("max_steps", max_steps, minimum=0)
+        tol = None if tol is None else checks.non_negative("tol", tol)
+        if atol is not None:
+            atol, tol = _row_limits(system, atol), jnp.inf if tol is None else tol
+        record, every = _as_recorder(record), checks.count("record_every", record_every)
+        if steps < max_steps and (tol is None or record):
+            raise ValueError(f"max_steps must be at most {steps} with tol=None or a record.")
+        x0 = None if x0 is None else checks.finite("x0", as_array("x0", x0))
+        return cls(tol, atol, x0, record, steps, every)
+
+
+def _row_limits(system: System, atol: Any) -> Array:
+    atol, rows = as_array("atol", atol), system.A.shape[0] // system._channels
+    if atol.shape not in ((), (rows,)) or is_complex(atol.dtype):
+        raise ValueError(
+            f"atol must be a real scalar or one value for each of the {rows} rows, got "
+            f"{atol.dtype} of shape {atol.shape}."
+        )
+    checks.require((atol >= 0).all(), "atol must be at least 0; use inf for a row without a limit.")
+    return (jnp.tile(atol, system._channels) if atol.ndim else atol).astype(system.A.dtype)
 
 
 def _estimate(state: Any) -> Array:
@@ -102,29 +148,20 @@ class _Run(NamedTuple):
     last_record: Any
 
 
-@jit_on_any_mesh(6, 7)
-def _solve(
-    solver: Solver,
-    system: System,
-    key: Array,
-    x0: Array | None,
-    tol: Any,
-    record: Callable[[Any], Any] | None,
-    max_steps: int,
-    record_every: int,
-) -> Solution:
-    state = solver.init(system, key, x0)
-    referee, outcome = Referee.start(solver, system, state, x0, tol)
+@jit_on_any_mesh(keep=64)
+def run_plan(solver: Solver, system: System, key: Array, plan: Plan) -> Solution:
+    tol, record, max_steps = plan.tol, plan.record, plan.max_steps
+    state = solver.init(system, key, plan.x0)
+    referee, outcome = Referee.start(solver, system, state, plan.x0, tol, plan.atol)
     run = _Run(state, jnp.zeros((), jnp.int32), outcome, record(state) if record else None)
-    stride = record_every if record else 1
+    stride = plan.record_every if record else 1
     wanted = solver._steps_per_check(system)
     # With nothing to check, longer chunks spread the fixed cost of drawing further.
     chunk = _chunk_length(min(8 * wanted, 4096) if tol is None else wanted, max_steps, stride)
 
     def advance(state: Any, first: Array, steps: int) -> Any:
         counts = first + jnp.arange(steps, dtype=jnp.int32)
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, counts)
-        return solver._advance(state, keys, counts)
+        return solver._advance(state, fold_each(key, counts), counts)
 
     def run_chunk(run: _Run, steps: int) -> tuple[_Run, Any]:
         state, last, records = run.state, run.last_record, None
@@ -136,7 +173,7 @@ def _solve(
                 return state, select(run.outcome.status == RUNNING, record(state), run.last_record)
 
             firsts = run.steps + jnp.arange(0, recorded, stride, dtype=jnp.int32)
-            state, records = lax.scan(run_stride, state, firsts)
+            state, records = scan(run_stride, state, firsts)
             last = jax.tree.map(lambda stacked: stacked[-1], records)
         if steps > recorded:
             state = advance(state, run.steps + recorded, steps - recorded)
@@ -150,15 +187,15 @@ def _solve(
         if tol is None:
             return run_chunk(run, steps)
         idle = _repeated(run.last_record, steps // stride) if steps >= stride else None
-        return lax.cond(_is_running(run), lambda: run_chunk(run, steps), lambda: (run, idle))
+        return cond(_is_running(run), lambda: run_chunk(run, steps), lambda: (run, idle))
 
     chunks, rest = divmod(max_steps, chunk)
     histories = [_repeated(run.last_record, 0)]
     if chunks and (record or tol is None):
-        run, records = lax.scan(lambda r, _: run_chunk_unless_stopped(r, chunk), run, length=chunks)
+        run, records = scan(lambda r, _: run_chunk_unless_stopped(r, chunk), run, length=chunks)
         histories.append(jax.tree.map(lambda part: lax.collapse(part, 0, 2), records))
     elif chunks:
-        run = lax.while_loop(
+        run = while_loop(
             lambda run: _is_running(run) & (run.steps < chunks * chunk),
             lambda run: run_chunk(run, chunk)[0],
             run,

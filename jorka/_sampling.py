@@ -10,7 +10,11 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jorka._core import checks
+from jorka._core.arrays import as_array
+from jorka._core.keys import batch_invariant
 from jorka._core.numerics import as_inexact, is_complex
+from jorka._core.pytree import PyTree
+from jorka._core.staging import staged
 
 Dither = Callable[[Array, tuple[int, ...]], Array]
 
@@ -92,67 +96,96 @@ def sample(
     Array([[-1,  1,  1]], dtype=int8)
     """
     sequences = checks.count("sequences", sequences)
-    convert = converter(key, y, dither, noise_std, comparator_std, flip_probability)
-    return jax.vmap(convert)(jnp.arange(sequences))
+    converter = Converter.checked(key, y, dither, noise_std, comparator_std, flip_probability)
+    return jax.vmap(converter.started())(jnp.arange(sequences))
 
 
-def converter(
-    key: Array, y: Any, dither: Dither, noise_std: Any, comparator_std: Any, flip_probability: Any
-) -> Callable[[Array], Bits]:
-    """The function from a sequence's number to its bits."""
-    key = checks.prng_key(key)
-    y = checks.finite("y", as_inexact(checks.as_array("y", y)))
-    if y.ndim != 1 or y.size == 0:
-        raise ValueError(
-            f"y must be a non-empty vector, got shape {y.shape}; flatten it, or use jax.vmap."
-        )
-    if not callable(dither):
-        raise TypeError("dither must be a function of a key and a shape: try uniform_dither(1.0).")
-    levels = (
-        _level("noise_std", noise_std),
-        _level("comparator_std", comparator_std),
-        checks.probability("flip_probability", flip_probability),
-    )
-    if not is_complex(y.dtype):
-        return _channel(key, y, dither, *levels)
-    i_key, q_key = jax.random.split(key)
-    channels = _channel(i_key, y.real, dither, *levels), _channel(q_key, y.imag, dither, *levels)
+class Converter(PyTree):
+    """A simulated converter and what it is fed. A level of ``None`` is known to be zero."""
 
-    def convert(sequence: Array) -> Bits:
-        i, q = (channel(sequence) for channel in channels)
-        signs = lax.complex(i.signs.astype(jnp.float32), q.signs.astype(jnp.float32))
-        return Bits(signs, lax.complex(i.thresholds, q.thresholds))
+    key: Array
+    y: Array
+    dither: Dither
+    noise_std: Any
+    comparator_std: Any
+    flip_probability: Any
 
-    return convert
-
-
-def _channel(
-    key: Array, y: Array, dither: Dither, noise_std: Any, comparator_std: Any, flip_probability: Any
-) -> Callable[[Array], Bits]:
-    noise_key, sequence_key = jax.random.split(key)
-    noisy = _add_noise(noise_key, y, noise_std, "noise_std")
-
-    def convert(sequence: Array) -> Bits:
-        keys = jax.random.split(jax.random.fold_in(sequence_key, sequence), 3)
-        thresholds = checks.as_array("dither's result", dither(keys[0], y.shape))
-        if thresholds.shape not in ((), y.shape) or is_complex(thresholds.dtype):
+    @classmethod
+    def checked(
+        cls, key: Array, y: Any, dither: Dither, noise_std: Any, comparator_std: Any, flips: Any
+    ) -> "Converter":
+        key = batch_invariant(checks.prng_key(key))
+        y = checks.finite("y", as_inexact(as_array("y", y)))
+        if y.ndim != 1 or y.size == 0:
             raise ValueError(
-                f"dither must return real thresholds of the shape it is given, {y.shape}; "
-                f"got {thresholds.dtype} of shape {thresholds.shape}."
+                f"y must be a non-empty vector, got shape {y.shape}; flatten it, or use jax.vmap."
             )
-        seen = _add_noise(keys[1], noisy, comparator_std, "comparator_std")
-        above = seen >= thresholds.astype(y.dtype)
-        if not _is_zero(flip_probability):
-            above ^= jax.random.bernoulli(keys[2], flip_probability, y.shape)
-        # A sign cannot carry a traced NaN, so its threshold does, and the solver reports it.
-        thresholds = jnp.where(jnp.isfinite(seen), thresholds.astype(y.dtype), jnp.nan)
-        return Bits(jnp.where(above, 1, -1).astype(jnp.int8), thresholds)
+        if not callable(dither):
+            raise TypeError(
+                "dither must be a function of a key and a shape: try uniform_dither(1.0)."
+            )
+        levels = (
+            _level("noise_std", noise_std),
+            _level("comparator_std", comparator_std),
+            checks.probability("flip_probability", flips),
+        )
+        return cls(key, y, dither, *(None if _is_zero(level) else level for level in levels))
 
-    return convert
+    def for_jit(self) -> "Converter":
+        """The same converter, as an argument of ``jit`` that new data does not recompile."""
+        if isinstance(self.dither, Partial) and self.dither.func in (_uniform, _gaussian, _zeros):
+            return self
+        draw = staged(lambda key: _thresholds(self.dither, key, self.y.shape), self.key)
+        return self.replace(dither=Partial(_ignoring_shape, draw))
+
+    def started(self) -> Callable[[Array], Bits]:
+        """The function from a sequence's number to its bits."""
+        if not is_complex(self.y.dtype):
+            return self._channel(self.key, self.y)
+        i_key, q_key = jax.random.split(self.key)
+        channels = self._channel(i_key, self.y.real), self._channel(q_key, self.y.imag)
+
+        def convert(sequence: Array) -> Bits:
+            i, q = (channel(sequence) for channel in channels)
+            signs = lax.complex(i.signs.astype(jnp.float32), q.signs.astype(jnp.float32))
+            return Bits(signs, lax.complex(i.thresholds, q.thresholds))
+
+        return convert
+
+    def _channel(self, key: Array, y: Array) -> Callable[[Array], Bits]:
+        noise_key, sequence_key = jax.random.split(key)
+        noisy = _add_noise(noise_key, y, self.noise_std, "noise_std")
+
+        def convert(sequence: Array) -> Bits:
+            keys = jax.random.split(jax.random.fold_in(sequence_key, sequence), 3)
+            thresholds = _thresholds(self.dither, keys[0], y.shape).astype(y.dtype)
+            seen = _add_noise(keys[1], noisy, self.comparator_std, "comparator_std")
+            above = seen >= thresholds
+            if self.flip_probability is not None:
+                above ^= jax.random.bernoulli(keys[2], self.flip_probability, y.shape)
+            # A sign cannot carry a traced NaN, so its threshold does, and the solver reports it.
+            thresholds = jnp.where(jnp.isfinite(seen), thresholds, jnp.nan)
+            return Bits(jnp.where(above, 1, -1).astype(jnp.int8), thresholds)
+
+        return convert
+
+
+def _thresholds(dither: Dither, key: Array, shape: tuple[int, ...]) -> Array:
+    thresholds = as_array("dither's result", dither(key, shape))
+    if thresholds.shape not in ((), shape) or is_complex(thresholds.dtype):
+        raise ValueError(
+            f"dither must return real thresholds of the shape it is given, {shape}; "
+            f"got {thresholds.dtype} of shape {thresholds.shape}."
+        )
+    return thresholds
+
+
+def _ignoring_shape(draw: Callable[[Array], Array], key: Array, shape: tuple[int, ...]) -> Array:
+    return draw(key)
 
 
 def _add_noise(key: Array, y: Array, std: Any, name: str) -> Array:
-    if _is_zero(std):
+    if std is None:
         return y
     return y + _scaled(jax.random.normal(key, y.shape, y.dtype), std, name)
 

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._core.control import run_if, select
-from jorka._core.numerics import peaks
+from jorka._core.numerics import peaks, reciprocal, totals
 from jorka._solvers.protocol import Solver
 from jorka._status import Status
-from jorka._systems.system import System, bound_scale, largest_violation, to_iterate
+from jorka._systems.scales import size_of_bounds
+from jorka._systems.system import System, as_violation, bound_scale, excess_of, to_iterate
 
 RUNNING = -1
 # Growth of the violation that no convergent run shows.
@@ -30,28 +31,42 @@ class Referee(NamedTuple):
     solver: Solver
     system: System
     tol: Any
+    atol: Array | None
     scale: Array
+    # What turns each row's violation into a distance, and the scale of those.
+    inverse_norms: Array
+    distance_scale: Array
     ceiling: Array
 
     @classmethod
     def start(
-        cls, solver: Solver, system: System, state: Any, x0: Array | None, tol: Any
+        cls,
+        solver: Solver,
+        system: System,
+        state: Any,
+        x0: Array | None,
+        tol: Any,
+        atol: Array | None,
     ) -> tuple["Referee", Outcome]:
         signal = jax.eval_shape(lambda state: state.x, state)
         x = jnp.zeros(signal.shape, signal.dtype) if x0 is None else state.x
-        reach = 0 if x0 is None else peaks(jnp.abs(x))[0] * peaks(system.row_norms)[0]
-        scale = bound_scale(system)
-        scale = jnp.where(scale > 0, scale, jnp.where(reach > 0, reach, 1))
-        if system.ditherless is not None:
-            scale = jnp.where(system.ditherless, 1, scale)
-        scale = jax.lax.stop_gradient(scale)
+        size = 0 if x0 is None else peaks(jnp.abs(x))[0]
+        reach = 0 if x0 is None else size * peaks(system.row_norms)[0]
+        inverse_norms = _inverse_norms(system.row_norms)
+        bounds = system.lower, system.upper
+        distances = (jnp.where(system.row_norms > 0, bound * inverse_norms, 0) for bound in bounds)
+        scale = _scale(system, bound_scale(system), reach)
+        distance_scale = _scale(system, size_of_bounds(*distances), size)
         valid = system.valid & (True if tol is None else tol >= 0)
+        valid &= True if atol is None else (atol >= 0).all()
         valid &= True if x0 is None else jnp.isfinite(x0).all()
         valid &= solver._is_valid()
         status = jnp.where(valid, RUNNING, Status.INVALID_INPUT.value).astype(jnp.int32)
         unknown = jnp.full((), jnp.inf, scale.dtype)
         outcome = Outcome(jnp.where(valid, x, 0), status, jnp.zeros((), jnp.int32), unknown)
-        return cls(solver, system, tol, scale, _BLOW_UP * (1 + reach / scale)), outcome
+        ceiling = _BLOW_UP * (1 + reach / scale)
+        referee = cls(solver, system, tol, atol, scale, inverse_norms, distance_scale, ceiling)
+        return referee, outcome
 
     def review(self, outcome: Outcome, state: Any, steps: Array, last: Array) -> Outcome:
         """The outcome after ``steps`` steps; that of a stopped trial stays as it is."""
@@ -71,17 +86,45 @@ class Referee(NamedTuple):
     ) -> Outcome:
         x, system = state.x, self.system
         values = system.A.matvec(to_iterate(system, x, "state.x"))
-        violation = largest_violation(system, values) / self.scale
+        violation, met = self._measure(excess_of(system, values), jnp.abs(values))
         status = jnp.where(last, Status.MAX_STEPS.value, RUNNING).astype(jnp.int32)
-        infeasible = stalled | (last & self._plainly_infeasible())
+        infeasible = stalled | run_if(last, self._plainly_infeasible, jnp.bool_(False))
         status = jnp.where(infeasible, Status.INFEASIBLE.value, status)
         if self.tol is not None:
-            status = jnp.where(violation <= self.tol, Status.CONVERGED.value, status)
+            status = jnp.where(met, Status.CONVERGED.value, status)
         failed = outcome._replace(status=jnp.int32(Status.DIVERGED))
         return select(violation < self.ceiling, Outcome(x, status, steps, violation), failed)
+
+    def _measure(self, excess: Array, sizes: Array) -> tuple[Array, Array]:
+        """The relative violation, and whether every limit is met."""
+        worst, size, farthest, reach, beyond = peaks(
+            excess,
+            sizes,
+            excess * self.inverse_norms,
+            sizes * self.inverse_norms,
+            excess - (jnp.inf if self.atol is None else self.atol),
+        )
+        violation = as_violation(self.system, worst, size) / self.scale
+        distance = as_violation(self.system, farthest, reach) / self.distance_scale
+        tol = 0 if self.tol is None else self.tol
+        return violation, (violation <= tol) & (distance <= tol) & (beyond <= 0)
 
     def _plainly_infeasible(self) -> Array:
         """Whether one row is enough to tell: its bounds cross, or it is zero and excludes 0."""
         lower, upper = self.system.lower, self.system.upper
         gap = jnp.where(self.system.row_norms > 0, (lower - upper) / 2, jnp.maximum(lower, -upper))
-        return peaks(gap)[0] > (0 if self.tol is None else self.tol) * self.scale
+        return ~self._measure(jnp.maximum(gap, 0), jnp.ones_like(gap))[1]
+
+
+def _scale(system: System, of_bounds: Array, of_start: Any) -> Array:
+    scale = jnp.where(of_bounds > 0, of_bounds, jnp.where(of_start > 0, of_start, 1))
+    if system.ditherless is not None:
+        scale = jnp.where(system.ditherless, 1, scale)
+    return jax.lax.stop_gradient(scale)
+
+
+def _inverse_norms(norms: Array) -> Array:
+    """A zero row has no distance; it is judged as one of the geometric mean norm."""
+    norms = jax.lax.stop_gradient(norms)
+    logs, count = totals(jnp.log(jnp.where(norms > 0, norms, 1)), (norms > 0).astype(norms.dtype))
+    return 1 / jnp.where(norms > 0, norms, jnp.exp(logs * reciprocal(count)))

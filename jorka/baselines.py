@@ -11,7 +11,15 @@ from jorka._core.numerics import norm, reciprocal
 from jorka._core.pytree import static
 from jorka._solvers.protocol import Solver, SplitSolver, State, check_system
 from jorka._solvers.relaxation import Schedule, as_level, value_at
-from jorka._systems.system import System, bit_bounds, on_sphere, shortfall, to_iterate, to_signal
+from jorka._systems.system import (
+    System,
+    bit_bounds,
+    on_sphere,
+    present_bits,
+    shortfall,
+    to_iterate,
+    to_signal,
+)
 
 __all__ = ["biht", "dithered_biht", "hsvt", "nbiht"]
 
@@ -82,7 +90,7 @@ class _BIHT(SplitSolver):
         system = state.system
         assert system.bits is not None
         values = system.A.matvec(state.iterate)[None]
-        wrong = 2 * jnp.sign(shortfall(values, *bit_bounds(*system.bits))).mean(0)
+        wrong = 2 * _mean_of_bits(system, jnp.sign(shortfall(values, *bit_bounds(*system.bits))))
         moved = state.iterate + draw * _back_project(system, wrong, state.memory)
         moved = _project(system, self.projection, moved)
         return state.replace(iterate=on_sphere(system, moved) if self.normalised else moved), None
@@ -97,7 +105,7 @@ class _HSVT(Solver):
     def init(self, system: System, key: Array, x0: Any = None) -> State:
         gain = _sign_gain(check_system(system))
         assert system.bits is not None
-        estimate = _back_project(system, system.bits.signs.mean(0, dtype=gain.dtype), gain)
+        estimate = _back_project(system, _mean_of_bits(system, system.bits.signs), gain)
         return State(system, _project(system, self.projection, estimate), jnp.int32(0))
 
     def step(self, state: State, key: Array) -> tuple[State, None]:
@@ -116,11 +124,18 @@ def _sign_gain(system: System) -> Array:
     """The ``g`` for which ``g * sign`` is, on average, the measurement."""
     if system.bits is None:
         raise ValueError("system must hold its bits for a baseline; pass one_bit(...) untightened.")
-    sizes = jnp.abs(system.bits.thresholds)
-    dither_range = 2 * jnp.where(jnp.isfinite(sizes), sizes, 0).mean()
+    dither_range = 2 * _mean_of_bits(system, jnp.abs(system.bits.thresholds)).mean()
     n, d = system.A.shape
     unit_signal = (jnp.pi / 2 / n / d) ** 0.5 * norm(system.row_norms)
     return jnp.where(dither_range > 0, dither_range, unit_signal)
+
+
+def _mean_of_bits(system: System, values: Array) -> Array:
+    """Each row's mean over its bits, with those present making up for the missing ones."""
+    present, dtype = present_bits(system), system.A.dtype
+    return jnp.where(present, values, 0).mean(0, dtype=dtype) * reciprocal(
+        present.mean(dtype=dtype)
+    )
 
 
 def _back_project(system: System, signs: Array, gain: Array) -> Array:

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 
 from jorka._core import checks
-from jorka._core.numerics import as_inexact, is_complex, norm, split_parts, unit
+from jorka._core.arrays import as_array, with_gaps
+from jorka._core.numerics import as_inexact, is_complex, norm, reciprocal, split_parts, unit
 from jorka._systems.build import one_bit
-from jorka._systems.system import to_iterate
+from jorka._systems.system import present_bits, to_iterate
 
 __all__ = ["consistency", "db", "direction_error", "hamming", "nmse", "nmse_db", "psnr"]
 
@@ -29,7 +30,7 @@ def nmse(estimate: Any, signal: Any) -> Array:
 
 def db(power_ratio: Any) -> Array:
     """``10 log10`` of a ratio of powers. Average the NMSE of trials before taking this."""
-    return 10 * jnp.log10(checks.as_array("power_ratio", power_ratio))
+    return 10 * jnp.log10(as_inexact(as_array("power_ratio", power_ratio)))
 
 
 def nmse_db(estimate: Any, signal: Any) -> Array:
@@ -53,38 +54,50 @@ def direction_error(estimate: Any, signal: Any) -> Array:
 def hamming(signs: Any, other_signs: Any) -> Array:
     """The fraction of bits that differ. Each side may be ±1, 0/1 or boolean.
 
+    A bit that is missing on either side is left out.
+
     >>> float(hamming([1, -1, 1, 1], [True, False, False, True]))
     0.25
     """
-    first, second = _pair(signs, other_signs, ("signs", "other_signs"))
+    names = "signs", "other_signs"
+    (first, lost), (second, other_lost) = map(with_gaps, names, (signs, other_signs))
+    first, second = _pair(first, second, names)
+    present = jnp.ones(first.shape, bool)
+    for gaps in (lost, other_lost):
+        present &= True if gaps is None else ~gaps.ravel()
     if is_complex(first.dtype):
-        first, second = split_parts(first), split_parts(second)
-    return _share((first > 0) != (second > 0))
+        first, second, present = split_parts(first), split_parts(second), jnp.tile(present, 2)
+    checks.require(
+        ~(jnp.isnan(first) | jnp.isnan(second)).any(where=present),
+        "signs or other_signs holds NaN; mark missing bits with np.ma.masked_invalid.",
+    )
+    return _share((first > 0) != (second > 0), present)
 
 
 def consistency(
     A: Any, estimate: Any, signs: Any, thresholds: Any, *, layout: str | None = None
 ) -> Array:
-    """The fraction of the bits that ``estimate`` reproduces; 1 inside the polyhedron."""
-    estimate = checks.as_array("estimate", estimate)
+    """The fraction of the bits present that ``estimate`` reproduces; 1 inside the polyhedron."""
+    estimate = as_array("estimate", estimate)
     real = not is_complex(estimate.dtype)
     system = one_bit(A, signs, thresholds, layout=layout, real_signal=real)
     assert system.bits is not None
     values = system.A.matvec(to_iterate(system, estimate, "estimate"))
-    share = _share((values[None] >= system.bits.thresholds) == (system.bits.signs > 0))
+    agree = (values[None] >= system.bits.thresholds) == (system.bits.signs > 0)
+    share = _share(agree, present_bits(system))
     return jnp.where(system.valid & jnp.isfinite(values).all(), share, 0)
 
 
-def _share(flags: Array) -> Array:
-    return flags.mean(dtype=float)
+def _share(flags: Array, present: Array) -> Array:
+    return (flags & present).sum(dtype=float) * reciprocal(present.sum(dtype=float))
 
 
 def _pair(
     first: Any, second: Any, names: tuple[str, str] = ("estimate", "signal")
 ) -> tuple[Array, Array]:
     first, second = (
-        as_inexact(checks.as_array(names[0], first)),
-        as_inexact(checks.as_array(names[1], second)),
+        as_inexact(as_array(names[0], first)),
+        as_inexact(as_array(names[1], second)),
     )
     flattened = first.size == second.size and 1 in (first.ndim, second.ndim)
     if (first.shape != second.shape and not flattened) or first.size == 0:

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from jorka._core import checks
+from jorka._core.arrays import on_host
 from jorka._systems.build import one_bit
-from jorka._systems.system import System
+from jorka._systems.system import System, present_bits
 
 __all__ = ["error_curve", "polyhedron", "shrinking_polyhedron", "signal"]
 
@@ -30,7 +31,8 @@ def error_curve(
     ``nmse`` is linear, of shape ``(len(x), trials)`` as from ``sweep``. Unfinished trials, which
     are NaN, are left out. ``style`` goes to ``ax.plot``.
     """
-    x, errors = np.asarray(x), np.ma.masked_invalid(np.asarray(nmse, float))
+    values, missing = on_host("nmse", nmse)
+    x, errors = np.asarray(x), np.ma.masked_invalid(np.ma.array(values, float, mask=missing))
     if errors.ndim not in (1, 2) or len(errors) != len(x) or (errors < 0).any():
         raise ValueError(
             f"nmse must be linear, not in dB, and of shape ({len(x)}, trials); got {errors.shape}."
@@ -119,7 +121,8 @@ def shrinking_polyhedron(
     if not len(sequences) or max(sequences) > whole.sequences:
         raise ValueError(f"sequences must be counts from 1 to {whole.sequences}, got {sequences}.")
     if limit is None:
-        limit = float(np.abs(whole.bits.thresholds).max() / np.max(whole.row_norms)) * 1.5 or 1.0
+        reach = np.abs(whole.bits.thresholds).max(where=np.asarray(present_bits(whole)), initial=0)
+        limit = float(reach / np.max(whole.row_norms)) * 1.5 or 1.0
     for index, count in enumerate(sequences):
         bits = (part[: checks.count("sequences", count)] for part in whole.bits)
         system = one_bit(whole.A, *bits, layout="mn")

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._core import checks
-from jorka._core.numerics import dot, unit
+from jorka._core.arrays import as_array
+from jorka._core.numerics import as_inexact, dot, unit
 from jorka._sampling import Dither, uniform_dither
 
 __all__ = [
@@ -74,4 +75,4 @@ def impulses(key: Array, n: int, probability: Any, std: Any) -> Array:
 
 def range_dither(y: Any) -> Dither:
     """The paper's dither: uniform over the dynamic range of the measurements ``y``."""
-    return uniform_dither(jnp.abs(checks.as_array("y", y)).max())
+    return uniform_dither(jnp.abs(checks.finite("y", as_inexact(as_array("y", y)))).max())

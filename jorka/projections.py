@@ -18,8 +18,10 @@ import optax
 from jax import Array, lax
 
 from jorka._core import checks
-from jorka._core.numerics import as_inexact, dot, is_complex, unit
+from jorka._core.arrays import as_array
+from jorka._core.numerics import as_inexact, is_complex, unit
 from jorka._core.pytree import bind
+from jorka._core.spectral import map_eigenvalues, map_singular_values
 
 __all__ = [
     "Projection",
@@ -59,7 +61,7 @@ def l1_ball(radius: Any = 1.0) -> Projection:
 
 def box(lower: Any, upper: Any) -> Projection:
     """Clip each entry. Bounds are scalars or one an entry, and may be infinite."""
-    lower, upper = checks.as_array("lower", lower), checks.as_array("upper", upper)
+    lower, upper = as_array("lower", lower), as_array("upper", upper)
     ordered = (lower <= upper).all()
     if not checks.is_traced(ordered) and not ordered:
         raise ValueError("lower must be at most upper in every entry, and neither may be NaN.")
@@ -78,12 +80,12 @@ def rank(shape: _Shape, rank: int) -> Projection:
 
 def singular_value_threshold(shape: _Shape, threshold: Any) -> Projection:
     """Move every singular value towards zero by ``threshold``."""
-    return _on_matrix(_map_singular_values, shape, soft_threshold(threshold))
+    return _on_matrix(map_singular_values, shape, soft_threshold(threshold))
 
 
 def nuclear_ball(shape: _Shape, radius: Any = 1.0) -> Projection:
     """The nearest matrix whose singular values sum to at most ``radius``."""
-    return _on_matrix(_map_singular_values, shape, l1_ball(radius))
+    return _on_matrix(map_singular_values, shape, l1_ball(radius))
 
 
 def symmetric(shape: _Shape = None) -> Projection:
@@ -116,7 +118,7 @@ def _on_entries(function: Callable[..., Array], *arrays: Any, **options: Any) ->
 
 
 def _apply_to_entries(function: Projection, x: Any) -> Array:
-    x = as_inexact(checks.as_array("x", x))
+    x = as_inexact(as_array("x", x))
     return function(x.ravel()).reshape(x.shape)
 
 
@@ -130,7 +132,7 @@ def _on_matrix(
 
 
 def _apply_to_matrix(function: Projection, x: Any, shape: tuple[int, ...] | None) -> Array:
-    x = as_inexact(checks.as_array("x", x))
+    x = as_inexact(as_array("x", x))
     shape = shape or (x.shape if x.ndim == 2 else (math.isqrt(x.size),) * 2)
     checks.shape_holds(shape, x.size)
     return function(x.reshape(shape)).reshape(x.shape)
@@ -146,11 +148,15 @@ def _with_sizes(x: Array, sizes: Array) -> Array:
 
 
 def _shrink(threshold: Any, x: Array) -> Array:
-    return _with_sizes(x, jnp.maximum(jnp.abs(x) - threshold, 0))
+    return _with_sizes(x, jnp.maximum(jnp.abs(x) - jnp.asarray(threshold, x.real.dtype), 0))
 
 
 def _into_l1_ball(radius: Any, x: Array) -> Array:
-    return _with_sizes(x, optax.projections.projection_l1_ball(jnp.abs(x), radius))
+    # optax's version fails on float32 under x64.
+    sizes = jnp.sort(jnp.abs(x), descending=True)
+    counts = jnp.arange(1, len(x) + 1, dtype=sizes.dtype)
+    levels = (jnp.cumsum(sizes) - jnp.asarray(radius, sizes.dtype)) / counts
+    return jnp.where(levels[-1] > 0, _shrink(levels[levels.argmax()], x), x)
 
 
 def _into_box(lower: Array, upper: Array, x: Array) -> Array:
@@ -161,18 +167,15 @@ def _into_box(lower: Array, upper: Array, x: Array) -> Array:
 
 def _onto_sphere(radius: Any, x: Array) -> Array:
     # optax's version squares the entries and turns zero into NaN.
-    return radius * unit(jnp.where((x == 0).all(), 1, x))
+    return jnp.asarray(radius, x.dtype) * unit(jnp.where((x == 0).all(), 1, x))
 
 
 def _truncate(X: Array, rank: int) -> Array:
-    left, values, right = jnp.linalg.svd(X, full_matrices=False)
-    rank = checks.matrix_rank(rank, X.shape)
-    return dot(left[:, :rank] * values[None, :rank].astype(X.dtype), right[:rank])
+    return map_singular_values(bind(_leading, count=checks.matrix_rank(rank, X.shape)), X)
 
 
-def _map_singular_values(function: Projection, X: Array) -> Array:
-    left, values, right = jnp.linalg.svd(X, full_matrices=False)
-    return dot(left * function(values)[None].astype(X.dtype), right)
+def _leading(values: Array, count: int) -> Array:
+    return values.at[count:].set(0)
 
 
 def _hermitian_part(X: Array) -> Array:
@@ -182,8 +185,7 @@ def _hermitian_part(X: Array) -> Array:
 
 
 def _map_eigenvalues(function: Projection, X: Array) -> Array:
-    values, vectors = jnp.linalg.eigh(_hermitian_part(X))
-    return dot(vectors * function(values)[None].astype(X.dtype), vectors.conj().T)
+    return map_eigenvalues(function, _hermitian_part(X))
 
 
 def _band(X: Array, lower: bool, extra: int) -> Array:

@@ -4,15 +4,18 @@ import mmap
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jorka._core import checks
-from jorka._sampling import Dither, converter
-from jorka._systems.build import from_tally, read_bits, working_dtype
+from jorka._core.arrays import on_host, with_gaps
+from jorka._core.control import scan
+from jorka._core.sharding import jit_on_any_mesh
+from jorka._sampling import Converter, Dither
+from jorka._systems.build import from_tally, working_dtype
 from jorka._systems.faults import first_fault, raise_if_concrete
+from jorka._systems.reading import read_bits
 from jorka._systems.system import System
 from jorka._systems.tightening import Tally, add_sequences, empty_tally, real_bits, review
 from jorka.operators import Operator
@@ -24,20 +27,28 @@ _CHUNK_ENTRIES = 2**22
 
 
 def fold(
-    A: Any, chunks: Iterable[tuple[Any, Any]], *, packed: bool = False, real_signal: bool = False
+    A: Any,
+    chunks: Iterable[tuple[Any, Any]],
+    *,
+    packed: bool = False,
+    bitorder: str = "big",
+    real_signal: bool = False,
 ) -> System:
     """``one_bit(A, signs, thresholds).tighten()``, reading a few sequences at a time.
 
     Args:
         A: The sensing matrix or operator.
         chunks: Pairs of signs and thresholds, each ``(k, n)`` for any ``k``, or ``(n,)``.
-        packed: The signs are bytes from ``np.packbits(signs > 0, axis=-1)``.
+        packed: The signs are bytes from ``np.packbits(signs > 0, axis=-1)``. A masked byte is
+            eight missing bits.
+        bitorder: Which end of a byte holds the first bit, as for ``np.packbits``.
         real_signal: Seek a real unknown from complex measurements.
 
     >>> system = fold([[1.0]], [([1], [0.5]), ([-1], [2.0])])
     >>> float(system.lower[0]), float(system.upper[0])
     (0.5, 2.0)
     """
+    checks.one_of("bitorder", bitorder, ("big", "little"))
     operator, tally = wrap(A, "A"), None
     for number, chunk in enumerate(chunks):
         if not isinstance(chunk, tuple | list) or len(chunk) != 2:
@@ -45,7 +56,7 @@ def fold(
                 "chunks must yield (signs, thresholds); for arrays, use streams.chunks."
             )
         try:
-            signs = _unpack(chunk[0], operator.shape[0]) if packed else chunk[0]
+            signs = _unpack(chunk[0], operator.shape[0], bitorder) if packed else chunk[0]
             tally, fault = _add(operator, tally, *read_bits(operator, signs, chunk[1], "mn"))
             # Waiting here also keeps the reader from running ahead and filling memory.
             raise_if_concrete(fault)
@@ -63,6 +74,7 @@ def chunks(signs: Any, thresholds: Any, size: int | None = None) -> Iterator[tup
     Thresholds without a first axis of length ``m`` serve every slice. Pages of read-only memory
     maps are released as the slices are used. By default a slice holds a few million bits.
     """
+    signs, thresholds = _sliceable("signs", signs), _sliceable("thresholds", thresholds)
     if np.ndim(signs) != 2:
         raise ValueError(f"signs must have one sequence a row, got shape {np.shape(signs)}.")
     sliced = np.ndim(thresholds) == 2 and len(thresholds) > 1
@@ -72,7 +84,7 @@ def chunks(signs: Any, thresholds: Any, size: int | None = None) -> Iterator[tup
     size = checks.optional_count("size", size) or max(1, _CHUNK_ENTRIES // widest)
     for start in range(0, len(signs), size):
         part = slice(start, start + size)
-        yield np.array(signs[part]), np.array(thresholds[part]) if sliced else thresholds
+        yield _copied(signs[part]), _copied(thresholds[part]) if sliced else thresholds
         for source in (signs, thresholds):
             _release_pages(source)
 
@@ -91,18 +103,28 @@ def sample(
 ) -> System:
     """``one_bit(A, *jorka.sample(key, y, dither, ...)).tighten()``, one sequence at a time."""
     operator, sequences = wrap(A, "A"), checks.count("sequences", sequences)
-    convert = converter(key, y, dither, noise_std, comparator_std, flip_probability)
-
-    def add(tally: Tally | None, sequence: Array) -> tuple[Tally, None]:
-        return _add(operator, tally, *read_bits(operator, *convert(sequence), "mn"))[0], None
-
-    numbers = jnp.arange(sequences)
-    first, _ = add(None, numbers[0])
-    tally, _ = lax.scan(add, first, numbers[1:])
+    converter = Converter.checked(key, y, dither, noise_std, comparator_std, flip_probability)
+    if len(converter.y) != operator.shape[0]:
+        raise ValueError(
+            f"y must have one value for each of {operator.shape[0]} rows, got {len(converter.y)}."
+        )
+    tally = _simulate(operator, converter.for_jit(), sequences)
     return from_tally(operator, tally, bool(real_signal))
 
 
-@jax.jit
+@jit_on_any_mesh(2, keep=16)
+def _simulate(A: Operator, converter: Converter, sequences: int) -> Tally:
+    convert = converter.started()
+
+    def add(tally: Tally | None, sequence: Array) -> tuple[Tally, None]:
+        return _add(A, tally, *read_bits(A, *convert(sequence), "mn"))[0], None
+
+    numbers = jnp.arange(sequences)
+    first, _ = add(None, numbers[0])
+    return scan(add, first, numbers[1:])[0] if sequences > 1 else first
+
+
+@jit_on_any_mesh()
 def _add(A: Operator, tally: Tally | None, signs: Array, thresholds: Array) -> tuple[Tally, Array]:
     dtype = working_dtype(A, thresholds) if tally is None else tally.lower.dtype
     signs, thresholds = real_bits(signs, thresholds, dtype)
@@ -113,14 +135,28 @@ def _add(A: Operator, tally: Tally | None, signs: Array, thresholds: Array) -> t
     return tally, first_fault(review(tally)[0])
 
 
-def _unpack(packed: Any, n: int) -> Array:
-    packed, width = checks.as_array("signs", packed), -(-n // 8)
+def _unpack(packed: Any, n: int, bitorder: str) -> Any:
+    (packed, lost), width = with_gaps("signs", packed), -(-n // 8)
     if packed.dtype != np.uint8 or packed.shape[-1:] != (width,):
         raise ValueError(
             f"signs must be uint8 with {width} bytes a sequence when packed, got {packed.dtype} "
             f"of shape {packed.shape}; pack with np.packbits(signs > 0, axis=-1)."
         )
-    return jnp.unpackbits(packed, axis=-1, count=n)
+    signs = jnp.unpackbits(packed, axis=-1, count=n, bitorder=bitorder)
+    return signs if lost is None else np.ma.array(signs, mask=np.repeat(lost, 8, -1)[..., :n])
+
+
+def _sliceable(name: str, value: Any) -> Any:
+    """Anything with a shape may be too large to load, and is sliced as it is."""
+    if not isinstance(value, list | tuple):
+        return value
+    numbers, missing = on_host(name, value)
+    return numbers if missing is None else np.ma.array(numbers, mask=missing)
+
+
+def _copied(part: Any) -> Any:
+    """A slice in memory of its own, with its mask."""
+    return np.array(part) if isinstance(part, np.memmap) else part
 
 
 def _release_pages(array: Any) -> None:

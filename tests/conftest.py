@@ -3,6 +3,9 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from tests.backend import start_quick_backend
+
+start_quick_backend()
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

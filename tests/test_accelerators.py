@@ -4,11 +4,13 @@ import re
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from jax import export
+from scipy import sparse
 
 import jorka
-from jorka import baselines
+from jorka import baselines, operators
 from tests.cases import KEY, case
 
 DATA = case(128, 64, 4).data
@@ -38,15 +40,28 @@ MODELS = [
 ]
 
 
-def check_lowering(function):
+DCT = operators.subsampled_dct(64, np.arange(128) % 64, sign_key=KEY)
+OTHER_DATA = {
+    "sparse": (operators.as_operator(sparse.csr_array(DATA[0])), *DATA[1:]),
+    "dct": (operators.compose(DCT, operators.dct_basis(64)), *DATA[1:]),
+    "fourier": (operators.subsampled_fourier(64, np.arange(128) % 64), DATA[1] * (1 + 1j), DATA[2]),
+    "complex": (DATA[0] * (1 + 2j), DATA[1] * (1 + 1j), DATA[2]),
+}
+
+
+def check_lowering(function, data=DATA):
+    leaves, structure = jax.tree.flatten(data)
+    flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
     for platform in ("cuda", "tpu"):
-        text = export.export(jax.jit(function), platforms=[platform])(*DATA).mlir_module()
+        text = export.export(flat, platforms=[platform])(*leaves).mlir_module()
         code = re.sub(r"(?m)^#loc.*$", "", text)
         assert not re.search(r"[x<]f64>|complex<f64>", code)
         assert not re.search(r"custom_call @\S*callback", code)
-        products = [line for line in code.splitlines() if "stablehlo.dot_general" in line]
+        products = [
+            line for line in code.splitlines() if re.search(r"stablehlo\.(dot|conv)[_o]", line)
+        ]
         assert products
-        assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+        assert all(line.count("HIGHEST") == 2 for line in products)
 
 
 @pytest.mark.parametrize("name", SOLVERS)
@@ -59,6 +74,24 @@ def test_solvers_lower(name):
 @pytest.mark.parametrize("options", MODELS)
 def test_recover_lowers(options):
     check_lowering(lambda *data: jorka.recover(*data, **options).x)
+
+
+@pytest.mark.parametrize("kind", OTHER_DATA)
+def test_other_operators_lower(kind):
+    def run(*data):
+        names = "conjugate_cimmino", "sketched", "block_skm"
+        solutions = [jorka.solve(SOLVERS[name], jorka.one_bit(*data), KEY).x for name in names]
+        return solutions, jorka.recover(*data, noise="measurement").x
+
+    check_lowering(run, OTHER_DATA[kind])
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_gradients_lower(name):
+    def total(*data):
+        return jorka.solve(SOLVERS[name], jorka.one_bit(*data), KEY, max_steps=8, tol=None).x.sum()
+
+    check_lowering(jax.grad(total, (0, 2)))
 
 
 def test_the_check_sees_a_default_precision_product():

@@ -9,6 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jorka._core import arrays
+from jorka._core.numerics import as_inexact
+
+# Steps are counted in 32 bits, with room for a chunk to overshoot.
+MOST_STEPS = 2**31 - 2**16
+
 
 def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
@@ -17,23 +23,6 @@ def is_traced(value: Any) -> bool:
 def on_host(value: Any) -> Any:
     """A concrete scalar as a Python one, so that deciding on it dispatches nothing more."""
     return value if value is None or is_traced(value) else np.asarray(value).item()
-
-
-def as_array(name: str, value: Any) -> Array:
-    """``value`` as a JAX array of numbers."""
-    if isinstance(value, jax.Array):
-        return value
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; drop or fill them first.")
-    if isinstance(value, np.ndarray) and not value.dtype.isnative:
-        value = value.astype(value.dtype.newbyteorder("="))
-    try:
-        return jnp.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} must be a rectangular array of numbers, got {type(value).__name__}; "
-            "pass a NumPy or JAX array, or nested lists of equal length."
-        ) from error
 
 
 def count(name: str, value: Any, minimum: int = 1) -> int:
@@ -52,20 +41,27 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def step_limit(name: str, value: Any, minimum: int = 1) -> int:
+    """As :func:`count`. A limit too large to be counted to stands for none."""
+    return min(count(name, value, minimum), MOST_STEPS)
+
+
 def optional_count(name: str, value: Any) -> int | None:
     return None if value is None else count(name, value)
 
 
 def numbers_where(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> Any:
     """A real scalar or array, for which ``holds`` is checked unless it is traced."""
-    if is_traced(value):
-        return value
-    values = np.asarray(value)
-    if values.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be a real number, got {value!r}.")
+    if any(map(is_traced, jax.tree.leaves(value))):
+        traced = arrays.as_array(name, value)
+        return traced if traced.dtype in (np.float32, np.float64) else as_inexact(traced)
+    values, missing = arrays.on_host(name, value)
+    if values.dtype.kind in "bc" or missing is not None:
+        raise TypeError(f"{name} must be a real number, with none missing; got {value!r}.")
+    values = values if values.dtype.kind == "f" else values.astype(float)
     if not (np.isfinite(values) & holds(values)).all():
         raise ValueError(f"{name} must be finite and {expected}, got {value}.")
-    return float(values) if values.ndim == 0 else jnp.asarray(values)
+    return float(values) if values.ndim == 0 else arrays.as_array(name, values)
 
 
 def number_where(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> Any:
@@ -99,10 +95,16 @@ def one_of(name: str, value: Any, options: Sequence[Any]) -> Any:
     return value
 
 
+def require(holds: Any, message: str) -> None:
+    """Raise unless ``holds`` is true or traced."""
+    if not is_traced(holds) and not holds:
+        raise ValueError(message)
+
+
 def finite(name: str, value: Array) -> Array:
-    all_finite = jnp.isfinite(value).all()
-    if not is_traced(all_finite) and not all_finite:
-        raise ValueError(f"{name} holds NaN or infinity; remove or replace those entries.")
+    require(
+        jnp.isfinite(value).all(), f"{name} holds NaN or infinity; remove or replace those entries."
+    )
     return value
 
 

@@ -1,4 +1,4 @@
-"""Control flow that stays cheap under ``vmap``."""
+"""Control flow that stays cheap under ``vmap``, and well typed under ``shard_map``."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jorka._core.checks import is_traced
+from jorka._core.varying import in_shard_map, vary, varying_axes
 
 T = TypeVar("T")
 
@@ -47,7 +48,7 @@ def run_if(flag: Array | None, compute: Callable[[], T], otherwise: T) -> T:
     """``compute()`` in the trials where ``flag`` holds; it does not run if there are none."""
     if flag is None or not is_traced(flag):
         return compute() if flag else otherwise
-    return lax.cond(
+    return cond(
         any_trial(flag), lambda: select(_this_trial(flag), compute(), otherwise), lambda: otherwise
     )
 
@@ -58,4 +59,36 @@ def repeat_while(running: Callable[[T], Array], body: Callable[[T], T], start: T
     def guarded(carry: Any) -> Any:
         return select(_this_trial(running(carry)), body(carry), carry)
 
-    return lax.while_loop(lambda carry: any_trial(running(carry)), guarded, start)
+    return while_loop(lambda carry: any_trial(running(carry)), guarded, start)
+
+
+def cond(flag: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """``lax.cond``, whose branches may differ in what varies between devices."""
+    if not in_shard_map():
+        return lax.cond(flag, if_true, if_false)
+    first, second = jax.jit(if_true), jax.jit(if_false)
+    axes = varying_axes((flag, jax.eval_shape(first), jax.eval_shape(second)))
+    return lax.cond(flag, lambda: vary(first(), axes), lambda: vary(second(), axes))
+
+
+def scan(
+    step: Callable[[T, Any], tuple[T, Any]], start: T, inputs: Any = None, length: int | None = None
+) -> tuple[T, Any]:
+    """``lax.scan``, whose carry may start from constants and come to vary between devices."""
+    if not in_shard_map():
+        return lax.scan(step, start, inputs, length)
+    traced = jax.jit(step)
+    start = vary(start, varying_axes((start, inputs)))
+    first = jax.tree.map(lambda part: part[0], inputs)
+    axes = varying_axes((start, jax.eval_shape(traced, start, first)))
+    return lax.scan(lambda *args: vary(traced(*args), axes), vary(start, axes), inputs, length)
+
+
+def while_loop(running: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """``lax.while_loop``, as :func:`scan`."""
+    if not in_shard_map():
+        return lax.while_loop(running, body, start)
+    traced = jax.jit(body)
+    start = vary(start, varying_axes(start))
+    axes = varying_axes((start, jax.eval_shape(traced, start)))
+    return lax.while_loop(running, lambda carry: vary(traced(carry), axes), vary(start, axes))

@@ -15,10 +15,18 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+@jax.custom_jvp
 def reciprocal(value: Array) -> Array:
     """``1 / value``, and 0 where ``value`` is 0, with finite gradients."""
     zero = value == 0
     return jnp.where(zero, 0, 1 / jnp.where(zero, 1, value))
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(values: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = reciprocal(*values)
+    # JAX's own rule squares the inverse, which overflows.
+    return inverse, -(tangents[0] * inverse) * inverse
 
 
 def root(value: Array) -> Array:

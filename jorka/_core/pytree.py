@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import Any, Self, dataclass_transform
 
 import jax
-from jax.tree_util import Partial
+
+from jorka._core.fingerprint import fingerprint
 
 
 def static(**options: Any) -> Any:
@@ -31,39 +32,56 @@ def as_pytree_function(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make ``function`` a valid argument of ``jit``; one that is a pytree stays as it is."""
     if not jax.tree_util.all_leaves([function]):
         return function
-    return Partial(_ComparedByValue(function))
+    return Compiled(function)
 
 
 def bind(function: Callable[..., Any], *arrays: Any, **options: Any) -> Callable[..., Any]:
     """``function`` with leading ``arrays`` bound as pytree leaves, and ``options`` compiled in."""
-    return Partial(_ComparedByValue(functools.partial(function, **options)), *arrays)
+    return _Bound(Compiled(functools.partial(function, **options)), arrays)
 
 
-class _ComparedByValue:
-    """A function that equals its rebuilt twin, so that building it again does not recompile."""
+@jax.tree_util.register_pytree_node_class
+class Compiled:
+    """A function or object that is compiled in: a pytree without leaves.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-        self.fingerprint = _fingerprint(function)
+    Its fingerprint is taken as it enters a transformation, so that it matches what is traced. From
+    there on it is kept, since a loop's carry must not change when tracing has side effects.
+    """
+
+    def __init__(self, value: Any, seen: "_Seen | None" = None) -> None:
+        self.value, self._seen = value, seen
 
     def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
+        return self.value(*args)
+
+    def __reduce__(self) -> Any:
+        return Compiled, (self.value,)
+
+    def tree_flatten(self) -> tuple[tuple[()], "_Seen"]:
+        return (), self._seen or _Seen(self.value)
+
+    @classmethod
+    def tree_unflatten(cls, seen: "_Seen", leaves: Any) -> Self:
+        return cls(seen.value, seen)
+
+
+class _Seen:
+    def __init__(self, value: Any) -> None:
+        self.value, self.fingerprint = value, fingerprint(value)
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ComparedByValue) and self.fingerprint == other.fingerprint
+        return isinstance(other, _Seen) and self.fingerprint == other.fingerprint
+
+    def __reduce__(self) -> Any:
+        return _Seen, (self.value,)
 
 
-def _fingerprint(value: Any) -> Any:
-    if value is None or isinstance(value, bool | int | float | str):
-        return type(value), value
-    if isinstance(value, tuple | list):
-        return tuple(map(_fingerprint, value))
-    if isinstance(value, functools.partial):
-        return _fingerprint((value.func, value.args, sorted(value.keywords.items())))
-    # Only optax's closures are opened: a user's may read globals that change between calls.
-    if getattr(value, "__closure__", None) and value.__module__.startswith("optax."):
-        return value.__code__, _fingerprint([cell.cell_contents for cell in value.__closure__])
-    return id(value)
+class _Bound(PyTree):
+    function: Compiled
+    arrays: tuple[Any, ...]
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*self.arrays, *args)

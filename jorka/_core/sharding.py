@@ -1,52 +1,94 @@
-"""Letting the compiler place the work, whichever kind of mesh the arguments are on."""
+"""``jit`` for jorka's entry points: on any kind of mesh, and with a bounded store of programs."""
 
 import functools
+import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.sharding import AxisType, PartitionSpec
 
+from jorka._core.varying import in_shard_map, vary, varying_axes
+
 F = TypeVar("F", bound=Callable[..., Any])
+# XLA folds smaller constants in no time.
+_FOLDED_ENTRIES = 2**12
 
 
-def jit_on_any_mesh(*static_argnums: int) -> Callable[[F], F]:
+def jit_on_any_mesh(*static_argnums: int, keep: int | None = None) -> Callable[[F], F]:
     """``jax.jit`` for a function of positional arguments, under automatic sharding.
 
     Explicit mesh axes, the default of ``jax.make_mesh``, refuse a product over a sharded axis.
     On them, a result is split wherever it has as many rows as a split argument.
+
+    ``keep`` limits the programs kept for different tree structures. Each holds hundreds of memory
+    maps, so a loop over users' new functions would otherwise end the process.
     """
 
     def decorate(function: F) -> Any:
-        @functools.wraps(function)
-        def placed(*args: Any) -> Any:
-            arrays = [None if i in static_argnums else arg for i, arg in enumerate(args)]
-            types = [jax.typeof(leaf) for leaf in jax.tree.leaves(arrays)]
-            explicit = [t for t in types if AxisType.Explicit in t.sharding.mesh.axis_types]
-            if not explicit:
-                return function(*args)
+        def jitted(structure: Any = None) -> Any:
+            placed = functools.partial(_placed, function, static_argnums)
+            return jax.jit(functools.wraps(function)(placed), static_argnums=static_argnums)
 
-            def of_arrays(arrays: list[Any]) -> Any:
-                return function(
-                    *(a if i in static_argnums else arrays[i] for i, a in enumerate(args))
-                )
-
-            splits = {
-                size: axis
-                for t in explicit
-                for size, axis in zip(t.shape, t.sharding.spec, strict=False)
-                if axis is not None
-            }
-            with jax.sharding.use_abstract_mesh(explicit[0].sharding.mesh):
-                whole = jax.sharding.auto_axes(of_arrays, out_sharding=PartitionSpec())
-                specs = jax.tree.map(
-                    lambda r: _spec(r.shape, splits), jax.eval_shape(whole, arrays)
-                )
-                return jax.sharding.auto_axes(of_arrays, out_sharding=specs)(arrays)
-
-        return jax.jit(placed, static_argnums=static_argnums)
+        if keep is None:
+            return jitted()
+        recent = functools.lru_cache(keep)(jitted)
+        return lambda *args: recent(jax.tree.structure(args))(*args)
 
     return decorate
+
+
+def on_any_mesh(function: F) -> F:
+    """As :func:`jit_on_any_mesh`, but a plain call unless a mesh makes that fail."""
+    jitted = jit_on_any_mesh()(function)
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def placed(*args: Any, **keywords: Any) -> Any:
+        if not (varying_axes((args, keywords)) or _explicit_mesh((args, keywords))):
+            return function(*args, **keywords)
+        result = jitted(*signature.bind(*args, **keywords).args)
+        return vary(result, varying_axes((args, keywords)))
+
+    return cast(F, placed)
+
+
+def _explicit_mesh(tree: Any) -> Any:
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    meshes = [*(jax.typeof(a).sharding.mesh for a in arrays), jax.sharding.get_abstract_mesh()]
+    return next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
+
+
+def _placed(function: Callable[..., Any], static_argnums: tuple[int, ...], *args: Any) -> Any:
+    def of_arrays(arrays: list[Any]) -> Any:
+        arrays = jax.tree.map(_unfolded, arrays)
+        return function(*(a if i in static_argnums else arrays[i] for i, a in enumerate(args)))
+
+    arrays = [None if i in static_argnums else arg for i, arg in enumerate(args)]
+    # Under jax.disable_jit, Python scalars arrive as they are.
+    arrays = jax.tree.map(jnp.asarray, arrays)
+    if in_shard_map():
+        arrays = vary(arrays, varying_axes(arrays))
+    if (mesh := _explicit_mesh(arrays)) is None:
+        return of_arrays(arrays)
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(arrays)]
+    splits = {
+        size: axis
+        for t in types
+        for size, axis in zip(t.shape, t.sharding.spec, strict=False)
+        if axis is not None
+    }
+    with jax.sharding.use_abstract_mesh(mesh):
+        whole = jax.sharding.auto_axes(of_arrays, out_sharding=PartitionSpec())
+        specs = jax.tree.map(lambda r: _spec(r.shape, splits), jax.eval_shape(whole, arrays))
+        return jax.sharding.auto_axes(of_arrays, out_sharding=specs)(arrays)
+
+
+def _unfolded(leaf: Any) -> Any:
+    """XLA would run all set-up work on a user's closed-over matrix in its slow interpreter."""
+    return lax.optimization_barrier(leaf) if leaf.size > _FOLDED_ENTRIES else leaf
 
 
 def _spec(shape: tuple[int, ...], splits: dict[int, Any]) -> PartitionSpec:

@@ -27,6 +27,8 @@ class Model(PyTree):
     shape: tuple[int, ...] | None = static()
     noise: str = static()
     robust: bool = static()
+    method: str = static()
+    max_steps: int = static()
 
     @classmethod
     def checked(
@@ -38,6 +40,8 @@ class Model(PyTree):
         shape: Any,
         noise: str,
         robust: Any,
+        method: str,
+        max_steps: int,
     ) -> "Model":
         d = system.unknowns
         if sparsity is not None and rank is not None:
@@ -58,7 +62,9 @@ class Model(PyTree):
             raise TypeError(f"robust must be True or False, and not traced; got {robust!r}.")
         noise_std = None if noise_std is None else checks.non_negative("noise_std", noise_std)
         noise = checks.one_of("noise", noise, ("auto", "measurement", "comparator"))
-        return cls(noise_std, sparsity, rank, shape, noise, bool(robust))
+        checks.one_of("method", method, ("auto", "exact", "message_passing", "matrix_free"))
+        max_steps = checks.step_limit("max_steps", max_steps)
+        return cls(noise_std, sparsity, rank, shape, noise, bool(robust), method, max_steps)
 
     @property
     def is_dense(self) -> bool:

@@ -5,8 +5,9 @@ from typing import Any
 from jax import Array
 
 from jorka._core import checks
+from jorka._core.arrays import as_array
 from jorka._recovery.estimate import Estimate, warn_unless_converged
-from jorka._recovery.methods import COUPLINGS, estimate_by
+from jorka._recovery.methods import estimate_by
 from jorka._recovery.model import Model
 from jorka._solvers.protocol import check_system
 from jorka._systems.build import one_bit
@@ -62,12 +63,14 @@ def recover(
     if key is not None:
         checks.prng_key(key)
     if isinstance(A, list | tuple):
-        A = checks.as_array("A", A)
+        A = as_array("A", A)
     if shape is None and len(getattr(A, "shape", ())) == 3:
         shape = A.shape[1:]
     system = one_bit(A, signs, thresholds, layout=layout, real_signal=real_signal)
-    model = Model.checked(system, noise_std, sparsity, rank, shape, noise, robust)
-    return _recover(system, model, method, max_steps)
+    model = Model.checked(
+        system, noise_std, sparsity, rank, shape, noise, robust, method, max_steps
+    )
+    return recover_model(system, model)
 
 
 def recover_system(
@@ -89,12 +92,13 @@ def recover_system(
     >>> recover_system(cells, noise_std=0.0).x.round(1)
     Array([5.], dtype=float32)
     """
-    model = Model.checked(check_system(system), noise_std, sparsity, rank, shape, noise, robust)
-    return _recover(system, model, method, max_steps)
+    model = Model.checked(
+        check_system(system), noise_std, sparsity, rank, shape, noise, robust, method, max_steps
+    )
+    return recover_model(system, model)
 
 
-def _recover(system: System, model: Model, method: str, max_steps: int) -> Estimate:
-    checks.one_of("method", method, ("auto", *COUPLINGS))
-    estimate = estimate_by(method, system, model, checks.count("max_steps", max_steps))
+def recover_model(system: System, model: Model) -> Estimate:
+    estimate = estimate_by(model.method, system, model, model.max_steps)
     warn_unless_converged(estimate, system)
     return estimate

@@ -2,17 +2,19 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jorka._core import checks
-from jorka._core.numerics import dot, reciprocal
+from jorka._core.numerics import dot, norm, peaks, reciprocal
 from jorka._core.pytree import static
 from jorka._solvers.draws import draw_sequence
 from jorka._solvers.protocol import Solver, State, check_system
 from jorka._solvers.relaxation import Schedule, as_relaxation
 from jorka._solvers.row_action import RowSolver
+from jorka._solvers.settled import activity
 from jorka._systems.system import System, sequence_bounds, shortfall, take
 from jorka.operators._base import refuse_huge
 
@@ -72,19 +74,47 @@ class BlockSKM(RowSolver):
         return self.block_size or max(1, min(n, d // 2, 32))
 
     def _draw(self, state: State, key: Array, count: Array) -> Any:
-        return draw_sequence(state.system, key), self._relaxation_at(state, count)
+        return draw_sequence(state.system, key), self._relaxation_at(state, count), count
 
     def _update(self, state: State, draw: Any) -> tuple[State, BlockInfo]:
-        sequence, relaxation = draw
-        system = state.system
-        residuals = shortfall(system.A.matvec(state.iterate), *sequence_bounds(system, sequence))
-        residuals = jnp.where(system.row_norms > 0, residuals, 0)
-        _, rows = lax.top_k(jnp.abs(residuals), self._rows_per_step(system))
-        residuals = take(residuals, rows)
+        sequence, relaxation, count = draw
+        system, size = state.system, self._rows_per_step(state.system)
+        values, bounds = system.A.matvec(state.iterate), sequence_bounds(system, sequence)
+        shortfalls = jnp.where(system.row_norms > 0, shortfall(values, *bounds), 0)
+        _, rows = lax.top_k(jnp.abs(shortfalls), size)
+        residuals = take(shortfalls, rows)
         facing = jnp.sign(residuals) * reciprocal(take(system.row_norms, rows))
         move = _safeguarded_step(system.A.rows(rows) * facing[:, None], residuals * facing)
-        moved = state.replace(iterate=state.iterate + _gain(relaxation, residuals) * move)
-        return moved, BlockInfo(sequence, rows, residuals)
+        in_turn = (count % len(values) * size + jnp.arange(size, dtype=count.dtype)) % len(values)
+        point = system, state.iterate, values, bounds, in_turn
+        move = _steadied(point, shortfalls, _gain(relaxation, residuals) * move)
+        return state.replace(iterate=state.iterate + move), BlockInfo(sequence, rows, residuals)
+
+
+@jax.custom_jvp
+def _steadied(point: Any, shortfalls: Array, move: Array) -> Array:
+    """``move``. Once rounding picks the rows, its derivative projects on all rows in turn."""
+    return move
+
+
+@_steadied.defjvp
+def _steadied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    ((system, x, values, bounds, rows), shortfalls, move), (_, d_shortfalls, d_move) = (
+        primals,
+        tangents,
+    )
+    inverse_norms = reciprocal(system.row_norms)
+    (farthest,) = peaks(jnp.abs(shortfalls) * inverse_norms)
+    settled = farthest <= 16 * jnp.finfo(x.dtype).eps * norm(x)
+    scales = take(jnp.where(activity(values, *bounds) > 0, inverse_norms, 0), rows)
+    normals = system.A.rows(rows) * scales[:, None]
+    factor = jnp.linalg.cholesky(_gram(normals))
+    weights = cho_solve((factor, True), take(d_shortfalls, rows) * scales)
+    return move, jnp.where(settled, dot(weights, normals), d_move)
+
+
+def _gram(normals: Array) -> Array:
+    return dot(normals, normals.T) + RIDGE * jnp.eye(len(normals), dtype=normals.dtype)
 
 
 def _gain(relaxation: Array, residuals: Array) -> Array:
@@ -96,7 +126,7 @@ def _gain(relaxation: Array, residuals: Array) -> Array:
 def _safeguarded_step(normals: Array, distances: Array) -> Array:
     farthest = lax.stop_gradient(distances.max())
     distances = distances * reciprocal(farthest)
-    gram = dot(normals, normals.T) + RIDGE * jnp.eye(len(normals), dtype=normals.dtype)
+    gram = _gram(normals)
     weights = jnp.maximum(_solve_definite(gram, distances), 0)
     length = dot(weights, distances) * reciprocal(dot(weights, dot(gram, weights)))
     return farthest * length * dot(weights, normals)

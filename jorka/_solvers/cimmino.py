@@ -2,12 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.control import run_if
+from jorka._core.control import cond, run_if, scan
 from jorka._core.numerics import dot, peaks, reciprocal, root, totals
 from jorka._solvers.protocol import Solver, SplitSolver, State
+from jorka._solvers.settled import activity, newton_step
 from jorka._systems.system import System, as_violation, excess_of, on_sphere, shortfall
 
 # A x is updated, not recomputed, between these steps; its rounding error builds up, and a
@@ -49,6 +51,8 @@ class _Memory(NamedTuple):
     margin: Array
     violation: Array
     stalled: Array
+    # Whether the iterate was set from outside, and not by a step.
+    placed: Array
 
 
 class _Walls(NamedTuple):
@@ -58,6 +62,19 @@ class _Walls(NamedTuple):
 
     def distances(self, values: Array) -> Array:
         return shortfall(values, self.lower, self.upper) * self.inverse_norms
+
+
+class _Point(NamedTuple):
+    """Where a step starts."""
+
+    system: System
+    walls: _Walls
+    x: Array
+    values: Array
+    length: Array
+    descent: Array
+    descent_square: Array
+    last: _Memory
 
 
 class ConjugateCimmino(SplitSolver):
@@ -74,7 +91,15 @@ class ConjugateCimmino(SplitSolver):
         length = lax.stop_gradient(size + farthest)
         length = jnp.where(length > 0, length, 1)
         memory = _Memory(
-            values, zero, nothing, zero, length, _MARGIN * farthest, violation, jnp.bool_(False)
+            values,
+            zero,
+            nothing,
+            zero,
+            length,
+            _MARGIN * farthest,
+            violation,
+            jnp.bool_(False),
+            jnp.bool_(True),
         )
         return state.replace(system=system, memory=memory)
 
@@ -85,9 +110,7 @@ class ConjugateCimmino(SplitSolver):
         # XLA's CPU runtime hands work to another thread once over eight kernels are ready at a
         # time, which costs more than a small step. Keep this a chain.
         system, memory = state.system, state.memory
-        x, values = lax.cond(
-            draw, lambda: _refreshed(state), lambda: (state.iterate, memory.values)
-        )
+        x, values = cond(draw, lambda: _refreshed(state), lambda: (state.iterate, memory.values))
         walls, length = _drawn_in(system, memory.margin), memory.length
         descent = system.A.rmatvec(walls.distances(values) / length * walls.inverse_norms)
         # On the sphere, shrinking x lowers every violation and finds nothing.
@@ -102,12 +125,18 @@ class ConjugateCimmino(SplitSolver):
             return step, _is_stalled(system, values, x / length, square, length)
 
         step, stalled = run_if(memory.margin == 0, with_care, (rough, jnp.bool_(False)))
-        values += step * image
+        point = _Point(system, walls, x, values, length, descent, square, memory)
+        move, shift, descent, direction, square = _steadied(
+            point, (step * direction, step * image, descent, direction, square)
+        )
+        values += shift
         violation, farthest = _measure(system, values)
         margin = jnp.minimum(memory.margin / 2, _MARGIN * farthest)
         margin = jnp.where(margin > _LEAST_MARGIN * farthest, margin, 0)
-        memory = _Memory(values, descent, square, direction, length, margin, violation, stalled)
-        return state.replace(iterate=x + step * direction, memory=memory), CimminoInfo(step)
+        memory = _Memory(
+            values, descent, square, direction, length, margin, violation, stalled, jnp.bool_(False)
+        )
+        return state.replace(iterate=x + move, memory=memory), CimminoInfo(step)
 
     def _settle(self, state: State, steps: int) -> State:
         return state.replace(count=state.count + steps)
@@ -115,7 +144,9 @@ class ConjugateCimmino(SplitSolver):
     def _move(self, state: State, x: Array) -> State:
         state = super()._move(state, x)
         values, zero = state.system.A.matvec(state.iterate), jnp.zeros_like(state.memory.length)
-        return state.replace(memory=state.memory._replace(values=values, descent_square=zero))
+        return state.replace(
+            memory=state.memory._replace(values=values, descent_square=zero, placed=jnp.bool_(True))
+        )
 
     def _steps_per_check(self, system: System) -> int:
         return 1
@@ -150,8 +181,7 @@ def _tangent(vector: Array, x: Array) -> Array:
 def _conjugate(descent: Array, memory: _Memory) -> tuple[Array, Array]:
     """The Polak-Ribière direction, and the descent's squared norm."""
     square, overlap, along = dot(jnp.stack([descent, memory.descent, memory.direction]), descent)
-    restart = memory.descent_square == 0
-    beta = jnp.maximum(square - overlap, 0) / jnp.where(restart, jnp.inf, memory.descent_square)
+    beta = jnp.maximum(square - overlap, 0) * reciprocal(memory.descent_square)
     beta = jnp.where(square + beta * along > 0, beta, 0)
     return descent + beta * memory.direction, square
 
@@ -176,7 +206,7 @@ def _refine(walls: _Walls, values: Array, image: Array, step: Array) -> Array:
         return (jnp.where(inside, proposal, (short + long) / 2), short, long), None
 
     zero = jnp.zeros_like(step)
-    return lax.scan(newton, (step, zero, zero + jnp.inf), length=2)[0][0]
+    return scan(newton, (step, zero, zero + jnp.inf), length=2)[0][0]
 
 
 def _is_stalled(
@@ -186,9 +216,49 @@ def _is_stalled(
 
     By Farkas' lemma every feasible point lies at least ``residual**2 / pull`` from ``x``.
     """
-    n, d = system.A.shape
-    distances = _drawn_in(system, 0).distances(values) / length
-    residual, size, pull = root(dot(distances, distances)), root(dot(x, x)), root(descent_square)
-    rounding = max(float(jnp.finfo(pull.dtype).eps), 1e-12) * (1 + size + residual)
-    vanished = pull <= 16 * rounding * (n / d + n**0.5)
+    residual, size, pull = _sizes(_drawn_in(system, 0), values, x, descent_square, length)
+    rounding = _rounding(residual, size)
+    vanished = pull <= 16 * rounding * _gathered(system)
     return vanished & (residual**2 > 10 * pull * (1 + size)) & (residual > 1000 * rounding)
+
+
+def _sizes(
+    walls: _Walls, values: Array, x: Array, descent_square: Array, length: Array
+) -> tuple[Array, Array, Array]:
+    distances = walls.distances(values) / length
+    return root(dot(distances, distances)), root(dot(x, x)), root(descent_square)
+
+
+def _rounding(residual: Array, size: Array) -> Array:
+    return max(float(jnp.finfo(size.dtype).eps), 1e-12) * (1 + size + residual)
+
+
+def _gathered(system: System) -> float:
+    """How much the descent magnifies the rounding of ``x`` and of each row."""
+    n, d = system.A.shape
+    return n / d + n**0.5
+
+
+@jax.custom_jvp
+def _steadied(point: _Point, results: tuple[Array, ...]) -> tuple[Array, ...]:
+    """A step's ``results``: the moves of ``x`` and ``A x``, then what the next step remembers.
+
+    When the descent vanishes, the derivative takes one Newton step to its own limit and stays.
+    """
+    return results
+
+
+@_steadied.defjvp
+def _steadied_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (point, results), (d_point, d_results) = primals, tangents
+    system, walls, x, values, length, _, square, last = point
+    residual, size, pull = _sizes(walls, values, x / length, square, length)
+    noise = _rounding(residual, size) * _gathered(system)
+    settled = pull <= noise
+    due = settled & (last.placed | (root(last.descent_square) > noise))
+    due &= True if system.ditherless is None else ~system.ditherless
+    weights = root(activity(values, walls.lower, walls.upper)) * walls.inverse_norms
+    newton = newton_step(system.A, weights, jnp.where(due, d_point.descent, 0))
+    move = jnp.where(due, newton, 0) * length
+    limits = move, system.A.matvec(move), 0, 0, 0
+    return results, tuple(jnp.where(settled, *pair) for pair in zip(limits, d_results, strict=True))

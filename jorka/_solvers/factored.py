@@ -4,11 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jorka import projections
 from jorka._core import checks
 from jorka._core.numerics import dot, norm, reciprocal
 from jorka._core.pytree import static
+from jorka._core.spectral import orthonormal_basis
 from jorka._solvers.cimmino import conjugate_cimmino
 from jorka._solvers.protocol import Solver, check_system, per_trial
 from jorka._solvers.structured import inner_solver
@@ -22,8 +24,9 @@ def factored_orka(shape: tuple[int, int], rank: int, *, solver: Solver | None = 
     Each half takes the move ``D`` that ``solver`` (Block SKM by default) would make from ``X``,
     and makes the least change to ``X`` that goes as far along ``D`` with the other factor fixed.
     For a single-row solver and an orthonormal fixed factor, that is the printed Kaczmarz step.
-    No step needs an SVD of ``X``. The start is spectral, and ``state.factors`` gives a balanced
-    ``L`` and ``W``. The info is the pair of the two halves' infos.
+    A step on many rows is lengthened only as far as the factor has unknowns to spare. No step
+    needs an SVD of ``X``. The start is spectral, and ``state.factors`` gives a balanced ``L`` and
+    ``W``. The info is the pair of the two halves' infos.
 
     >>> import jorka
     >>> system = jorka.equations(jnp.eye(4)[:3], [1.0, 2.0, 2.0])
@@ -73,10 +76,11 @@ class Factored(Wrapper):
         return tuple(self.solver._draw(state.inner, key, count) for key in keys)
 
     def _update(self, state: FactoredState, draw: Any) -> tuple[FactoredState, Any]:
+        at_once = self._rows_per_step(state.system)
         inner, X, move, w_info = self._proposal(state.inner, state.basis, state.weights, draw[0])
-        rows, columns = _step_on_factor(X, move, state.basis)
+        rows, columns = _step_on_factor(X, move, state.basis, at_once)
         inner, X, move, l_info = self._proposal(inner, columns.T, rows.T, draw[1])
-        basis, weights = _step_on_factor(X.T, move.T, rows)
+        basis, weights = _step_on_factor(X.T, move.T, rows, at_once)
         return state.replace(inner=inner, basis=basis, weights=weights), (w_info, l_info)
 
     def _proposal(self, inner: Any, left: Array, right: Array, draw: Any) -> tuple[Any, ...]:
@@ -87,16 +91,28 @@ class Factored(Wrapper):
 
     def _move(self, state: FactoredState, x: Array) -> FactoredState:
         X = x.reshape(self.shape)
-        basis = jnp.linalg.svd(X, full_matrices=False)[0][:, : self.rank]
+        basis = _leading_basis(X, self.rank)
         return state.replace(basis=basis, weights=dot(basis.conj().T, X))
 
     def _rewrap(self, wrap: Any) -> Solver:
         return self.replace(solver=self.solver._rewrap(wrap))
 
 
-def _step_on_factor(X: Array, move: Array, fixed: Array) -> tuple[Array, Array]:
+def _leading_basis(X: Array, rank: int) -> Array:
+    """The leading left singular vectors, by a route that has a derivative where values repeat."""
+    right = jnp.linalg.svd(lax.stop_gradient(X), full_matrices=False)[2][:rank]
+    return orthonormal_basis(dot(projections.rank(None, rank)(X), right.conj().T))
+
+
+def _step_on_factor(X: Array, move: Array, fixed: Array, rows: int) -> tuple[Array, Array]:
     """Step within the span of ``fixed``; the result's transpose, as a basis and its weights."""
-    within = dot(fixed.conj().T, move)
-    gain = jnp.square(norm(move) * reciprocal(norm(within))).astype(X.dtype)
-    basis, triangle = jnp.linalg.qr((dot(fixed.conj().T, X) + gain * within).T)
-    return basis, dot(triangle, fixed.T)
+    within, size = dot(fixed.conj().T, move), norm(move)
+    gain = jnp.square(size * reciprocal(norm(within)))
+    if rows > 1:
+        # Within the span, a move on many rows has little room: lengthening it breaks the rest.
+        gain = jnp.minimum(gain, max(1, within.size / (2 * rows)))
+    # The direction of a move of rounding size is noise.
+    gain = jnp.where(size > 16 * jnp.finfo(size.dtype).eps * norm(X), gain, 1).astype(X.dtype)
+    columns = (dot(fixed.conj().T, X) + gain * within).T
+    basis = orthonormal_basis(columns)
+    return basis, dot(dot(basis.conj().T, columns), fixed.T)

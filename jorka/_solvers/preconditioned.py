@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jorka._core import checks
@@ -77,7 +77,8 @@ class Preconditioned(Wrapper):
         # A sketch is for saving storage, so it leaves other operators matrix-free.
         formed = isinstance(A, Dense) or self.sketch_size is None
         whitened = Dense(dot(A.to_dense(), backward)) if formed else Product(A, Dense(backward))
-        inner = system.replace(A=whitened, row_norms=whitened.row_norms(), _complex_signal=False)
+        row_norms = jnp.where(system.row_norms > 0, whitened.row_norms(), 0)
+        inner = system.replace(A=whitened, row_norms=row_norms, _complex_signal=False)
         z0 = None if x0 is None else dot(forward, starting_point(system, x0))
         count = jnp.zeros((), jnp.int32)
         return PreconditionedState(
@@ -114,18 +115,45 @@ def _whitening(matrix: Array) -> tuple[Array, Array]:
     """An invertible ``R`` and its inverse, such that ``matrix @ inverse`` is orthonormal."""
     n, d = matrix.shape
     # Equal columns first, so that a small column is not mistaken for a dependent one.
-    sizes = lax.stop_gradient(norms(matrix, 0))
+    sizes = norms(matrix, 0)
     sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.max() > 0, sizes.max(), 1))
-    balanced = jnp.pad(matrix / sizes[None], ((0, max(d - n, 0)), (0, 0)))
+    scales = reciprocal(sizes)
+    R, inverse = _factors(jnp.pad(matrix * scales[None], ((0, max(d - n, 0)), (0, 0))))
+    return R * sizes[None], inverse * scales[:, None]
+
+
+def _factor(matrix: Array) -> tuple[Array, Array, Array]:
+    """``R``, its inverse, and which of the new unknowns ``matrix`` sees."""
+    d = matrix.shape[1]
     cutoff = 10 * float(jnp.finfo(matrix.dtype).eps)
 
-    def factor_deficient() -> tuple[Array, Array]:
-        _, gains, axes = jnp.linalg.svd(lax.stop_gradient(R))
-        gains = jnp.where(gains > cutoff * gains[0], gains, 1)
-        return gains[:, None] * axes, axes.T * reciprocal(gains)[None]
+    def factor_deficient() -> tuple[Array, Array, Array]:
+        _, gains, axes = jnp.linalg.svd(R)
+        seen = gains > cutoff * gains[0]
+        gains = jnp.where(seen, gains, 1)
+        return gains[:, None] * axes, axes.T * reciprocal(gains)[None], seen
 
-    R = jnp.linalg.qr(balanced, mode="r")
+    R = jnp.linalg.qr(matrix, mode="r")
     inverse = solve_triangular(R, jnp.eye(d, dtype=R.dtype))
     deficient = ~(jnp.linalg.norm(inverse) * d**0.5 * cutoff < 1)
-    R, inverse = run_if(deficient, factor_deficient, (R, inverse))
-    return R * sizes[None], inverse / sizes[:, None]
+    return run_if(deficient, factor_deficient, (R, inverse, jnp.ones(d, bool)))
+
+
+@jax.custom_jvp
+def _factors(matrix: Array) -> tuple[Array, Array]:
+    return _factor(matrix)[:2]
+
+
+@_factors.defjvp
+def _factors_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    """JAX's derivative of QR divides by the diagonal, which a deficient matrix has zeros on."""
+    R, inverse, seen = _factor(*primals)
+    whitened = jnp.where(seen[None], dot(primals[0], inverse), 0)
+    change = dot(whitened.T, dot(tangents[0], inverse))
+    # The triangular change of variables that keeps the seen columns orthonormal.
+    among_seen = jnp.where(seen[None] & seen[:, None], change, 0)
+    turn = -(jnp.triu(among_seen) + jnp.triu(among_seen.T, 1))
+    # The null space turns too, and the seen directions stay orthogonal to it.
+    across = change - among_seen
+    turn += across.T * jnp.square(inverse).sum(0)[None] - across
+    return (R, inverse), (-dot(turn, R), dot(inverse, turn))

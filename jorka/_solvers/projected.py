@@ -31,7 +31,7 @@ def projected(solver: Solver, projection: Callable[[Array], Array], *, every: in
     """
     if not callable(projection):
         raise TypeError(f"projection must be a function of the estimate, got {projection!r}.")
-    return Projected(as_solver(solver), rule_of(projection), checks.count("every", every))
+    return Projected(as_solver(solver), rule_of(projection), checks.step_limit("every", every))
 
 
 def rule_of(projection: Callable[[Array], Array]) -> Rule:

@@ -1,16 +1,18 @@
 """What a solver is."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jorka._core import checks
-from jorka._core.control import run_if
+from jorka._core.control import run_if, scan
 from jorka._core.numerics import unit
-from jorka._core.pytree import PyTree, static
+from jorka._core.pytree import Compiled, PyTree
+from jorka._core.sharding import on_any_mesh
 from jorka._systems.system import System, back_projection, on_sphere, to_iterate, to_signal
 
 
@@ -48,6 +50,14 @@ class Solver(PyTree):
     Defining :meth:`step` is enough for ``solve``, ``preconditioned`` and ``projected``.
     """
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # So that a user's own loop runs on any mesh, as ``solve`` does.
+        for name in {"init", "step"} & set(vars(cls)):
+            if inspect.isfunction(method := vars(cls)[name]):
+                setattr(cls, name, on_any_mesh(method))
+
+    @on_any_mesh
     def init(self, system: System, key: Array, x0: Any = None) -> Any:
         """The state at ``x0``: by default zero, or the back-projection of ditherless signs."""
         return State(system, starting_point(system, x0), jnp.zeros((), jnp.int32))
@@ -71,7 +81,7 @@ class Solver(PyTree):
     def _advance(self, state: Any, keys: Array, counts: Array) -> Any:
         """A step for each key, drawn together: a key used inside the scan costs microseconds."""
         draws = jax.vmap(self._draw, (None, 0, 0))(state, keys, counts)
-        state, _ = lax.scan(lambda state, draw: (self._update(state, draw)[0], None), state, draws)
+        state, _ = scan(lambda state, draw: (self._update(state, draw)[0], None), state, draws)
         return self._settle(state, len(keys))
 
     def _move(self, state: Any, x: Array) -> Any:
@@ -122,20 +132,20 @@ class SplitSolver(Solver):
 class _Foreign(Solver):
     """Any other object with ``init`` and ``step``."""
 
-    solver: Any = static()
+    solver: Compiled
 
     def init(self, system: System, key: Array, x0: Any = None) -> Any:
-        return self.solver.init(system, key, x0)
+        return self.solver.value.init(system, key, x0)
 
     def step(self, state: Any, key: Array) -> tuple[Any, Any]:
-        return self.solver.step(state, key)
+        return self.solver.value.step(state, key)
 
 
 def as_solver(solver: Any) -> Solver:
     if isinstance(solver, Solver):
         return solver
     if hasattr(solver, "init") and hasattr(solver, "step"):
-        return _Foreign(solver)
+        return _Foreign(Compiled(solver))
     raise TypeError(f"solver must be a solver such as jorka.rka(), with the call; got {solver!r}.")
 
 

@@ -3,12 +3,13 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jorka._core import checks
 from jorka._core.control import run_if
 from jorka._core.numerics import dot
 from jorka._core.pytree import static
+from jorka._core.selection import kth_smallest
 from jorka._solvers.draws import draw_distinct
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.relaxation import Schedule, as_relaxation
@@ -94,18 +95,5 @@ def _distances(state: State, poll: Constraints) -> Array:
 
 
 def _quantile(sizes: Array, quantile: Any) -> Array:
-    """The quantile of the finite ``sizes``, by bisection on their bit patterns, rounded up."""
-    sizes = lax.stop_gradient(sizes)
-    width = jnp.finfo(sizes.dtype).bits
-    patterns = lax.bitcast_convert_type(sizes, jnp.dtype(f"int{width}"))
-    wanted = quantile * jnp.isfinite(sizes).sum(dtype=sizes.dtype)
-    # The exponent and 8 bits of the mantissa: steps of 0.4%.
-    searched = jnp.finfo(sizes.dtype).nexp + 8
-    places = jnp.array([1 << (width - 2 - place) for place in range(searched)], patterns.dtype)
-
-    def try_place(level: Array, place: Array) -> tuple[Array, None]:
-        too_low = (patterns < level + place).sum(dtype=sizes.dtype) < wanted
-        return jnp.where(too_low, level + place, level), None
-
-    level, _ = lax.scan(try_place, jnp.zeros((), patterns.dtype), places)
-    return lax.bitcast_convert_type(level + places[-1], sizes.dtype)
+    """The quantile of the finite ``sizes``."""
+    return kth_smallest(sizes, quantile * jnp.isfinite(sizes).sum(dtype=sizes.dtype))

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jorka._core.control import scan
+from jorka._core.keys import batch_invariant
 from jorka.operators import Operator
 from jorka.operators._dense import Dense
 
@@ -13,6 +15,7 @@ _CHUNK = 256
 
 def sketch_of(A: Operator, kind: str, size: int, key: Array) -> Array:
     """``S A`` for a random ``(size, n)`` matrix ``S``, which is never held whole."""
+    key = batch_invariant(key)
     if kind == "gaussian":
         return _gaussian(A, size, key)
     return _sparse_sign(A, size, key)
@@ -39,7 +42,7 @@ def _sparse_sign(A: Operator, size: int, key: Array) -> Array:
         def add(total: Array, layer: tuple[Array, Array]) -> tuple[Array, None]:
             return total.at[layer[0]].add(layer[1][:, None] * A.matrix), None
 
-        return lax.scan(add, jnp.zeros((size, d), A.dtype), (targets, signs))[0]
+        return scan(add, jnp.zeros((size, d), A.dtype), (targets, signs))[0]
 
     def sketch_column(index: Array) -> Array:
         column = A.matvec(jax.nn.one_hot(index, d, dtype=A.dtype))

@@ -65,7 +65,8 @@ def inner_solver(solver: Solver | None) -> Solver:
 
 
 def _structured(rule: Rule, solver: Solver | None, every: int | None) -> Projected:
-    return Projected(inner_solver(solver), rule, checks.optional_count("every", every))
+    every = None if every is None else checks.step_limit("every", every)
+    return Projected(inner_solver(solver), rule, every)
 
 
 def _shrink_by_move(x: Array, anchor: Array, count: Array) -> Array:

@@ -16,19 +16,19 @@ class Runner:
 
     def __init__(self, trial: Callable[[Any, Any], Any], shared: Any, mesh: Mesh | None) -> None:
         self._devices = 1 if mesh is None else mesh.size
-        self._mesh = None if mesh is None else Mesh(mesh.devices.ravel(), ("trials",))
+        self._mesh = mesh
+        self._split = PartitionSpec(None if mesh is None else mesh.axis_names)
         self._shared = self._place(shared, PartitionSpec())
         batched = jax.vmap(trial, (None, 0))
         if self._mesh is None:
             self._function = jax.jit(batched)
             return
         # Each device runs its own loops to their end, and the results meet only afterwards.
-        split = PartitionSpec("trials")
         spread = jax.shard_map(
             batched,
             mesh=self._mesh,
-            in_specs=(PartitionSpec(), split),
-            out_specs=split,
+            in_specs=(PartitionSpec(), self._split),
+            out_specs=self._split,
             check_vma=False,
         )
         self._function = jax.jit(spread, out_shardings=NamedSharding(self._mesh, PartitionSpec()))
@@ -58,7 +58,7 @@ class Runner:
         # The last batch repeats its last job, so that one program serves all.
         chosen = np.arange(start, start + self._size)
         batch = jax.tree.map(lambda part: part.take(chosen, mode="clip"), jobs)
-        return self._place(batch, PartitionSpec("trials"))
+        return self._place(batch, self._split)
 
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:
         if self._mesh is None:

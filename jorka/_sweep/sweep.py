@@ -1,5 +1,6 @@
 """``sweep``: a function of a key and parameters, over a grid and many trials."""
 
+import contextlib
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -11,6 +12,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jorka._core import checks
+from jorka._core.arrays import as_leaves
+from jorka._core.keys import batch_invariant
 from jorka._sweep.batches import Runner
 from jorka._sweep.result import SweepResult, assemble
 
@@ -31,7 +34,8 @@ def sweep(
     """Run ``function(key, **parameters)`` for every point of ``grid`` and every trial.
 
     Trial ``t`` gets ``jax.random.fold_in(key, t)`` at every point, so comparisons are paired and
-    no draw depends on the grid, the batch size or the devices. An interrupt, or a failure after
+    no draw depends on the grid, the batch size or the devices. A key of another generator is
+    first made a Threefry key, the only kind for which that holds. An interrupt, or a failure after
     some batches, ends the sweep with a warning and returns what had finished.
 
     Args:
@@ -66,14 +70,17 @@ def sweep(
     traced = [name for name, values in axes.items() if name not in static and _are_floats(values)]
     batch_size = checks.optional_count("batch_size", batch_size)
     memory = checks.optional_count("memory", memory)
-    common = checks.prng_key(key), dict(shared or {})
+    common = batch_invariant(checks.prng_key(key)), as_leaves("shared", dict(shared or {}))
 
     # Imported here because, in a notebook without widgets, importing it warns.
     from tqdm.auto import tqdm
 
     finished: list[tuple[np.ndarray, Any]] = []
     total = trials * int(np.prod([len(values) for values in axes.values()]))
-    with tqdm(total=total, unit="trial", disable=not progress or jax.process_index() > 0) as bar:
+    with (
+        tqdm(total=total, unit="trial", disable=not progress or jax.process_index() > 0) as bar,
+        contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh),
+    ):
         try:
             for fixed, positions, jobs in _groups(axes, traced, trials):
                 runner = Runner(_as_trial(function, fixed), common, mesh)

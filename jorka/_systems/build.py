@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._core import checks
+from jorka._core.arrays import as_array
 from jorka._core.numerics import is_complex, real_dtype, split_parts
 from jorka._core.sharding import jit_on_any_mesh
 from jorka._sampling import Bits
 from jorka._systems.faults import Fault, first_fault, raise_if_concrete
-from jorka._systems.layout import orient
+from jorka._systems.reading import read_bits
+from jorka._systems.scales import without_stray_rows
 from jorka._systems.system import System
 from jorka._systems.tightening import Tally, add_sequences, empty_tally, real_bits, review
 from jorka.operators import Operator
@@ -27,8 +29,8 @@ def one_bit(
     Args:
         A: An ``(n, d)`` matrix or operator, or ``n`` sensing matrices as ``(n, n1, n2)``.
         signs: ±1, 0/1 or booleans, as ``(m, n)``, ``(n, m)`` or ``(n,)``; ``I + 1j * Q`` for
-            complex measurements.
-        thresholds: Anything that broadcasts against ``signs``.
+            complex measurements. A masked entry is a missing bit.
+        thresholds: Anything that broadcasts against ``signs``; it may be masked too.
         layout: ``"mn"`` or ``"nm"``. Needed only when ``m == n``.
         real_signal: Seek a real unknown from complex measurements.
 
@@ -45,7 +47,7 @@ def intervals(A: Any, lower: Any, upper: Any, *, real_signal: bool = False) -> S
     """The system ``lower <= A x <= upper``: multi-bit cells, or any mix of row kinds.
 
     Bounds are scalars or one a row, infinite on an open side. Complex bounds hold for I and Q
-    apart. If every row is a half-line that ends at zero, the system is ditherless.
+    apart. If every finite bound is zero, and is the only one of its row, the system is ditherless.
 
     >>> intervals([[1.0], [2.0]], [0.0, -jnp.inf], 1.0).residual([1.0])
     Array([ 0., -1.], dtype=float32)
@@ -73,18 +75,6 @@ def equations(C: Any, b: Any, *, real_signal: bool = False) -> System:
     return _finish(operator, *built, matrix="C", bounds="b")
 
 
-def read_bits(A: Operator, signs: Any, thresholds: Any, layout: str | None) -> tuple[Array, Array]:
-    """Oriented signs and thresholds, of a kind that suits ``A``."""
-    signs, thresholds = orient(signs, thresholds, A.shape[0], layout)
-    for name, dtype in (("A", A.dtype), ("thresholds", thresholds.dtype)):
-        if is_complex(dtype) and not is_complex(signs.dtype):
-            raise TypeError(
-                f"{name} is complex but signs is real; pass signs as I + 1j * Q, or {name}.real "
-                "if only the I channel was sampled."
-            )
-    return signs, thresholds
-
-
 def working_dtype(A: Operator, *bounds: Array) -> jnp.dtype:
     """The wider of the matrix's and the bounds' floats; Python scalars have no say."""
     firm = [b.dtype for b in bounds if is_stored(A) and not jax.typeof(b).weak_type]
@@ -97,7 +87,7 @@ def from_tally(A: Operator, tally: Tally, real_signal: bool) -> System:
 
 
 def _bound(name: str, value: Any, A: Operator) -> Array:
-    value = checks.as_array(name, value)
+    value = as_array(name, value)
     n = A.shape[0]
     if value.shape not in ((), (1,), (n,), (n, 1)):
         raise ValueError(
@@ -155,7 +145,8 @@ def _from_bounds(
         Fault.CROSSED: (lower > upper).any(),
     }
     at_zero = ((lower == 0) & (upper == jnp.inf)) | ((lower == -jnp.inf) & (upper == 0))
-    return _assemble(A, lower, upper, faults, at_zero.all() if may_be_signs else None, real_signal)
+    ditherless = (at_zero | ((lower == -jnp.inf) & (upper == jnp.inf))).all() & at_zero.any()
+    return _assemble(A, lower, upper, faults, ditherless if may_be_signs else None, real_signal)
 
 
 def _assemble(
@@ -172,6 +163,7 @@ def _assemble(
     A = real_form(A, complex_signal) if two_channels else A
     norms = A.row_norms()
     fault = first_fault({Fault.MATRIX: ~jnp.isfinite(norms).all(), **faults})
+    norms = without_stray_rows(A, norms, lower, upper)
     # Returning an unchanged matrix from jit would copy it; _finish puts it back.
     kept: Any = None if A is given else A
     return System(

@@ -17,20 +17,31 @@ class Fault(enum.IntEnum):
     THRESHOLDS = 4
     BOUNDS = 5
     CROSSED = 6
+    NAN_SIGNS = 7
 
 
+_MISSING = "Under jit, a missing bit is a sign of +1 against a threshold of -inf."
 _MESSAGES = {
-    Fault.MATRIX: "{matrix} holds NaN or infinity; remove or repair those rows.",
+    Fault.MATRIX: (
+        "{matrix} holds NaN or infinity, or a number too large for its float type; remove, "
+        "repair or rescale those rows."
+    ),
     Fault.NOT_SIGNS: (
         "signs must hold only -1 and +1, only 0 and 1, or booleans (complex: I + 1j * Q); "
         "for raw measurements y, pass y >= thresholds."
     ),
+    Fault.NAN_SIGNS: (
+        "signs must hold no NaN; to mark those bits as missing, pass np.ma.masked_invalid(signs). "
+        + _MISSING
+    ),
     Fault.TIES: (
-        "signs holds -1, 0 and +1 together. If the zeros are ties, as from sign(), count them "
-        "as +1 by passing signs >= 0."
+        "signs holds -1, 0 and +1 together. If the zeros are missing bits, pass "
+        "np.ma.masked_equal(signs, 0). Only if they are ties, as from sign(), pass signs >= 0. "
+        + _MISSING
     ),
     Fault.THRESHOLDS: (
-        "thresholds holds NaN, or an infinity that no measurement can pass; drop those bits."
+        "thresholds holds NaN, or an infinity that no measurement can pass; to mark those bits "
+        "as missing, pass np.ma.masked_invalid(thresholds). " + _MISSING
     ),
     Fault.BOUNDS: (
         "{bounds} holds NaN, or an infinity that no point can reach; an open side is -inf "

@@ -5,11 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core import checks
+from jorka._core.arrays import as_array
 from jorka._core.control import run_if
-from jorka._core.numerics import is_complex, join_parts, peaks, reciprocal, split_parts, unit
+from jorka._core.numerics import is_complex, join_parts, reciprocal, split_parts, unit
 from jorka._core.pytree import PyTree, static
 from jorka._sampling import Bits
+from jorka._systems.scales import size_of_bounds
 from jorka.operators import Operator
 
 
@@ -33,7 +34,7 @@ class System(PyTree):
         A: The real ``(n, d)`` operator.
         lower: The highest lower bound of each row, ``(n,)``.
         upper: The lowest upper bound of each row, ``(n,)``.
-        row_norms: The norm of each row of ``A``.
+        row_norms: The norm of each row of ``A``; 0 for a row that is only rounding error.
         bits: The ``(m, n)`` signs and thresholds behind the bounds, or ``None`` once tightened.
         valid: False if traced input was malformed.
         ditherless: True if every threshold is zero, so that only a direction is sought.
@@ -88,6 +89,12 @@ def sequence_bounds(system: System, sequence: Array) -> tuple[Array, Array]:
     return bit_bounds(*(take(part, sequence) for part in system.bits))
 
 
+def present_bits(system: System) -> Array:
+    """Which of the ``(m, n)`` bits say something: a missing one has an infinite threshold."""
+    assert system.bits is not None
+    return jnp.isfinite(system.bits.thresholds)
+
+
 def take(values: Array, indices: Array) -> Array:
     """``values[indices]`` without the cost of checking the indices."""
     return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -106,7 +113,7 @@ def to_signal(system: System, iterate: Array) -> Array:
 
 def to_iterate(system: System, x: Any, name: str) -> Array:
     """The user's signal as a solver's real vector."""
-    x = checks.as_array(name, x)
+    x = as_array(name, x)
     if x.size != system.unknowns or x.ndim > 2:
         raise ValueError(
             f"{name} must hold one value for each of the {system.unknowns} unknowns, "
@@ -126,24 +133,11 @@ def back_projection(system: System) -> Array:
 
 
 def bound_scale(system: System) -> Array:
-    """The size of the bounds; 0 if all finite bounds are.
-
-    It is the violation at ``x = 0``, which a loose bound such as ``x <= 1e30`` cannot inflate.
-    If zero is feasible, it is the size of the tightest non-zero bound.
-    """
-    lower, upper = system.lower, system.upper
-    slack = jnp.minimum(jnp.where(lower < 0, -lower, jnp.inf), jnp.where(upper > 0, upper, jnp.inf))
-    demanded, tightest = peaks(jnp.maximum(lower, -upper), -slack)
-    return jnp.where(demanded > 0, demanded, jnp.where(jnp.isfinite(tightest), -tightest, 0))
+    return size_of_bounds(system.lower, system.upper)
 
 
 def excess_of(system: System, values: Array) -> Array:
     return jnp.maximum(jnp.maximum(system.lower - values, values - system.upper), 0)
-
-
-def largest_violation(system: System, values: Array) -> Array:
-    """How far ``values = A x`` is out of bounds."""
-    return as_violation(system, *peaks(excess_of(system, values), jnp.abs(values)))
 
 
 def as_violation(system: System, worst: Array, size: Array) -> Array:

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jorka._core.control import scan
 from jorka._core.numerics import is_complex, split_parts, totals
 from jorka._systems.faults import Fault
 from jorka._systems.system import bit_bounds
 
-_NEGATIVE, _ZERO, _NOT_A_SIGN, _BAD_THRESHOLD, _DITHERED = 1, 2, 4, 8, 16
+_NEGATIVE, _ZERO, _NOT_A_SIGN, _NAN, _BAD_THRESHOLD, _DITHERED = 1, 2, 4, 8, 16, 32
 
 
 class Tally(NamedTuple):
@@ -41,7 +42,7 @@ def add_sequences(tally: Tally, signs: Array, thresholds: Array) -> Tally:
     A scan, because XLA's CPU reductions along the first axis are slower and can drop NaN.
     """
     bits = signs, thresholds
-    return lax.scan(lambda total, row: (_merge(total, _tally_of(*row)), None), tally, bits)[0]
+    return scan(lambda total, row: (_merge(total, _tally_of(*row)), None), tally, bits)[0]
 
 
 def _tally_of(signs: Array, thresholds: Array) -> Tally:
@@ -50,6 +51,7 @@ def _tally_of(signs: Array, thresholds: Array) -> Tally:
         _NEGATIVE: signs < 0,
         _ZERO: signs == 0,
         _NOT_A_SIGN: (jnp.abs(signs) != 1) & (signs != 0),
+        _NAN: jnp.isnan(signs),
         _BAD_THRESHOLD: ~((lower < jnp.inf) & (upper > -jnp.inf)),
         _DITHERED: (thresholds != 0) & jnp.isfinite(thresholds),
     }
@@ -65,10 +67,11 @@ def _merge(a: Tally, b: Tally) -> Tally:
 
 def review(tally: Tally) -> tuple[dict[Fault, Array], Array]:
     """The faults in the bits, and whether they are ditherless."""
-    flags = (_NEGATIVE, _ZERO, _NOT_A_SIGN, _BAD_THRESHOLD, _DITHERED)
+    flags = (_NEGATIVE, _ZERO, _NOT_A_SIGN, _NAN, _BAD_THRESHOLD, _DITHERED)
     counts = totals(*((tally.seen & flag).astype(jnp.float32) for flag in flags))
-    negative, zero, not_a_sign, bad_threshold, dithered = (count > 0 for count in counts)
+    negative, zero, not_a_sign, nan, bad_threshold, dithered = (count > 0 for count in counts)
     faults = {
+        Fault.NAN_SIGNS: nan,
         Fault.NOT_SIGNS: not_a_sign,
         Fault.TIES: negative & zero,
         Fault.THRESHOLDS: bad_threshold,

@@ -1,22 +1,30 @@
 """Sampling again, against thresholds around the estimate."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jorka._core import checks
-from jorka._core.control import run_if
+from jorka._core.arrays import as_array
+from jorka._core.control import run_if, scan
 from jorka._core.numerics import as_inexact, is_complex
-from jorka._driver import solve
-from jorka._recovery.recover import recover_system
+from jorka._core.pytree import PyTree
+from jorka._core.selection import kth_smallest
+from jorka._core.sharding import jit_on_any_mesh
+from jorka._core.staging import staged
+from jorka._driver import Plan, run_plan, solve
+from jorka._recovery.model import Model
+from jorka._recovery.recover import recover_model, recover_system
 from jorka._sampling import Bits
-from jorka._solvers.protocol import Solver
+from jorka._solvers.protocol import Solver, as_solver
 from jorka._systems.build import one_bit
 from jorka._systems.system import System
 from jorka.adaptive._rounds import Adapted, as_sampled, measure, zero_signal
+from jorka.operators import Operator
 from jorka.operators._convert import wrap
 
 
@@ -48,7 +56,7 @@ def propose(
     True
     """
     system = one_bit(A, signs, thresholds, layout=layout, real_signal=real_signal)
-    return _propose(system, checks.prng_key(key), solver, options)
+    return _propose(system, checks.prng_key(key), _Estimator.checked(system, solver, options))
 
 
 def feedback(
@@ -76,7 +84,7 @@ def feedback(
         **options: Keywords for ``recover_system``, or for ``solve`` if ``solver`` is given.
     """
     operator, rounds = wrap(A, "A"), checks.count("rounds", rounds)
-    first = checks.finite("thresholds", as_inexact(checks.as_array("thresholds", thresholds)))
+    first = checks.finite("thresholds", as_inexact(as_array("thresholds", thresholds)))
     if first.shape != operator.shape[:1]:
         raise ValueError(
             f"thresholds must be one sequence of length {operator.shape[0]}, got {first.shape}."
@@ -86,32 +94,71 @@ def feedback(
     key = checks.prng_key(key)
     signs = _compare(comparator, jax.random.fold_in(key, 0), first)
     system = one_bit(operator, signs, first, real_signal=real_signal)
-    first = as_sampled(system, system.bits.thresholds[0])  # type: ignore[union-attr]
+    estimator = _Estimator.checked(system, solver, options)
+    # The comparator holds the user's data, which must not be compiled in.
+    compare = staged(functools.partial(_compare, comparator), key, _first_sequence(system))
+    return _feedback(operator, system, signs, compare, estimator, key, rounds, bool(real_signal))
+
+
+class _Estimator(PyTree):
+    """``recover_system`` or ``solve``, with checked options."""
+
+    solver: Solver | None
+    options: Any
+
+    @classmethod
+    def checked(cls, system: System, solver: Any, options: dict[str, Any]) -> "_Estimator":
+        if solver is None:
+            return cls(None, Model.checked(system, **recover_system.__kwdefaults__ | options))
+        options = solve.__kwdefaults__ | {"tol": 1e-6} | options
+        return cls(as_solver(solver), Plan.checked(system, **options))
+
+    def __call__(self, system: System, key: Array, start: Array | None) -> Any:
+        if self.solver is None:
+            return recover_model(system, self.options)
+        plan = self.options.replace(x0=start) if self.options.x0 is None else self.options
+        return run_plan(self.solver, system, key, plan)
+
+
+def _first_sequence(system: System) -> Array:
+    assert system.bits is not None
+    return as_sampled(system, system.bits.thresholds[0])
+
+
+@jit_on_any_mesh(6, 7, keep=16)
+def _feedback(
+    operator: Operator,
+    system: System,
+    signs: Array,
+    compare: Callable[[Array, Array], Array],
+    estimator: _Estimator,
+    key: Array,
+    rounds: int,
+    real_signal: bool,
+) -> Adapted:
 
     def one_round(carry: tuple[Bits, Any], number: Array) -> tuple[Any, Proposal]:
         bits, x = carry
-        # Sequences not yet taken say "above minus infinity", which is nothing.
-        taken = jnp.arange(rounds)[:, None] <= number
-        vacant = as_sampled(system, jnp.full_like(system.lower, -jnp.inf))[None]
-        known = jnp.where(taken, bits.thresholds, vacant)
-        so_far = one_bit(operator, bits.signs, known, layout="mn", real_signal=real_signal)
+        so_far = one_bit(operator, *bits, layout="mn", real_signal=real_signal)
         compare_key, spread_key = jax.random.split(jax.random.fold_in(key, number + 1))
-        proposal = _propose(so_far, spread_key, solver, options, x)
+        proposal = _propose(so_far, spread_key, estimator, x)
 
         def extend() -> Bits:
-            new = Bits(_compare(comparator, compare_key, proposal.thresholds), proposal.thresholds)
+            new = Bits(compare(compare_key, proposal.thresholds), proposal.thresholds)
             return jax.tree.map(lambda all_, one: all_.at[number + 1].set(one), bits, new)
 
         return (run_if(number + 1 < rounds, extend, bits), proposal.x.ravel()), proposal
 
-    above = jnp.full((rounds, len(first)), 1 + 1j if is_complex(signs.dtype) else 1, signs.dtype)
-    start = Bits(above.at[0].set(signs), jnp.tile(first, (rounds, 1)))
-    (bits, _), proposals = lax.scan(one_round, (start, zero_signal(system)), jnp.arange(rounds))
+    # Sequences not yet taken are missing bits.
+    above = jnp.full((rounds, len(signs)), 1 + 1j if is_complex(signs.dtype) else 1, signs.dtype)
+    vacant = as_sampled(system, jnp.full((rounds, len(system.lower)), -jnp.inf, system.A.dtype))
+    start = Bits(above.at[0].set(signs), vacant.at[0].set(_first_sequence(system)))
+    (bits, _), proposals = scan(one_round, (start, zero_signal(system)), jnp.arange(rounds))
     return Adapted(proposals.x[-1], proposals.status[-1], jnp.int32(rounds), proposals.x, *bits)
 
 
 def _compare(comparator: Callable[[Array, Array], Any], key: Array, thresholds: Array) -> Array:
-    signs = checks.as_array("comparator's result", comparator(key, thresholds))
+    signs = as_array("comparator's result", comparator(key, thresholds))
     if signs.shape != thresholds.shape:
         raise ValueError(
             f"comparator must return {len(thresholds)} signs, got shape {signs.shape}."
@@ -120,32 +167,26 @@ def _compare(comparator: Callable[[Array, Array], Any], key: Array, thresholds: 
 
 
 def _propose(
-    system: System,
-    key: Array,
-    solver: Solver | None,
-    options: dict[str, Any],
-    start: Array | None = None,
+    system: System, key: Array, estimator: _Estimator, start: Array | None = None
 ) -> Proposal:
     solve_key, dither_key = jax.random.split(key)
-    result: Any
-    if solver is None:
-        result = recover_system(system, **options)
-    else:
-        result = solve(solver, system, solve_key, **{"tol": 1e-6, "x0": start, **options})
+    result = estimator(system, solve_key, start)
     # A solver stops on the wall, so thresholds right at its estimate would not move it.
-    share = 0.1 if solver is None else 1.0
+    share = 0.1 if estimator.solver is None else 1.0
     return Proposal(_scatter(system, result.x, dither_key, share), result.x, result.status)
 
 
-@jax.jit
+@jit_on_any_mesh()
 def _scatter(system: System, x: Array, key: Array, share: float) -> Array:
     """Thresholds near ``A x``, and strictly inside each measurement's interval."""
     assert system.bits is not None
     values, lower, upper = measure(system, x), system.lower, system.upper
     # About d thresholds pass between the estimate and the signal, which gives the error's size.
-    gaps = jnp.sort(jnp.abs(system.bits.thresholds - values[None]).ravel())
-    spread = gaps[jnp.minimum(2 * system.A.shape[1], jnp.isfinite(gaps).sum() // 2)]
-    spread = jnp.where(spread > 0, spread, jnp.abs(values).max())
+    gaps = jnp.abs(system.bits.thresholds - values[None])
+    spread = kth_smallest(
+        gaps, 1 + jnp.minimum(2 * system.A.shape[1], jnp.isfinite(gaps).sum() // 2)
+    )
+    spread = jnp.where(spread >= jnp.finfo(gaps.dtype).tiny, spread, jnp.abs(values).max())
     wanted = values + share * spread * jax.random.uniform(key, values.shape, values.dtype, -1, 1)
     fallback = jnp.where(
         wanted <= lower,

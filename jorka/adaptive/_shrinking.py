@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jorka._core import checks
-from jorka._core.control import run_if
+from jorka._core.control import run_if, scan
 from jorka._core.numerics import norms
 from jorka._core.sharding import jit_on_any_mesh
 from jorka._driver import solve
@@ -46,11 +46,11 @@ def shrink_thresholds(
     system = one_bit(operator, signs, thresholds, layout=layout, real_signal=real_signal)
     rounds, delta = checks.count("rounds", rounds), checks.non_negative("delta", delta)
     tol = None if tol is None else checks.non_negative("tol", tol)
-    options = rounds, bool(warm_start), checks.count("max_steps", max_steps), bool(real_signal)
+    options = rounds, bool(warm_start), checks.step_limit("max_steps", max_steps), bool(real_signal)
     return _shrink(as_solver(solver), operator, system, checks.prng_key(key), delta, tol, options)
 
 
-@jit_on_any_mesh(6)
+@jit_on_any_mesh(6, keep=16)
 def _shrink(
     solver: Solver,
     operator: Operator,
@@ -81,5 +81,5 @@ def _shrink(
 
     zero, x = jnp.int32(0), zero_signal(system)
     start = Adapted(x, zero, zero, x, signs, thresholds), jnp.bool_(True)
-    (result, _), history = lax.scan(unless_stopped, start, jnp.arange(rounds, dtype=jnp.int32))
+    (result, _), history = scan(unless_stopped, start, jnp.arange(rounds, dtype=jnp.int32))
     return result._replace(history=history)

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core import checks
+from jorka._core.arrays import as_array
+from jorka._core.control import scan
+from jorka._core.keys import own_key
 from jorka._core.numerics import is_complex, norm, real_dtype
 from jorka._core.pytree import PyTree
+from jorka._core.varying import in_shard_map, vary, varying_axes
 
 DENSE_LIMIT = 2**27
 _PROBES = 16
@@ -60,8 +63,13 @@ class Operator(PyTree):
 
     def rmatvec(self, y: Array) -> Array:
         """The adjoint product ``A.conj().T @ y``."""
-        signal = jax.ShapeDtypeStruct(self.shape[1:], self.dtype)
-        return jax.linear_transpose(self.matvec, signal)(y.conj())[0].conj()
+        zero = jnp.zeros(self.shape[1], self.dtype)
+        if in_shard_map():
+            # The adjoint of a shared input would sum over the devices.
+            axes = varying_axes((y, jax.eval_shape(self.matvec, zero)))
+            zero, y = vary((zero, y), axes)
+        # Unlike jax.linear_transpose, this allows operations that are linear only as a whole.
+        return jax.vjp(self.matvec, zero)[1](y.conj())[0].conj()
 
     def row(self, index: Array) -> Array:
         """One row as a dense vector."""
@@ -79,7 +87,7 @@ class Operator(PyTree):
             return jnp.hypot(total, jnp.abs(image)), None
 
         start = jnp.zeros(self.shape[0], real_dtype(self.dtype))
-        total, _ = jax.lax.scan(accumulate, start, jax.random.split(jax.random.key(0), _PROBES))
+        total, _ = scan(accumulate, start, jax.random.split(own_key(), _PROBES))
         estimates = total / _PROBES**0.5
         # Rows that differ by no more than the probes' scatter share one, far better, estimate.
         common = norm(estimates) / self.shape[0] ** 0.5
@@ -94,7 +102,7 @@ class Operator(PyTree):
         return jax.vmap(self.matvec, out_axes=1)(jnp.eye(d, dtype=self.dtype))
 
     def __matmul__(self, x: Any) -> Array:
-        x = checks.as_array("x", x)
+        x = as_array("x", x)
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
             raise ValueError(
                 f"x must have {self.shape[1]} rows to be multiplied by an operator of shape "

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._core import checks
+from jorka._core.arrays import as_array
 from jorka._core.control import run_if
 from jorka._core.numerics import dot, norms, peaks, root, row_squares
 from jorka.operators._base import Operator
@@ -53,7 +53,7 @@ class Dense(Operator):
 
 def dense(matrix: Any, name: str = "A") -> Dense:
     """An ``(n, d)`` matrix, or ``n`` sensing matrices as ``(n, n1, n2)``, in the given dtype."""
-    matrix = checks.as_array(name, matrix)
+    matrix = as_array(name, matrix)
     if matrix.ndim not in (2, 3):
         raise ValueError(
             f"{name} must have shape (n, d) or (n, n1, n2), got {matrix.shape}; write one unknown "

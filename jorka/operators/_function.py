@@ -1,6 +1,7 @@
 """Any linear JAX function as an operator."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,11 @@ import numpy as np
 from jax import Array
 
 from jorka._core import checks
+from jorka._core.arrays import as_leaves
+from jorka._core.keys import own_key
 from jorka._core.numerics import is_complex, like, norm, real_dtype
 from jorka._core.pytree import as_pytree_function, static
+from jorka._core.sharding import jit_on_any_mesh
 from jorka.operators._base import Operator
 from jorka.operators._product import exact_norms_affordable, norms_row_by_row
 
@@ -23,6 +27,8 @@ class Function(Operator):
     sides: tuple[int, ...] = static()
     outputs: int = static()
     element: np.dtype = static()
+    # Whether the function is complex but takes only real arrays, as ``rfft`` does.
+    by_parts: bool = static(default=False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -37,6 +43,11 @@ class Function(Operator):
         return self.known_norms is not None or exact_norms_affordable(self)
 
     def matvec(self, x: Array) -> Array:
+        if self.by_parts:
+            return self._apply(x.real) + 1j * self._apply(x.imag)
+        return self._apply(x)
+
+    def _apply(self, x: Array) -> Array:
         return self.function(x.reshape(self.sides), *self.args).ravel().astype(self.dtype)
 
     def row_norms(self) -> Array:
@@ -54,7 +65,7 @@ def from_function(
     row_norms: Any = None,
     dtype: Any = float,
 ) -> Operator:
-    """The operator ``x -> function(x, *args)``, with its adjoint by ``jax.linear_transpose``.
+    """The operator ``x -> function(x, *args)``, with its adjoint by differentiation.
 
     Args:
         function: Linear in ``x``. If it returns complex values, the operator is complex.
@@ -69,26 +80,37 @@ def from_function(
     if not callable(function):
         raise TypeError(f"function must be callable, got {type(function).__name__}.")
     sides, dtype = checks.sides(shape), like(dtype, dtype)
+    args = as_leaves("args", args)
     result = jax.eval_shape(lambda x: function(x, *args), jax.ShapeDtypeStruct(sides, dtype))
     if row_norms is not None:
         row_norms = checks.numbers_where("row_norms", row_norms, lambda v: v >= 0, "at least 0")
         if np.shape(row_norms) not in ((), (result.size,)):
             raise ValueError(f"row_norms must be a scalar or have length {result.size}.")
-    dtype = like(np.complex64, dtype) if is_complex(result.dtype) else dtype
+    by_parts = is_complex(result.dtype) and not is_complex(dtype)
+    dtype = like(np.complex64, dtype) if by_parts else dtype
     operator = Function(as_pytree_function(function), args, row_norms, sides, result.size, dtype)
-    _check_linear(operator)
+    if by_parts and not _takes_complex(operator):
+        operator = operator.replace(by_parts=True)
+    checks.require(
+        ~_is_nonlinear(operator),
+        "function must be linear in x; move any offset into the thresholds.",
+    )
     return operator
 
 
-@jax.jit
-def _nonlinearity(operator: Function) -> Array:
-    a, b = jax.random.normal(jax.random.key(0), (2, operator.shape[1]), operator.dtype)
-    weight = 1j if is_complex(operator.dtype) else -2
+def _takes_complex(operator: Function) -> bool:
+    """Whether one call can serve both parts of a complex ``x``."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            return checks.on_host(_is_nonlinear(operator)) is False
+    except (TypeError, ValueError, Warning):
+        return False
+
+
+@jit_on_any_mesh(keep=64)
+def _is_nonlinear(operator: Function) -> Array:
+    a, b = jax.random.normal(own_key(), (2, operator.shape[1]), operator.dtype)
+    weight = -2 + 1j if is_complex(operator.dtype) else -2
     expected = operator.matvec(a) + weight * operator.matvec(b)
     return norm(operator.matvec(a + weight * b) - expected) > 0.05 * norm(expected)
-
-
-def _check_linear(operator: Function) -> None:
-    failed = _nonlinearity(operator)
-    if not checks.is_traced(failed) and failed:
-        raise ValueError("function must be linear in x; move any offset into the thresholds.")

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jorka._core import checks
+from jorka._core.arrays import as_array
 from jorka._core.numerics import reciprocal, root
 from jorka._core.pytree import static
 from jorka.operators._base import Operator
@@ -88,7 +89,7 @@ def sparse(matrix: Any, name: str = "A") -> Sparse:
     rows, columns = (jnp.asarray(index, jnp.int32) for index in (rows, columns))
     starts = jnp.searchsorted(rows, jnp.arange(n + 1, dtype=jnp.int32))
     widest = min(d, len(values)) if checks.is_traced(starts) else int(jnp.diff(starts).max())
-    return Sparse(jnp.asarray(values), rows, columns, starts, d, max(widest, 1))
+    return Sparse(as_array(name, values), rows, columns, starts, d, max(widest, 1))
 
 
 def _jax_coordinates(matrix: Any, name: str) -> tuple[Array, Array, Array]:
@@ -97,6 +98,12 @@ def _jax_coordinates(matrix: Any, name: str) -> tuple[Array, Array, Array]:
         raise ValueError(
             f"{name} must be sparse in both axes; call {name}.update_layout(n_batch=0, n_dense=0)."
         )
+    sides = jnp.array([matrix.shape], jnp.int32)
+    indices = matrix.indices.astype(jnp.int32)
+    indices = jnp.where(indices < 0, indices + sides, indices)
+    # JAX counts negative indices from the end, and takes any out of range for padding.
+    indices = jnp.where(((indices < 0) | (indices >= sides)).any(1, keepdims=True), sides, indices)
+    matrix = type(matrix)((matrix.data, indices), shape=matrix.shape)
     matrix = matrix.sum_duplicates(nse=matrix.nse).sort_indices()
     rows, columns = matrix.indices.T
     padding = (rows >= matrix.shape[0]) | (columns >= matrix.shape[1])

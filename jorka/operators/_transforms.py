@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy import fft
 
 from jorka._core import checks
+from jorka._core.arrays import as_array
 from jorka._core.numerics import like, real_dtype
 from jorka._core.pytree import static
 from jorka.operators._base import Operator
@@ -144,12 +145,15 @@ def entry_sampling(
     Array([1., 3.], dtype=float32)
     """
     height, width = checks.matrix_shape(shape)
+    if height * width >= 2**31:
+        raise ValueError(f"shape must have under 2**31 entries, got {shape}; split the matrix.")
     rows, columns = _indices("rows", rows, height), _indices("columns", columns, width)
     if rows.shape != columns.shape:
         raise ValueError(
             f"rows and columns must be of one length, got {len(rows)} and {len(columns)}."
         )
-    flat = jnp.where((columns >= 0) & (columns < width), rows * width + columns, -1)
+    inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+    flat = jnp.where(inside, rows * width + columns, -1)
     return Selection(flat, height * width, like(dtype, dtype))
 
 
@@ -166,14 +170,16 @@ def _subsampled(kind: str, shape: Any, rows: Any, key: Array | None, dtype: np.d
 
 
 def _indices(name: str, indices: Any, limit: int) -> Array:
-    indices = checks.as_array(name, indices)
+    indices = as_array(name, indices)
     if indices.ndim != 1 or indices.size == 0 or not jnp.issubdtype(indices.dtype, jnp.integer):
         raise ValueError(
             f"{name} must be a non-empty vector of integer indices, got {indices.dtype} of shape "
             f"{indices.shape}; for a mask, pass the result of nonzero()."
         )
+    if indices.dtype.itemsize == 8:
+        # Narrowing an index that is far out of range could bring it inside.
+        indices = jnp.clip(indices.astype(jnp.int64), -1, limit)
     indices = indices.astype(jnp.int32)
     inside = ((indices >= 0) & (indices < limit)).all()
-    if not checks.is_traced(inside) and not inside:
-        raise ValueError(f"{name} must lie from 0 to {limit - 1}.")
+    checks.require(inside, f"{name} must lie from 0 to {limit - 1}.")
     return indices

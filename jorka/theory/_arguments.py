@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._core import checks
+from jorka._core.arrays import as_array
 from jorka.operators import as_operator
 
 
@@ -29,9 +30,7 @@ def matrix(A: Any) -> Array:
 
 def sequences_of(thresholds: Any, n: int) -> Array:
     """Thresholds as ``(m, n)``, or something that broadcasts to it."""
-    thresholds = jnp.atleast_2d(
-        checks.finite("thresholds", checks.as_array("thresholds", thresholds))
-    )
+    thresholds = jnp.atleast_2d(checks.finite("thresholds", as_array("thresholds", thresholds)))
     if thresholds.ndim != 2 or thresholds.shape[1] not in (1, n):
         raise ValueError(f"thresholds must have shape (m, {n}), got {thresholds.shape}.")
     return jnp.broadcast_to(thresholds, (len(thresholds), n))

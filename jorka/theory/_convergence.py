@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jorka._core.arrays import as_array
 from jorka._core.numerics import norm, norms, reciprocal
 from jorka.theory._arguments import at_least, matrix, positive, share
 
@@ -102,7 +103,7 @@ def noisy_rka_bound(A: Any, noise: Any, steps: Any, distance: Any) -> Array:
 
     It holds for equations.
     """
-    A, noise = matrix(A), jnp.asarray(noise, float)
+    A, noise = matrix(A), as_array("noise", noise).astype(float)
     if noise.shape not in ((), A.shape[:1]):
         raise ValueError(f"noise must be a scalar or have length {len(A)}, got {noise.shape}.")
     kappa, worst = scaled_condition_number(A), (jnp.abs(noise) * reciprocal(norms(A, 1))).max()
@@ -112,7 +113,7 @@ def noisy_rka_bound(A: Any, noise: Any, steps: Any, distance: Any) -> Array:
 
 def _rate(kappa: Any) -> Array:
     # An infinite kappa is allowed, and promises nothing.
-    kappa = jnp.asarray(kappa, float)
+    kappa = as_array("kappa", kappa).astype(float)
     at_least("kappa", jnp.minimum(kappa, 2), 1)
     return 1 / kappa**2
 

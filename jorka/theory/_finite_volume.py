@@ -11,14 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._core import checks
-from jorka._core.numerics import norm
+from jorka._core.arrays import as_array
+from jorka._core.numerics import dot, norm
 from jorka.operators import as_operator
 from jorka.theory._arguments import at_least, positive, sequences_of, share
 
 
 def average_distance(A: Any, x: Any, thresholds: Any) -> Array:
     """``T_ave``: the mean of ``|a_j . x - threshold|`` over all ``(m, n)`` bits (``a_7``)."""
-    y = as_operator(A) @ checks.as_array("x", x).ravel()
+    y = as_operator(A) @ as_array("x", x).ravel()
     return jnp.abs(y[None] - sequences_of(thresholds, len(y))).mean()
 
 
@@ -52,7 +53,7 @@ def mean_average_distance(
 
 def expected_average_distance(y: Any, scale: Any) -> Array:
     """The exact mean of ``T_ave`` over the dither, for measurements ``y`` in range or not."""
-    size, scale = jnp.abs(checks.finite("y", checks.as_array("y", y))), positive("scale", scale)
+    size, scale = jnp.abs(checks.finite("y", as_array("y", y))), positive("scale", scale)
     return jnp.where(size <= scale, (scale + size * (size / scale)) / 2, size).mean()
 
 
@@ -117,7 +118,7 @@ def gaussian_complexity(
     def supremum(key: Array) -> Array:
         g = jax.random.normal(key, shape)
         if rows is not None:
-            return jnp.abs(rows @ g.ravel()).max()
+            return jnp.abs(dot(rows, g.ravel())).max()
         return norm(g if cone is None else cone(g))
 
     return jax.lax.map(supremum, keys, batch_size=min(trials, 50)).mean()

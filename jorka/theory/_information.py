@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._core import checks
+from jorka._core.arrays import as_array
 from jorka._core.numerics import dot, is_complex, norm
 from jorka._core.truncated_normal import truncated_normal
 from jorka.operators._base import refuse_huge
@@ -25,7 +26,7 @@ def cramer_rao(
     >>> round(float(cramer_rao([[1.0]], [0.0], 0.0, 1.0)[0, 0]), 3)  # pi / 2
     1.571
     """
-    A, x = matrix(A), checks.finite("x", checks.as_array("x", x)).ravel()
+    A, x = matrix(A), checks.finite("x", as_array("x", x)).ravel()
     if is_complex(A.dtype) or is_complex(x.dtype) or x.shape != A.shape[1:]:
         raise ValueError(f"A and x must be real, and x of length {A.shape[1]}; stack I and Q rows.")
     refuse_huge("cramer_rao", (len(x), len(x)), A.dtype, "pass fewer columns of A")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jorka._core.control import repeat_while
+from jorka._core.control import repeat_while, scan
 from jorka._core.numerics import dot, row_squares
 from jorka._recovery.couplings.sites import SiteCoupling, Sites, Solved
 from jorka._recovery.units import Normalised
@@ -57,4 +57,4 @@ def _row_variances(A: Normalised, root: Array) -> Array:
 
     padded = jnp.pad(root, ((0, -len(root) % _COLUMNS_AT_ONCE), (0, 0)))
     batches = padded.reshape(-1, _COLUMNS_AT_ONCE, len(root))
-    return lax.scan(add, jnp.zeros_like(A.row_squares), batches)[0]
+    return scan(add, jnp.zeros_like(A.row_squares), batches)[0]

@@ -6,6 +6,7 @@ from typing import Any, Self, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jorka._core.control import scan
 from jorka._core.numerics import reciprocal, totals
 from jorka._core.pytree import static
 from jorka._core.truncated_normal import Truncated, truncated_normal
@@ -68,4 +69,4 @@ def judge_twice(
         return judge(carry[1], cavity), None
 
     blank = jnp.zeros_like(cavity.mean)
-    return lax.scan(again, (Verdict(blank, blank, blank), likelihood), length=2)[0]
+    return scan(again, (Verdict(blank, blank, blank), likelihood), length=2)[0]

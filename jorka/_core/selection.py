@@ -1,0 +1,26 @@
+"""Order statistics by counting, which is quicker than sorting and gathers no sharded array."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jorka._core.control import scan
+
+
+def kth_smallest(sizes: Array, k: Any) -> Array:
+    """The ``k``-th smallest of non-negative ``sizes``, counted from 1; up to 0.4% too high."""
+    sizes = lax.stop_gradient(sizes)
+    width = jnp.finfo(sizes.dtype).bits
+    patterns = lax.bitcast_convert_type(sizes, jnp.dtype(f"int{width}"))
+    # Bisection on the exponent and 8 bits of the mantissa.
+    searched = jnp.finfo(sizes.dtype).nexp + 8
+    places = jnp.array([1 << (width - 2 - place) for place in range(searched)], patterns.dtype)
+    wanted = jnp.asarray(k).astype(sizes.dtype)
+
+    def try_place(level: Array, place: Array) -> tuple[Array, None]:
+        too_low = (patterns < level + place).sum(dtype=sizes.dtype) < wanted
+        return jnp.where(too_low, level + place, level), None
+
+    level, _ = scan(try_place, jnp.zeros((), patterns.dtype), places)
+    return lax.bitcast_convert_type(level + places[-1], sizes.dtype)

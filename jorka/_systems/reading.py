@@ -1,0 +1,92 @@
+"""From signs and thresholds as users hold them to one ``(m, n)`` layout."""
+
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jorka._core import checks
+from jorka._core.arrays import with_gaps
+from jorka._core.numerics import is_complex, real_dtype
+from jorka.operators import Operator
+
+
+def read_bits(A: Operator, signs: Any, thresholds: Any, layout: str | None) -> tuple[Array, Array]:
+    """Oriented signs and thresholds that suit ``A``. A missing bit becomes +1 against -inf."""
+    checks.one_of("layout", layout, (None, "mn", "nm"))
+    signs, lost_signs = with_gaps("signs", signs)
+    thresholds, lost_thresholds = with_gaps("thresholds", thresholds)
+    for name, dtype in (("A", A.dtype), ("thresholds", thresholds.dtype)):
+        if is_complex(dtype) and not is_complex(signs.dtype):
+            raise TypeError(
+                f"{name} is complex but signs is real; pass signs as I + 1j * Q, or {name}.real "
+                "if only the I channel was sampled."
+            )
+    n = A.shape[0]
+    layout = layout or _assumed_layout(signs.shape, n)
+    oriented = _orient(signs, thresholds, n, layout)
+    if lost_signs is None and lost_thresholds is None:
+        return oriented
+    lost_signs = jnp.zeros(signs.shape, bool) if lost_signs is None else lost_signs
+    if lost_thresholds is None:
+        lost_thresholds = jnp.zeros(thresholds.shape, bool)
+    lost = jnp.logical_or(*_orient(lost_signs, lost_thresholds, n, layout))
+    signs, thresholds = oriented
+    if not jnp.issubdtype(thresholds.dtype, jnp.inexact):
+        thresholds = thresholds.astype(real_dtype(A.dtype))
+    above = jnp.asarray(1 + 1j if is_complex(signs.dtype) else 1, signs.dtype)
+    nothing = complex(-jnp.inf, -jnp.inf) if is_complex(thresholds.dtype) else -jnp.inf
+    return jnp.where(lost, above, signs), jnp.where(lost, nothing, thresholds)
+
+
+def _assumed_layout(shape: tuple[int, ...], n: int) -> str | None:
+    if shape != (n, n) or n == 1:
+        return None
+    warnings.warn(
+        f"signs is {n} x {n}, so its layout is ambiguous: reading it as (m, n), one sequence "
+        "a row. Pass layout='mn' to confirm, or layout='nm' for one sequence a column.",
+        stacklevel=4,
+    )
+    return "mn"
+
+
+def _orient(signs: Array, thresholds: Array, n: int, layout: str | None) -> tuple[Array, Array]:
+    """Signs as ``(m, n)``, and two-dimensional thresholds that broadcast against them."""
+    given_signs, given_thresholds = signs.shape, thresholds.shape
+    if signs.size == 0:
+        raise ValueError(f"signs is empty (shape {given_signs}); give at least one sequence.")
+    if signs.ndim == 1:
+        signs, layout = signs[None], "mn"
+    transposed = _is_transposed(signs.shape, n, layout)
+    if transposed is None:
+        raise ValueError(
+            f"signs must have shape (m, {n}), ({n}, m) or ({n},) for {n} measurements, got "
+            f"{given_signs}{f' with layout={layout!r}' if layout and len(given_signs) > 1 else ''}"
+            "; use jax.vmap for a batch of trials."
+        )
+    # NumPy's rule reads a vector along the last axis; failing that it is one value a measurement.
+    if thresholds.ndim == 1 and transposed and thresholds.size != signs.shape[1]:
+        thresholds = thresholds[:, None]
+    if thresholds.ndim < 2:
+        thresholds = thresholds.reshape(1, -1)
+    if transposed:
+        signs, thresholds = signs.T, thresholds.T
+    if len(signs) == 1 and thresholds.shape == (n, 1):
+        thresholds = thresholds.T
+    if thresholds.ndim != 2 or any(
+        have not in (1, want) for have, want in zip(thresholds.shape, signs.shape, strict=True)
+    ):
+        raise ValueError(
+            f"thresholds of shape {given_thresholds} do not broadcast against signs of shape "
+            f"{given_signs}; give both the same shape, or one threshold for all."
+        )
+    return signs, thresholds
+
+
+def _is_transposed(shape: tuple[int, ...], n: int, layout: str | None) -> bool | None:
+    if len(shape) != 2:
+        return None
+    if layout != "nm" and shape[1] == n:
+        return False
+    return True if layout != "mn" and shape[0] == n else None

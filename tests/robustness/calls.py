@@ -1,0 +1,239 @@
+"""A call of every public function, as a table that the tests run under different conditions."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jorka
+from jorka import adaptive, baselines, metrics, operators, problems, streams, theory
+from jorka import projections as onto
+
+N, D, M = 32, 4, 8
+FAST = jorka.conjugate_cimmino()
+
+
+class Data(NamedTuple):
+    A: jax.Array
+    x: jax.Array
+    y: jax.Array
+    signs: jax.Array
+    thresholds: jax.Array
+    level: jax.Array
+    key: jax.Array
+
+    @property
+    def bits(self):
+        return self.A, self.signs, self.thresholds
+
+
+def data(seed):
+    """Small multiples of 1/8, which every float type holds exactly."""
+    rng = np.random.default_rng(seed)
+    A, x = rng.integers(-4, 5, (N, D)) / 2, np.outer(rng.permutation([1, -2]), [0.5, 1]).ravel()
+    thresholds = (2 * rng.integers(-32, 32, (M, N)) + 1) / 8
+    signs = np.where(A @ x >= thresholds, 1, -1).astype(np.int8)
+    A, x, y, thresholds, level = (
+        np.asarray(part, np.float32) for part in (A, x, A @ x, thresholds, 0.5 + seed / 8)
+    )
+    return Data(A, x, y, signs, thresholds, level, jax.random.key(seed))
+
+
+def solved(solver, d, **options):
+    """Of equations, so that the answer does not depend on the draws."""
+    return jorka.solve(solver, jorka.equations(d.A, d.y), d.key, tol=1e-5, **options)[:2]
+
+
+def stepped(solver, d, thresholds=None):
+    system = jorka.one_bit(d.A, d.signs, d.thresholds if thresholds is None else thresholds)
+    return jorka.solve(solver, system, d.key, max_steps=3, tol=None).x
+
+
+def scanned(solver, d):
+    state = solver.init(jorka.equations(d.A, d.y), d.key)
+    return jax.lax.scan(solver.step, state, jax.random.split(d.key, 8))[0].x
+
+
+def products(A, x):
+    return A @ x, A.rmatvec(A @ x), A.row_norms()
+
+
+def cyclic(state, key):
+    return state.count
+
+
+def gains(x, factors):
+    return factors * jnp.cumsum(x)
+
+
+def bounds(system):
+    return jnp.clip(system.lower, -9, 9), jnp.clip(system.upper, -9, 9), system.row_norms
+
+
+def recovered(estimate):
+    return estimate.x, estimate.std, estimate.status
+
+
+def fed_back(d, **options):
+    return adaptive.feedback(
+        d.A, lambda key, t: d.y >= t, d.thresholds[0], d.key, rounds=2, **options
+    ).history[0]
+
+
+def on_entries(d):
+    maps = (
+        onto.hard_threshold(2),
+        onto.soft_threshold(d.level),
+        onto.l1_ball(d.level),
+        onto.box(-d.level, d.level),
+        onto.sphere(d.level),
+    )
+    return [projection(d.x) for projection in maps]
+
+
+def on_matrices(d):
+    maps = (
+        onto.rank((2, 2), 1),
+        onto.singular_value_threshold((2, 2), d.level),
+        onto.nuclear_ball((2, 2), d.level),
+        onto.symmetric(),
+        onto.bounded_eigenvalues((2, 2), 0.0, d.level),
+        onto.positive_semidefinite(),
+        onto.triangular(),
+        onto.hessenberg(),
+    )
+    return [projection(d.x) for projection in maps]
+
+
+def scores(d):
+    return (
+        metrics.nmse(2 * d.x, d.x),
+        metrics.db(d.level),
+        metrics.nmse_db(3 * d.x, d.x),
+        metrics.psnr(2 * d.x, d.x, d.level),
+        metrics.direction_error(d.x + 1, d.x),
+        metrics.hamming(d.signs, d.thresholds < 0),
+        metrics.consistency(d.A, 2 * d.x, d.signs, d.thresholds),
+    )
+
+
+def formulas(d):
+    level, kappa = d.level, 2 + d.level
+    return (
+        theory.mean_average_distance(level, 2.0),
+        theory.failure_probability(level, 100, 2.0),
+        theory.dct_failure_probability(level, 100, 2.0),
+        theory.dither_scale(100, K=level),
+        theory.error_radius(level, 2.0),
+        theory.required_samples(level, 0.5, 0.5),
+        theory.low_rank_samples((2, 2), 1, level, 0.5),
+        theory.sparse_samples(10, 2, level, 0.5),
+        theory.rka_bound(kappa, 5),
+        theory.rka_steps(kappa, 0.1),
+        theory.prskm_bound(4, 5),
+        theory.block_skm_bound(kappa, 32, 5),
+        theory.orka_bound(kappa, 5, 1.0, 0.1),
+        theory.ht_orka_bound(kappa, 5, 1.0, 0.1),
+        theory.rip_orka_bound(32, 0.1, 5, level, 0.1),
+        theory.gaussian_orka_bound(4, 0.1, 5, level, 0.1),
+        theory.lipschitz_bound(kappa, 5, 1.0),
+    )
+
+
+def of_matrices(d):
+    return (
+        theory.average_distance(d.A, d.x, d.thresholds),
+        theory.expected_average_distance(d.y, d.level),
+        theory.scaled_condition_number(d.A),
+        theory.noisy_rka_bound(d.A, d.level, 5, 1.0),
+        theory.cramer_rao(d.A, d.x, d.thresholds, d.level),
+    )
+
+
+def transforms(d):
+    rows, dtype = np.array([3, 0]), np.float32
+    made = (
+        operators.identity(D, dtype=dtype),
+        operators.subsampled_dct(D, rows, dtype=dtype),
+        operators.subsampled_fourier(D, rows, dtype=dtype),
+        operators.entry_sampling((2, 2), rows // 2, rows % 2, dtype=dtype),
+        operators.from_function(gains, D, d.x, dtype=dtype),
+        operators.compose(d.A, operators.dct_basis(D, dtype=dtype)),
+        operators.stack([operators.as_operator(d.A), d.A]),
+    )
+    return [products(A, d.x) for A in made]
+
+
+def generated(d):
+    return (
+        problems.gaussian_matrix(d.key, N, D),
+        problems.dct_rows(d.key, N, D),
+        problems.dense_signal(d.key, D),
+        problems.sparse_signal(d.key, D, 2),
+        problems.low_rank_matrix(d.key, (2, 2), 1),
+        problems.impulses(d.key, N, 0.1, d.level),
+        theory.gaussian_complexity(d.key, (D,), trials=8),
+    )
+
+
+def sampled(d):
+    dithers = problems.range_dither(d.y), jorka.gaussian_dither(d.level), jorka.no_dither()
+    return [jorka.sample(d.key, d.y, dither, noise_std=d.level) for dither in dithers]
+
+
+def streamed(d):
+    def own(key, shape):
+        return d.level * jax.random.laplace(key, shape, jnp.float32)
+
+    return [
+        bounds(streams.sample(d.key, d.A, d.y, dither, sequences=3, comparator_std=d.level))
+        for dither in (jorka.uniform_dither(d.level), own)
+    ]
+
+
+CALLS = {
+    "one_bit": lambda d: bounds(jorka.one_bit(*d.bits)),
+    "bounds": lambda d: [
+        bounds(jorka.inequalities(d.A, d.y)),
+        jorka.intervals(d.A, d.y - 1, d.y + 1).residual(2 * d.x),
+    ],
+    "rka": lambda d: solved(jorka.rka(relaxation=optax.linear_schedule(1.2, 1.0, 9)), d),
+    "kaczmarz": lambda d: solved(jorka.kaczmarz(cyclic, relaxation=d.level), d, atol=d.level),
+    "prskm": lambda d: solved(jorka.prskm(4, 16), d, record=True, max_steps=128),
+    "quantile_orka": lambda d: solved(jorka.quantile_orka(0.8, sample_size=4), d),
+    "conjugate_cimmino": lambda d: solved(FAST, d),
+    "preconditioned": lambda d: solved(jorka.preconditioned(FAST), d),
+    "projected": lambda d: solved(jorka.projected(jorka.skm(4), onto.box(-9.0, 9.0)), d),
+    "ht_orka": lambda d: solved(jorka.ht_orka(4, solver=jorka.block_skm(2)), d),
+    "st_orka": lambda d: solved(jorka.st_orka(solver=FAST), d),
+    "svp_orka": lambda d: solved(jorka.svp_orka((2, 2), 1), d),
+    "factored_orka": lambda d: solved(jorka.factored_orka((2, 2), 1), d),
+    "own loop": lambda d: scanned(FAST, d),
+    "biht": lambda d: [
+        stepped(baselines.biht(2), d, 0.0),
+        stepped(baselines.nbiht(2), d, 0.0),
+        stepped(baselines.dithered_biht(2), d),
+        stepped(baselines.hsvt((2, 2), 1), d),
+    ],
+    "recover": lambda d: recovered(jorka.recover(*d.bits, noise="measurement")),
+    "recover_system": lambda d: recovered(
+        jorka.recover_system(
+            jorka.one_bit(*d.bits), noise_std=d.level, noise="measurement", method="matrix_free"
+        )
+    ),
+    "feedback": lambda d: fed_back(d, noise="measurement"),
+    "feedback by a solver": lambda d: fed_back(d, solver=FAST),
+    "propose": lambda d: adaptive.propose(*d.bits, d.key, solver=FAST).x,
+    "shrink_thresholds": lambda d: adaptive.shrink_thresholds(FAST, *d.bits, d.key, rounds=2).x,
+    "fold": lambda d: bounds(streams.fold(d.A, streams.chunks(d.signs, d.thresholds, 4))),
+    "projections of entries": on_entries,
+    "projections of matrices": on_matrices,
+    "metrics": scores,
+    "formulas": formulas,
+    "theory of matrices": of_matrices,
+    "operators": transforms,
+}
+# What these give depends on the generator and on the default float type.
+DRAWS = {"problems": generated, "sample": sampled, "streams.sample": streamed}

@@ -1,0 +1,68 @@
+"""What holds for every public function."""
+
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jorka
+from tests.robustness import calls
+from tests.robustness.under_settings import SETTINGS
+from tests.test_package import surface
+
+TABLE = calls.CALLS | calls.DRAWS
+
+
+def test_the_table_calls_every_public_function():
+    source = inspect.getsource(calls)
+    functions = [line.partition("(")[0].split(".") for line in surface(jorka) if "(" in line]
+    names = {path[-1] for path in functions if path[-2][0].islower() and path[1] != "plot"}
+    # A sweep compiles its function at every call, and keeps no program.
+    assert {name for name in names if not re.search(rf"\.{name}\(", source)} == {"sweep"}
+
+
+@pytest.mark.parametrize("name", TABLE)
+def test_new_data_compiles_nothing(name, compilations):
+    TABLE[name](calls.data(0))
+    again = calls.data(1)
+    compilations.clear()
+    TABLE[name](again)
+    assert compilations == []
+
+
+# In two processes, each of which finds the plain answers once.
+@pytest.mark.parametrize("settings", [list(SETTINGS)[::2], list(SETTINGS)[1::2]], ids=", ".join)
+def test_users_settings_change_no_answer(settings):
+    command = [sys.executable, "-m", "tests.robustness.under_settings", *settings]
+    assert subprocess.check_output(command, text=True, cwd=Path(__file__).parents[2]) == ""
+
+
+@pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
+def test_draws_are_paired_with_any_generator(generator):
+    key, d = jax.random.key(1, impl=generator), calls.data(0)
+
+    def swept(key, size):
+        options = {"trials": 3, "batch_size": size, "progress": False}
+        return jorka.sweep(
+            lambda k, _: jax.random.normal(k), key, {"_": [1.0, 2.0]}, **options
+        ).values
+
+    values = swept(key, None)
+    np.testing.assert_array_equal(values, [swept(key, 2)[0]] * 2)
+    assert len({*values[0], *swept(jax.random.key(2, impl=generator), None)[0]}) == 6
+
+    dither = jorka.uniform_dither(8.0)
+    whole = jorka.one_bit(d.A, *jorka.sample(key, d.y, dither, sequences=5))
+    folded = jorka.streams.sample(key, d.A, d.y, dither, sequences=5)
+    np.testing.assert_allclose(folded.lower, whole.lower, atol=1e-6)
+
+    solver = jorka.rka()
+    state = solver.init(whole, key)
+    for step in range(9):
+        state, _ = solver.step(state, jax.random.fold_in(key, step))
+    np.testing.assert_allclose(jorka.solve(solver, whole, key, max_steps=9).x, state.x, atol=1e-5)

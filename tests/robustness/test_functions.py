@@ -1,0 +1,195 @@
+"""A compiled program is reused only for a function that does the same."""
+
+import functools
+import gc
+import pickle
+import subprocess
+import sys
+import types
+from pathlib import Path
+
+import chex
+import cloudpickle
+import jax
+import jax.extend
+import numpy as np
+import optax
+import pytest
+from scipy import sparse
+
+import jorka
+from jorka import operators
+from jorka._core.pytree import as_pytree_function
+from jorka._core.sharding import jit_on_any_mesh
+from tests.cases import KEY, case
+from tests.test_accelerators import SOLVERS
+
+SCHEDULES = {
+    "constant_schedule": lambda v: (v,),
+    "cosine_decay_schedule": lambda v: (v, 9),
+    "cosine_onecycle_schedule": lambda v: (9, v),
+    "exponential_decay": lambda v: (v, 3, 0.5),
+    "join_schedules": lambda v: ([optax.constant_schedule(v), optax.constant_schedule(0.1)], [2]),
+    "linear_onecycle_schedule": lambda v: (9, v),
+    "linear_schedule": lambda v: (v, 0.1, 9),
+    "piecewise_constant_schedule": lambda v: (1.0, {0: v}),
+    "piecewise_interpolate_schedule": lambda v: ("linear", 0.5, {2: v}),
+    "polynomial_schedule": lambda v: (v, 0.1, 2, 9),
+    "sgdr_schedule": lambda v: (
+        [{"init_value": 0.1, "peak_value": v, "warmup_steps": 1, "decay_steps": 9}],
+    ),
+    "warmup_constant_schedule": lambda v: (0.1, v, 2),
+    "warmup_cosine_decay_schedule": lambda v: (0.1, v, 2, 9),
+    "warmup_exponential_decay_schedule": lambda v: (0.1, v, 1, 3, 0.5),
+}
+RATE = 0.5
+
+
+@jax.jit
+def relaxations(solver):
+    """From zero, a step on x = 1 lands on the relaxation."""
+    state = solver.init(jorka.equations([[1.0]], 1.0), KEY)
+    return jax.vmap(lambda i: solver.step(state.replace(count=i), KEY)[0].x[0])(np.arange(4))
+
+
+def first_step(relaxation):
+    system = jorka.equations([[1.0]], 1.0)
+    return float(jorka.solve(jorka.rka(relaxation=relaxation), system, KEY, max_steps=1).x[0])
+
+
+def test_the_table_has_every_schedule_of_optax():
+    exported = {name for name in dir(optax.schedules) if name[0].islower()}
+    assert {name for name in exported if not name.startswith("inject")} <= set(SCHEDULES)
+
+
+@pytest.mark.parametrize("name", SCHEDULES)
+def test_each_schedule_is_told_from_its_sibling_and_equals_its_twin(name):
+    def solver(value):
+        return jorka.rka(relaxation=getattr(optax.schedules, name)(*SCHEDULES[name](value)))
+
+    for value in (0.5, 0.25):
+        expected = [solver(value).relaxation(step) for step in range(4)]
+        np.testing.assert_allclose(relaxations(solver(value)), expected, rtol=1e-5)
+    assert jax.tree.structure(solver(0.5)) == jax.tree.structure(solver(0.5))
+
+
+def test_a_function_is_run_with_what_it_reads_now(monkeypatch):
+    drops, rates, settings = {}, np.zeros(1), types.SimpleNamespace()
+
+    class Rate:
+        def __call__(self, count):
+            return self.value
+
+    def from_attribute(count):
+        return settings.rate
+
+    def from_global(count):
+        return RATE
+
+    rate = Rate()
+    for value in (0.5, 0.25):
+        drops[0] = rates[0] = settings.rate = rate.value = value
+        monkeypatch.setitem(globals(), "RATE", value)
+        functions = (
+            optax.piecewise_constant_schedule(1.0, drops),
+            functools.partial(_first, rates),
+            from_attribute,
+            from_global,
+            rate,
+        )
+        assert [first_step(function) for function in functions] == [value] * 5
+
+
+def _first(values, count):
+    return values[0]
+
+
+def test_functions_that_came_and_went_are_not_confused():
+    rates = [0.125, 0.25, 0.375]
+    sent = [cloudpickle.dumps(jorka.rka(relaxation=lambda _, r=r: r)) for r in rates]
+    assert [relaxations(pickle.loads(solver))[0] for solver in sent] == rates
+
+
+def test_a_function_with_side_effects_can_be_in_a_loops_carry():
+    traces = []
+
+    def halve(x):
+        traces.append(x.shape)
+        return x / 2
+
+    solver = jorka.projected(jorka.rka(), halve)
+    assert jorka.solve(solver, jorka.equations([[1.0]], 1.0), KEY, max_steps=9).x[0] == 0.5
+
+
+def test_a_comparator_is_run_on_its_present_data(compilations):
+    data = case(20, 2, 1)
+
+    def comparator(key, thresholds):
+        return y >= thresholds
+
+    for gain in (1, -1):
+        compilations.clear()
+        y = gain * data.A @ data.x
+        options = {"rounds": 3, "solver": jorka.conjugate_cimmino()}
+        result = jorka.adaptive.feedback(data.A, comparator, data.thresholds[0], KEY, **options)
+        np.testing.assert_array_equal(result.signs, y >= result.thresholds)
+    assert compilations == []
+
+
+def test_programs_for_ever_new_functions_are_let_go():
+    run = jit_on_any_mesh(keep=2)(lambda function: function())
+    programs = jax.extend.backend.get_backend().live_executables
+    gc.collect()
+    before = len(programs())
+    for value in range(12):
+        run(as_pytree_function(functools.partial(float, value)))
+    gc.collect()
+    assert len(programs()) - before <= 3
+
+
+_IN_A_NEW_PROCESS = """
+import pickle, sys
+from tests.backend import start_quick_backend
+start_quick_backend()
+from tests.robustness.test_functions import continued
+pickle.dump(continued(*pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
+"""
+
+
+def continued(runs, systems, results):
+    steps = [jax.jit(lambda solver, state: solver.step(state, KEY)[0].x)(*run) for run in runs]
+    return steps, [system.residual(np.ones(64)) for system in systems], results
+
+
+def test_everything_survives_pickle_into_a_new_process():
+    data = case(128, 64, 4)
+    solvers = [*SOLVERS.values(), jorka.rka(relaxation=optax.exponential_decay(0.5, 9, 0.5))]
+    start = jax.jit(lambda solver, system: solver.init(system, KEY))
+    runs = [(solver, start(solver, data.system)) for solver in solvers]
+    matrices = (
+        sparse.csr_array(data.A),
+        operators.compose(data.A, operators.dct_basis(64)),
+        operators.from_function(lambda x: jax.numpy.tile(x, 2), 64),
+    )
+    systems = [jorka.one_bit(A, *data.data[1:]) for A in matrices]
+    results = (
+        jorka.solve(jorka.conjugate_cimmino(), data.system, KEY),
+        jorka.recover(*data.data),
+        jorka.adaptive.propose(*data.data, KEY),
+    )
+    printed = subprocess.check_output(
+        [sys.executable, "-c", _IN_A_NEW_PROCESS],
+        input=cloudpickle.dumps((runs, systems, results)),
+        cwd=Path(__file__).parents[2],
+    )
+    chex.assert_trees_all_close(pickle.loads(printed), continued(runs, systems, results), atol=1e-4)
+
+
+def test_plain_pickle_serves_all_that_holds_no_closure():
+    for name, solver in SOLVERS.items():
+        if name != "kaczmarz":
+            assert jax.tree.structure(pickle.loads(pickle.dumps(solver))) == jax.tree.structure(
+                solver
+            )
+    result = jorka.sweep(jax.random.normal, KEY, trials=2, progress=False)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)).values, result.values)

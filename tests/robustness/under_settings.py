@@ -1,0 +1,126 @@
+"""The table of calls under one of JAX's settings, on four CPU devices: prints what goes wrong.
+
+python -m tests.robustness.under_settings SETTING ...; $CALLS is a pattern that picks calls.
+"""
+
+import contextlib
+import os
+import re
+import sys
+import traceback
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from tests.backend import start_quick_backend
+
+
+def plainly(call, d):
+    return call(d)
+
+
+def within(*settings):
+    def run(call, d):
+        with contextlib.ExitStack() as stack:
+            for setting in settings:
+                stack.enter_context(setting())
+            return call(d)
+
+    return run
+
+
+def with_generator(name):
+    def run(call, d):
+        with jax.default_prng_impl(name):
+            return call(d._replace(key=jax.random.PRNGKey(0)))
+
+    return run
+
+
+def in_bfloat16(call, d):
+    floats = ("A", "x", "y", "thresholds", "level")
+    return call(d._replace(**{name: jnp.asarray(getattr(d, name), "bfloat16") for name in floats}))
+
+
+def on_mesh(kind, is_set):
+    def run(call, d):
+        mesh = jax.make_mesh((4,), ("rows",), (kind,))
+        specs = {"A": P("rows"), "y": P("rows"), "signs": P(None, "rows")}
+        specs["thresholds"] = specs["signs"]
+        placed = {
+            name: jax.device_put(getattr(d, name), NamedSharding(mesh, spec))
+            for name, spec in specs.items()
+        }
+        with jax.set_mesh(mesh) if is_set else contextlib.nullcontext():
+            return call(d._replace(**placed))
+
+    return run
+
+
+def in_shard_map(call, d):
+    """The data differs along one axis of the mesh only; ``A`` and the key are shared."""
+    mesh = jax.make_mesh((2, 2), ("trials", "idle"), (AxisType.Auto,) * 2)
+    own = {name: getattr(d, name) for name in ("x", "y", "signs", "thresholds")}
+
+    def each(own):
+        result = call(d._replace(**{name: part[0] for name, part in own.items()}))
+        return jax.tree.map(lambda part: jnp.asarray(part)[None], result)
+
+    spread = jax.shard_map(each, mesh=mesh, in_specs=P("trials"), out_specs=P("trials"))
+    results = jax.jit(spread)(jax.tree.map(lambda part: np.stack([part, part]), own))
+    return jax.tree.map(lambda part: part[1], results)
+
+
+@contextlib.contextmanager
+def x64():
+    jax.config.update("jax_enable_x64", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", False)
+
+
+SETTINGS = {
+    "rbg": with_generator("rbg"),
+    "unsafe_rbg": with_generator("unsafe_rbg"),
+    "explicit mesh": on_mesh(AxisType.Explicit, True),
+    "explicit mesh, not set": on_mesh(AxisType.Explicit, False),
+    "automatic mesh": on_mesh(AxisType.Auto, True),
+    "shard_map": in_shard_map,
+    "disable_jit": within(jax.disable_jit),
+    "x64": within(x64),
+    "bfloat16": in_bfloat16,
+    "strict": within(
+        lambda: jax.numpy_dtype_promotion("strict"), lambda: jax.numpy_rank_promotion("raise")
+    ),
+}
+
+
+def check(name, run, call, d, expected):
+    found = jax.tree.leaves(run(call, d))
+    assert all(np.isfinite(part).all() for part in found)
+    assert all(part.dtype != jnp.bfloat16 for part in found)
+    for part, wanted in zip(found, expected or found, strict=True):
+        np.testing.assert_allclose(part, wanted, rtol=2e-3, atol=2e-3)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 4)
+    start_quick_backend()
+    from tests.robustness.calls import CALLS, DRAWS, data
+
+    warnings.simplefilter("error")
+    for name, call in (CALLS | DRAWS).items():
+        if not re.search(os.environ.get("CALLS", ""), name):
+            continue
+        expected = jax.tree.leaves(call(data(0))) if name in CALLS else None
+        for setting in sys.argv[1:]:
+            try:
+                check(name, SETTINGS[setting], call, data(0), expected)
+            except Exception:
+                print(f"{name}, under {setting}:\n{traceback.format_exc(-4)}", flush=True)
+        jax.clear_caches()
