@@ -9,6 +9,7 @@ from jax import Array
 from jorka._core import checks
 from jorka._core.arrays import as_array, with_gaps
 from jorka._core.numerics import as_inexact, is_complex, norm, reciprocal, split_parts, unit
+from jorka._core.sharding import gathered
 from jorka._systems.build import one_bit
 from jorka._systems.system import present_bits, to_iterate
 
@@ -96,8 +97,8 @@ def _pair(
     first: Any, second: Any, names: tuple[str, str] = ("estimate", "signal")
 ) -> tuple[Array, Array]:
     first, second = (
-        as_inexact(as_array(names[0], first)),
-        as_inexact(as_array(names[1], second)),
+        gathered(as_inexact(as_array(names[0], first))),
+        gathered(as_inexact(as_array(names[1], second))),
     )
     flattened = first.size == second.size and 1 in (first.ndim, second.ndim)
     if (first.shape != second.shape and not flattened) or first.size == 0:

@@ -21,6 +21,7 @@ from jorka._core import checks
 from jorka._core.arrays import as_array
 from jorka._core.numerics import as_inexact, is_complex, unit
 from jorka._core.pytree import bind
+from jorka._core.sharding import gathered
 from jorka._core.spectral import map_eigenvalues, map_singular_values
 
 __all__ = [
@@ -118,7 +119,7 @@ def _on_entries(function: Callable[..., Array], *arrays: Any, **options: Any) ->
 
 
 def _apply_to_entries(function: Projection, x: Any) -> Array:
-    x = as_inexact(as_array("x", x))
+    x = gathered(as_inexact(as_array("x", x)))
     return function(x.ravel()).reshape(x.shape)
 
 
@@ -132,7 +133,7 @@ def _on_matrix(
 
 
 def _apply_to_matrix(function: Projection, x: Any, shape: tuple[int, ...] | None) -> Array:
-    x = as_inexact(as_array("x", x))
+    x = gathered(as_inexact(as_array("x", x)))
     shape = shape or (x.shape if x.ndim == 2 else (math.isqrt(x.size),) * 2)
     checks.shape_holds(shape, x.size)
     return function(x.reshape(shape)).reshape(x.shape)

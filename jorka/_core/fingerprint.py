@@ -39,7 +39,7 @@ def fingerprint(value: Any) -> Hashable:
     return _walk(value, _DEPTH, {})
 
 
-def _walk(value: Any, depth: int, met: dict[int, int]) -> Hashable:
+def _walk(value: Any, depth: int, met: dict[int, int]) -> Any:
     def each(values: Any) -> Hashable:
         return tuple(_walk(item, depth - 1, met) for item in values)
 

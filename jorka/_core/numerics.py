@@ -45,7 +45,12 @@ def totals(*terms: Array) -> tuple[Array, ...]:
     return tuple(dot(stacked, jnp.ones(stacked.shape[1], stacked.dtype)))[: len(terms)]
 
 
+# Outside jit, lax.reduce would compile at every call.
+_compiled_once = functools.partial(jax.jit, inline=True)
+
+
 @jax.custom_jvp
+@_compiled_once
 def peaks(*values: Array) -> tuple[Array, ...]:
     """The maximum of each of several vectors of one length.
 
@@ -72,6 +77,7 @@ def _pairwise(combine: Callable[[Array, Array], Array]) -> Callable[[Any, Any], 
     return lambda first, second: tuple(map(combine, first, second))
 
 
+@_compiled_once
 def norm(value: Array) -> Array:
     """The Euclidean norm of all entries, without squaring what could over- or underflow."""
     size = jnp.abs(value).ravel()
@@ -88,6 +94,7 @@ def norms(matrix: Array, axis: int) -> Array:
     return peak.squeeze(axis) * root(jnp.square(size / peak).sum(axis))
 
 
+@_compiled_once
 def row_squares(matrix: Array) -> Array:
     """The squared norm of each row."""
     if matrix.size > 2**16:

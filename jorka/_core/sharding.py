@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import AxisType, PartitionSpec
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jorka._core.varying import in_shard_map, vary, varying_axes
 
@@ -53,6 +53,22 @@ def on_any_mesh(function: F) -> F:
         return vary(result, varying_axes((args, keywords)))
 
     return cast(F, placed)
+
+
+def methods_on_any_mesh(cls: type, *names: str) -> None:
+    """Apply :func:`on_any_mesh` to those of the methods that ``cls`` itself defines."""
+    for name in names:
+        if inspect.isfunction(method := vars(cls).get(name)):
+            setattr(cls, name, on_any_mesh(method))
+
+
+def gathered(array: jax.Array) -> jax.Array:
+    """``array``, whole on each device if explicit axes split it: they refuse reshapes and SVDs."""
+    sharding = jax.typeof(array).sharding
+    if not any(sharding.spec):
+        return array
+    mesh = sharding.mesh if isinstance(array, jax.core.Tracer) else array.sharding.mesh  # type: ignore[attr-defined]
+    return jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec()))
 
 
 def _explicit_mesh(tree: Any) -> Any:

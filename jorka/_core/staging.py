@@ -12,13 +12,33 @@ from jorka._core.pytree import PyTree, static
 
 
 def staged(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
-    """Trace ``function`` now, on arguments like ``examples``; the arrays it read become leaves.
+    """Trace ``function`` now, on arguments like ``examples``; the numbers it read become leaves.
 
     Two results have one tree structure when they trace to the same operations.
     """
     # The new lambda keeps JAX from reusing a trace that read other data.
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
-    return _Staged(list(closed.consts), _Program(closed.jaxpr, jax.tree.structure(shapes)))
+    jaxpr, numbers = _without_floats(closed.jaxpr)
+    return _Staged([*closed.consts, *numbers], _Program(jaxpr, jax.tree.structure(shapes)))
+
+
+def _without_floats(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """``jaxpr`` with further constants in place of its floats, such as a noise level; and those."""
+    variables, numbers = [], []
+
+    def lifted(atom: Any) -> Any:
+        if not (isinstance(atom, core.Literal) and np.issubdtype(atom.aval.dtype, np.floating)):
+            return atom
+        variables.append(core.Var(atom.aval))
+        numbers.append(
+            float(atom.val)
+            if atom.aval.weak_type and not atom.aval.shape
+            else np.asarray(atom.val, atom.aval.dtype)
+        )
+        return variables[-1]
+
+    equations = [e.replace(invars=[*map(lifted, e.invars)]) for e in jaxpr.eqns]
+    return jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations), numbers
 
 
 class _Program:
@@ -63,10 +83,20 @@ def _describe(jaxpr: Any) -> Hashable:
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     equations = tuple(
-        (e.primitive, *map(name, e.invars), _parameter(e.params), *map(name, e.outvars))
+        (e.primitive, *map(name, e.invars), _parameter(_settings(e)), *map(name, e.outvars))
         for e in jaxpr.eqns
     )
     return inputs, equations, tuple(map(name, jaxpr.outvars))
+
+
+def _settings(equation: Any) -> dict[str, Any]:
+    """A custom derivative is a new object at every trace, so it is known by its place in the code."""
+    settings = dict(equation.params)
+    if source := getattr(
+        getattr(settings.get("jvp_jaxpr_fun"), "debug_info", None), "func_src_info", None
+    ):
+        settings["jvp_jaxpr_fun"] = source
+    return settings
 
 
 def _parameter(value: Any) -> Hashable:

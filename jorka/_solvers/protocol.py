@@ -1,6 +1,5 @@
 """What a solver is."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ from jorka._core import checks
 from jorka._core.control import run_if, scan
 from jorka._core.numerics import unit
 from jorka._core.pytree import Compiled, PyTree
-from jorka._core.sharding import on_any_mesh
+from jorka._core.sharding import methods_on_any_mesh, on_any_mesh
 from jorka._systems.system import System, back_projection, on_sphere, to_iterate, to_signal
 
 
@@ -53,9 +52,7 @@ class Solver(PyTree):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         # So that a user's own loop runs on any mesh, as ``solve`` does.
-        for name in {"init", "step"} & set(vars(cls)):
-            if inspect.isfunction(method := vars(cls)[name]):
-                setattr(cls, name, on_any_mesh(method))
+        methods_on_any_mesh(cls, "init", "step")
 
     @on_any_mesh
     def init(self, system: System, key: Array, x0: Any = None) -> Any:

@@ -109,8 +109,8 @@ class _Estimator(PyTree):
     @classmethod
     def checked(cls, system: System, solver: Any, options: dict[str, Any]) -> "_Estimator":
         if solver is None:
-            return cls(None, Model.checked(system, **recover_system.__kwdefaults__ | options))
-        options = solve.__kwdefaults__ | {"tol": 1e-6} | options
+            return cls(None, Model.checked(system, **_defaults(recover_system) | options))
+        options = _defaults(solve) | {"tol": 1e-6} | options
         return cls(as_solver(solver), Plan.checked(system, **options))
 
     def __call__(self, system: System, key: Array, start: Array | None) -> Any:
@@ -118,6 +118,10 @@ class _Estimator(PyTree):
             return recover_model(system, self.options)
         plan = self.options.replace(x0=start) if self.options.x0 is None else self.options
         return run_plan(self.solver, system, key, plan)
+
+
+def _defaults(function: Any) -> dict[str, Any]:
+    return function.__kwdefaults__
 
 
 def _first_sequence(system: System) -> Array:

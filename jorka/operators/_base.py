@@ -12,6 +12,7 @@ from jorka._core.control import scan
 from jorka._core.keys import own_key
 from jorka._core.numerics import is_complex, norm, real_dtype
 from jorka._core.pytree import PyTree
+from jorka._core.sharding import jit_on_any_mesh, methods_on_any_mesh
 from jorka._core.varying import in_shard_map, vary, varying_axes
 
 DENSE_LIMIT = 2**27
@@ -38,6 +39,10 @@ class Operator(PyTree):
 
     # Makes NumPy leave ``array @ operator`` alone rather than build an object array.
     __array_ufunc__: ClassVar[None] = None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        methods_on_any_mesh(cls, "matvec", "rmatvec", "row_norms")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -81,17 +86,7 @@ class Operator(PyTree):
 
     def row_norms(self) -> Array:
         """Each row's Euclidean norm; by default an estimate from fixed Gaussian probes."""
-
-        def accumulate(total: Array, key: Array) -> tuple[Array, None]:
-            image = self.matvec(jax.random.normal(key, self.shape[1:], self.dtype))
-            return jnp.hypot(total, jnp.abs(image)), None
-
-        start = jnp.zeros(self.shape[0], real_dtype(self.dtype))
-        total, _ = scan(accumulate, start, jax.random.split(own_key(), _PROBES))
-        estimates = total / _PROBES**0.5
-        # Rows that differ by no more than the probes' scatter share one, far better, estimate.
-        common = norm(estimates) / self.shape[0] ** 0.5
-        return jnp.where((estimates > common / 2) & (estimates < common * 2), common, estimates)
+        return _probed_norms(self)
 
     def to_dense(self) -> Array:
         """The matrix itself. Refused above 2**27 entries."""
@@ -112,3 +107,17 @@ class Operator(PyTree):
             return jax.lax.complex(self @ x.real, self @ x.imag)
         x = x.astype(self.dtype)
         return self.matvec(x) if x.ndim == 1 else jax.vmap(self.matvec, 1, 1)(x)
+
+
+@jit_on_any_mesh(keep=64)
+def _probed_norms(A: Operator) -> Array:
+    def accumulate(total: Array, key: Array) -> tuple[Array, None]:
+        image = A.matvec(jax.random.normal(key, A.shape[1:], A.dtype))
+        return jnp.hypot(total, jnp.abs(image)), None
+
+    start = jnp.zeros(A.shape[0], real_dtype(A.dtype))
+    total, _ = scan(accumulate, start, jax.random.split(own_key(), _PROBES))
+    estimates = total / _PROBES**0.5
+    # Rows that differ by no more than the probes' scatter share one, far better, estimate.
+    common = norm(estimates) / A.shape[0] ** 0.5
+    return jnp.where((estimates > common / 2) & (estimates < common * 2), common, estimates)

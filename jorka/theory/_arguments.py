@@ -7,6 +7,7 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.arrays import as_array
+from jorka._core.sharding import gathered
 from jorka.operators import as_operator
 
 
@@ -25,12 +26,14 @@ def share(name: str, value: Any) -> Array:
 
 
 def matrix(A: Any) -> Array:
-    return checks.finite("A", as_operator(A).to_dense())
+    return checks.finite("A", gathered(as_operator(A).to_dense()))
 
 
 def sequences_of(thresholds: Any, n: int) -> Array:
     """Thresholds as ``(m, n)``, or something that broadcasts to it."""
-    thresholds = jnp.atleast_2d(checks.finite("thresholds", as_array("thresholds", thresholds)))
+    thresholds = jnp.atleast_2d(
+        checks.finite("thresholds", gathered(as_array("thresholds", thresholds)))
+    )
     if thresholds.ndim != 2 or thresholds.shape[1] not in (1, n):
         raise ValueError(f"thresholds must have shape (m, {n}), got {thresholds.shape}.")
     return jnp.broadcast_to(thresholds, (len(thresholds), n))

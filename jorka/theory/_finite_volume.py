@@ -12,7 +12,9 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.arrays import as_array
-from jorka._core.numerics import dot, norm
+from jorka._core.numerics import norm
+from jorka._core.sharding import jit_on_any_mesh
+from jorka._core.staging import staged
 from jorka.operators import as_operator
 from jorka.theory._arguments import at_least, positive, sequences_of, share
 
@@ -115,13 +117,19 @@ def gaussian_complexity(
         raise ValueError("cone and points cannot both be given; choose one.")
     rows = None if points is None else as_operator(points)
 
+    cone = None if cone is None else staged(cone, jnp.zeros(shape))
+    return _mean_supremum(keys, rows, cone, shape)
+
+
+@jit_on_any_mesh(3, keep=16)
+def _mean_supremum(keys: Array, rows: Any, cone: Any, shape: Any) -> Array:
     def supremum(key: Array) -> Array:
         g = jax.random.normal(key, shape)
         if rows is not None:
-            return jnp.abs(dot(rows, g.ravel())).max()
+            return jnp.abs(rows @ g.ravel()).max()
         return norm(g if cone is None else cone(g))
 
-    return jax.lax.map(supremum, keys, batch_size=min(trials, 50)).mean()
+    return jax.lax.map(supremum, keys, batch_size=min(len(keys), 50)).mean()
 
 
 def error_radius(distortion: Any, scale: Any, *, hamming: Any = 0.0, outside: Any = 0.0) -> Array:

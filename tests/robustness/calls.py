@@ -51,6 +51,7 @@ def stepped(solver, d, thresholds=None):
     return jorka.solve(solver, system, d.key, max_steps=3, tol=None).x
 
 
+@jax.jit
 def scanned(solver, d):
     state = solver.init(jorka.equations(d.A, d.y), d.key)
     return jax.lax.scan(solver.step, state, jax.random.split(d.key, 8))[0].x

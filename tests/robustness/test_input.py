@@ -53,11 +53,9 @@ forms = st.sampled_from(list(FORMS.values()))
 @given(
     st.integers(0, 2**31),
     st.sampled_from([1, 2**15, 2**29, 2**40, 2**59]),
-    forms | st.sampled_from(list(SPARSE_FORMS.values())),
-    forms,
-    forms,
+    st.tuples(forms | st.sampled_from(list(SPARSE_FORMS.values())), forms, forms),
 )
-def test_any_form_of_the_same_numbers_gives_the_same_system(seed, size, *chosen):
+def test_any_form_of_the_same_numbers_gives_the_same_system(seed, size, chosen):
     rng = np.random.default_rng(seed)
     A, thresholds = rng.integers(1, 8, (5, 3)) * size, rng.integers(-8, 8, (4, 5)) * size
     signs = rng.choice([-1, 1], (4, 5))
