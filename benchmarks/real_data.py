@@ -1,18 +1,25 @@
 """Checks on public data that the project does not ship: python benchmarks/real_data.py DIR
 
 DIR holds afiro.npz, adlittle.npz and galenet.npz (Netlib LPs as C x >= b), illc1033.npz and
-ash958.mtx (Harwell-Boeing), and menarche.csv (Milicer and Szczotka, 1966).
+ash958.mtx (Harwell-Boeing), menarche.csv (Milicer and Szczotka, 1966), gps.npz (the TART
+telescope), anes96.npz (American National Election Studies) and cdl_c.npz (3GPP TR 38.901).
 """
 
 import argparse
+import itertools
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
+import radio
 import scipy.io
+from reference import probit
 
 import jorka
+from jorka import priors
 from jorka.metrics import nmse_db
 
 Checks = Iterator[tuple[str, bool]]
@@ -84,6 +91,58 @@ def menarche(folder: Path) -> Checks:
         )
 
 
+def gps(folder: Path) -> Checks:
+    capture, n = np.load(folder / "gps.npz"), 65_472
+    carriers = np.exp(2j * np.pi * np.outer(np.arange(n), capture["frequencies"]))
+    columns = np.tile(capture["codes"], 4).T * carriers
+    A, rng = jorka.operators.real_part(columns), np.random.default_rng(0)
+    for antenna, signs in enumerate(np.unpackbits(capture["packed"], axis=-1)[:, :n]):
+        with warnings.catch_warnings(action="ignore", category=jorka.RecoveryWarning):
+            found, shuffled = (
+                name_of(jorka.recover(A, s, 0.0)) for s in (signs, rng.permutation(signs))
+            )
+        fit, errors = probit(np.c_[columns.real, -columns.imag, -np.ones(n)], signs)
+        x = jorka.recover(A, signs, 0.0, noise_std=1.0, unit_norm=False, offset=True).x
+        gap = np.max(np.abs(np.r_[x.real, x.imag] - fit[:-1]) / errors[:-1])
+        yield (
+            f"gps, antenna {antenna}: {found}, and {shuffled} when shuffled; with an offset, "
+            f"{gap:.2f} standard errors from the probit fit",
+            (found, shuffled) == ("CONVERGED", "UNBOUNDED") and gap < 0.5,
+        )
+
+
+def election_survey(folder: Path) -> Checks:
+    survey, options = np.load(folder / "anes96.npz"), {"noise_std": 1.0, "unit_norm": False}
+    estimate = jorka.recover(survey["A"], survey["signs"], 0.0, prior=priors.flat(), **options)
+    gap = np.max(np.abs(estimate.x - survey["fit"]) / survey["standard_errors"])
+    widths = np.max(np.abs(estimate.std / survey["standard_errors"] - 1))
+    yield (
+        f"anes96: {gap:.2f} standard errors from the probit fit, error bars within {widths:.1%}",
+        gap < 0.3 and widths < 0.1 and name_of(estimate) == "CONVERGED",
+    )
+
+
+def antennas(folder: Path) -> Checks:
+    covariance = radio.covariance(**np.load(folder / "cdl_c.npz"))
+    for pilots, snr_db in itertools.product((1, 8), (-10, 0, 10)):
+        ours, theirs = radio.channel_errors(covariance, pilots, snr_db)
+        yield (
+            f"cdl_c, {pilots} pilots at {snr_db} dB: NMSE {ours:.2f} dB, Bussgang's {theirs:.2f}",
+            # The two agree at low power, and differ by the draws' scatter.
+            ours < theirs + (0.02 if snr_db < 0 or pilots == 1 else -0.5),
+        )
+    for snr_db in (-10, 0, 10):
+        ours, theirs = radio.symbol_errors(covariance, snr_db)
+        yield (
+            f"cdl_c, QPSK at {snr_db} dB: {ours:.2%} wrong, Bussgang's {theirs:.2%}",
+            ours < theirs,
+        )
+
+
+def name_of(result: Any) -> str:
+    return jorka.Status(int(result.status)).name
+
+
 def linear_programs(folder: Path) -> Checks:
     jax.config.update("jax_enable_x64", True)
     solver = jorka.preconditioned(jorka.conjugate_cimmino())
@@ -96,7 +155,7 @@ def linear_programs(folder: Path) -> Checks:
         solution = jorka.solve(
             solver, jorka.inequalities(program["C"], program["b"]), KEY, tol=1e-8
         )
-        status = jorka.Status(int(solution.status)).name
+        status = name_of(solution)
         yield f"{name}: {status} after {solution.steps} steps", status == expected
 
 
@@ -104,7 +163,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, metavar="DIR")
     folder, failures = parser.parse_args().folder, 0
-    for checks in (ill_conditioned, sparse_and_dense, menarche, linear_programs):
+    for checks in (
+        ill_conditioned,
+        sparse_and_dense,
+        menarche,
+        gps,
+        election_survey,
+        antennas,
+        linear_programs,
+    ):
         for finding, passed in checks(folder):
             print("ok    " if passed else "FAILED", finding, flush=True)
             failures += not passed

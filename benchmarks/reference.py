@@ -70,6 +70,17 @@ def hit_and_run(
     return np.concatenate(draws[steps // 2 :])
 
 
+def probit(A: np.ndarray, signs: np.ndarray) -> Bounds:
+    """The maximum-likelihood fit for noise of level 1, and its standard errors."""
+    rows, x = A * np.where(signs > 0, 1.0, -1.0)[:, None], np.zeros(A.shape[1])
+    for _ in range(25):
+        margins = rows @ x
+        slopes = np.exp(stats.norm.logpdf(margins) - special.log_ndtr(margins))
+        covariance = np.linalg.inv(rows.T @ (rows * (slopes * (slopes + margins))[:, None]))
+        x = x + covariance @ (rows.T @ slopes)
+    return x, np.sqrt(np.diag(covariance))
+
+
 def _cavity(mean: np.ndarray, variance: np.ndarray, sites: np.ndarray) -> Bounds:
     precision = 1 / variance - sites[0]
     return (mean / variance - sites[1]) / precision, 1 / precision

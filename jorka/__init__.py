@@ -6,14 +6,16 @@ from jorka import (
     metrics,
     operators,
     plot,
+    priors,
     problems,
     projections,
     streams,
     theory,
 )
 from jorka._driver import Solution, solve
-from jorka._recovery.estimate import Estimate, RecoveryWarning
+from jorka._recovery.estimate import Estimate
 from jorka._recovery.recover import recover, recover_system
+from jorka._recovery.warning import RecoveryWarning
 from jorka._sampling import Bits, gaussian_dither, no_dither, sample, uniform_dither
 from jorka._solvers.block_skm import block_skm
 from jorka._solvers.cimmino import conjugate_cimmino
@@ -61,6 +63,7 @@ __all__ = [
     "operators",
     "plot",
     "preconditioned",
+    "priors",
     "problems",
     "projected",
     "projections",

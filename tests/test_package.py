@@ -19,7 +19,7 @@ LAYERS = [
     {"metrics", "theory", "problems", "streams"},
     {"_solvers", "baselines"},
     {"_stopping", "_driver"},
-    {"_recovery"},
+    {"_recovery", "priors"},
     {"adaptive"},
     {"_sweep"},
     {"plot"},

@@ -89,6 +89,12 @@ def probability(name: str, value: Any) -> Any:
     return number_where(name, value, lambda v: (v >= 0) & (v <= 1), "from 0 to 1")
 
 
+def flag(name: str, value: Any) -> bool:
+    if is_traced(value) or np.ndim(value) or value not in (True, False):
+        raise TypeError(f"{name} must be True or False, and not traced; got {value!r}.")
+    return bool(value)
+
+
 def one_of(name: str, value: Any, options: Sequence[Any]) -> Any:
     if not (value is None or isinstance(value, str)) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")

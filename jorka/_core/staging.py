@@ -90,7 +90,7 @@ def _describe(jaxpr: Any) -> Hashable:
 
 
 def _settings(equation: Any) -> dict[str, Any]:
-    """A custom derivative is a new object at every trace, so it is known by its place in the code."""
+    """A custom derivative is a new object at every trace, so it is known by its source line."""
     settings = dict(equation.params)
     if source := getattr(
         getattr(settings.get("jvp_jaxpr_fun"), "debug_info", None), "func_src_info", None

@@ -1,26 +1,20 @@
 """The result of ``recover``, in the user's units and with an honest status."""
 
-import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.numerics import reciprocal, totals
-from jorka._recovery.beliefs import average
+from jorka._core.control import run_if
+from jorka._core.numerics import dot, join_parts, norm, reciprocal, row_squares, totals
+from jorka._recovery import evidence
+from jorka._recovery.couplings.sites import FREE_SWEEPS
+from jorka._recovery.graph import Graph
 from jorka._recovery.iteration import Sweep
 from jorka._recovery.model import Model
-from jorka._recovery.units import Units
 from jorka._status import Status
-from jorka._systems.system import System, to_signal
-
-# Residuals this many times their expected square contradict the stated noise.
-_MISFIT = 25
-# A direction is a guess if it explains under this share of the signal's energy, or if the noise has
-# this many times the signal's power.
-_LEAST_EXPLAINED, _MOST_NOISE = 0.02, 16
+from jorka._systems.system import System
 
 
 class Estimate(NamedTuple):
@@ -32,8 +26,8 @@ class Estimate(NamedTuple):
         std: Each entry's posterior standard deviation.
         noise_std: The noise on one comparison, of both kinds together; as given, or estimated.
         comparator_std: The part of it that is drawn anew for each bit.
-        direction_only: True for ditherless data. ``x`` then has unit norm, and ``std`` and the
-            noise are relative to that.
+        direction_only: True for ditherless data, unless ``unit_norm=False``. ``x`` then has unit
+            norm, and ``std`` and the noise are relative to that.
         suspect: With ``robust=True``, which measurements more likely than not were hit by an
             impulse or hold a flipped bit; otherwise ``None``.
         steps: The sweeps that led to ``x``.
@@ -49,115 +43,102 @@ class Estimate(NamedTuple):
     steps: Array
 
 
-class RecoveryWarning(RuntimeWarning):
-    """``recover`` ended with a status other than ``CONVERGED``; the message says why."""
-
-
-def conclude(sweep: Sweep, system: System, units: Units, model: Model, per_bit: bool) -> Estimate:
-    ditherless = jnp.bool_(False) if system.ditherless is None else system.ditherless
-    usable = is_valid(system, model) & jnp.isfinite(sweep.change)
-    status = jnp.where(sweep.settled, Status.CONVERGED.value, Status.MAX_STEPS.value)
-    contradicted, unbounded = _diagnose(sweep, system, units, model, per_bit)
-    status = jnp.where(contradicted, Status.INFEASIBLE.value, status)
-    status = jnp.where(usable, status, Status.DIVERGED.value)
-    status = jnp.where(
-        unbounded & ~ditherless | _says_nothing(sweep, system), Status.UNBOUNDED.value, status
+def conclude(sweep: Sweep, graph: Graph, system: System, model: Model, per_bit: bool) -> Estimate:
+    size = evidence.size_of(sweep, graph, system, model)
+    status = _status(sweep, graph, system, model, per_bit, size.is_free)
+    usable = model.is_valid(system) & jnp.isfinite(sweep.change)
+    x, variance = graph.signal(sweep.unknowns.mean), _variance(sweep, graph)
+    variance += jnp.square(graph.linear_part(size.doubt))
+    variance, unit = run_if(
+        graph.direction_only,
+        lambda: _on_sphere(x, variance, sweep, graph),
+        (variance, graph.units.signal),
     )
-    status = jnp.where(is_valid(system, model), status, Status.INVALID_INPUT.value)
+    x = jnp.where(usable, x * unit, 0)
+    std = jnp.where(usable, jnp.sqrt(variance.reshape(-1, system.unknowns).sum(0)) * unit, jnp.inf)
 
-    x = to_signal(system, jnp.where(usable, sweep.signal.mean, 0) * units.signal)
-    variance = sweep.signal.variance.reshape(-1, system.unknowns).sum(0)
-    std = jnp.where(usable, jnp.sqrt(variance) * units.signal, jnp.inf)
-    shared, comparator, corrupt = sweep.likelihood.report()
-    noise_std, comparator_std = (
-        jnp.where(usable, jnp.sqrt(level) * units.measurement, jnp.inf)
-        for level in (shared + comparator, comparator)
-    )
+    shared, comparator, corrupt = sweep.factors.likelihood.report()
+    levels = [jnp.sqrt(v) * unit * graph.units.row for v in (shared + comparator, comparator)]
+    if model.noise_std is not None:
+        given = jnp.asarray(model.noise_std, std.dtype)
+        levels = [given, given * int(per_bit)]
     suspect = None
     if corrupt is not None:
         suspect = usable & (corrupt > 0.5).reshape(system._channels, -1).any(0)
-    shape = model.shape or x.shape
     return Estimate(
-        x.reshape(shape),
-        status.astype(jnp.int32),
-        std.reshape(shape),
-        noise_std,
-        comparator_std,
-        ditherless,
+        (join_parts(x) if system._complex_signal else x).reshape(model.shape),
+        status,
+        std.reshape(model.shape),
+        jnp.where(usable, levels[0], jnp.inf),
+        jnp.where(usable, levels[1], jnp.inf),
+        jnp.bool_(False) if graph.direction_only is None else graph.direction_only,
         suspect,
         sweep.steps,
     )
 
 
-def is_valid(system: System, model: Model) -> Array:
-    level = model.noise_std
-    return system.valid if level is None else system.valid & (level >= 0) & jnp.isfinite(level)
-
-
-def _diagnose(
-    sweep: Sweep, system: System, units: Units, model: Model, per_bit: bool
-) -> tuple[Array, Array]:
-    """Whether the bits contradict the stated noise, and whether they leave the size free."""
-    lower, upper = units.bounds(system.lower), units.bounds(system.upper)
-    predicted, (score, curvature, _) = sweep.rows.mean, sweep.verdict
-    has_lower, has_upper = jnp.isfinite(system.lower), jnp.isfinite(system.upper)
-    nearer = jnp.where(jnp.abs(predicted - lower) < jnp.abs(predicted - upper), lower, upper)
-    nearer = jnp.where(has_lower | has_upper, nearer, 0)
-    flags = (flag.astype(lower.dtype) for flag in (has_lower, has_upper, lower > upper))
-    surprise, expected, on_size, reach, size, lowers, uppers, crossed = totals(
-        score**2,
-        jnp.abs(curvature),
-        # The information on the logarithm of the signal's size, which only thresholds carry.
-        jnp.abs(curvature) * nearer**2,
-        nearer**2,
-        predicted**2 + sweep.rows.variance + sweep.likelihood.report().variance,
-        *flags,
+def _status(
+    sweep: Sweep, graph: Graph, system: System, model: Model, per_bit: bool, size_is_free: Array
+) -> Array:
+    dtype, stated = system.A.dtype, jnp.asarray(model.prior._fixes_scale())
+    flags = jnp.isfinite(system.lower), jnp.isfinite(system.upper), system.lower > system.upper
+    flags += (system.row_norms > 0,)
+    lowers, uppers, crossed, rows = (
+        count > 0 for count in totals(*(f.astype(dtype) for f in flags))
     )
-    contradicted = (crossed > 0) & (not per_bit and not model.robust)
+    contradicted = crossed & (not per_bit and not model.robust)
     if model.noise_std is not None:
-        contradicted |= surprise * reciprocal(expected) > _MISFIT
-    mostly_open = lowers + uppers < 1.5 * len(lower)
-    drifting = mostly_open & (on_size < 4) & (size > 10 * reach)
-    return contradicted, (lowers == 0) | (uppers == 0) | drifting
-
-
-def _says_nothing(sweep: Sweep, system: System) -> Array:
-    silent = ~(system.row_norms > 0).any()
+        contradicted |= evidence.contradicts_noise(sweep)
+    direction_only: Any = False if graph.direction_only is None else graph.direction_only
+    unbounded = ~rows | size_is_free | ~((lowers & uppers) | stated | direction_only)
     if system.ditherless is not None:
-        faint = average(sweep.signal.mean**2) < _LEAST_EXPLAINED
-        silent |= system.ditherless & (faint | (sweep.likelihood.report().variance > _MOST_NOISE))
-    return silent
+        # In real units, a prior that learns nothing from the bits is honest without a signal.
+        tested = system.ditherless & (direction_only | (~stated & model.prior._learns_scale))
+        unbounded |= run_if(tested, lambda: ~evidence.shows_signal(sweep, system, model), tested)
+    status = jnp.where(sweep.settled, Status.CONVERGED.value, Status.MAX_STEPS.value)
+    for present, code in (
+        (contradicted, Status.INFEASIBLE),
+        (unbounded, Status.UNBOUNDED),
+        (~jnp.isfinite(sweep.change) & (lowers & uppers & rows), Status.DIVERGED),
+        (~model.is_valid(system), Status.INVALID_INPUT),
+    ):
+        status = jnp.where(present, code.value, status)
+    return status.astype(jnp.int32)
 
 
-def warn_unless_converged(estimate: Estimate, system: System) -> None:
-    if checks.is_traced(estimate.status):
-        return
-    status = Status(checks.on_host(estimate.status))
-    if status != Status.CONVERGED:
-        message = f"recover ended with {status.name}: {_cause(status, system)}"
-        warnings.warn(message, RecoveryWarning, stacklevel=4)
+def _signal_root(sweep: Sweep, graph: Graph) -> Array | None:
+    root = sweep.coupling.covariance_root()
+    return None if root is None else jax.vmap(graph.linear_part, 1, 1)(root)
 
 
-def _cause(status: Status, system: System) -> str:
-    if status == Status.UNBOUNDED:
-        if not np.any(system.row_norms):
-            return "A is zero, so the bits say nothing of the signal."
-        if system.ditherless:
-            return "the signs look like noise, and point in no direction. Check A, or add bits."
-        if not (np.isfinite(system.lower).any() and np.isfinite(system.upper).any()):
-            return "all signs are alike. Use a dither that covers the measurements' range."
-        return (
-            "the bits do not fix the signal's size, as the dither is far too narrow or the bits "
-            "too few. Trust only the direction, and widen the dither to the measurements' range."
-        )
-    if status == Status.INFEASIBLE:
-        return (
-            "the bits contradict the stated noise. Leave noise_std and noise unset to have them "
-            "estimated, or pass robust=True."
-        )
-    if status == Status.INVALID_INPUT:
-        return "the system was built from malformed data."
-    return (
-        "the iteration did not settle. There may be too few bits for the signal, a wrong "
-        "sparsity or rank, or outliers (try robust=True); max_steps allows more sweeps."
+def _variance(sweep: Sweep, graph: Graph) -> Array:
+    if graph.basis is not None and (root := _signal_root(sweep, graph)) is not None:
+        return row_squares(root)
+    prior, unknowns, coupling = sweep.factors.prior, sweep.unknowns, sweep.coupling
+    variance = coupling.variances(unknowns) + prior.overlooked(
+        sweep.seen, unknowns, coupling.likelihood_terms()
     )
+    if (caution := prior.caution()) is not None:
+        variance *= caution.distrust
+    if sweep.wandering is not None:
+        # The rivals that kept it from settling may be as good as the answer that it came to.
+        _, centre, spread = sweep.wandering
+        rivals = spread / sweep.gain**2 + jnp.square(centre / sweep.gain - unknowns.mean)
+        variance += jnp.where(sweep.steps > FREE_SWEEPS, rivals, 0)
+    return graph.signal_variance(variance)
+
+
+def _on_sphere(x: Array, variance: Array, sweep: Sweep, graph: Graph) -> tuple[Array, Array]:
+    """The variance without its part along ``x``, and the factor that gives ``x`` unit norm."""
+    length = norm(x)
+    u = x * reciprocal(length)
+    if (root := _signal_root(sweep, graph)) is None:
+        others = jnp.maximum(totals(u**2 * variance)[0] - u**2 * variance, 0)
+        variance = variance * jnp.square(1 - u**2) + u**2 * others
+    else:
+        variance *= row_squares(root - u[:, None] * dot(u, root)[None]) * reciprocal(
+            row_squares(root)
+        )
+    # The signal is longer than its mean, and so is turned less by the same error.
+    cosine = length * reciprocal(jnp.sqrt(length**2 + totals(variance)[0]))
+    return variance * cosine, reciprocal(length)

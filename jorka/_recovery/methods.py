@@ -1,4 +1,4 @@
-"""Choosing the coupling and the likelihood from the data, in a trace or outside one."""
+"""Choosing the coupling and the likelihood, in a trace or outside one."""
 
 from typing import Any, NamedTuple
 
@@ -8,21 +8,24 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.control import run_if
+from jorka._core.pytree import PyTree, static
 from jorka._core.sharding import jit_on_any_mesh
 from jorka._recovery.couplings.exact import Exact
 from jorka._recovery.couplings.matrix_free import MatrixFree
 from jorka._recovery.couplings.message_passing import MessagePassing
-from jorka._recovery.estimate import Estimate, conclude, is_valid
+from jorka._recovery.estimate import Estimate, conclude
+from jorka._recovery.graph import graph_of, units_for
 from jorka._recovery.independence import looks_independent
 from jorka._recovery.iteration import iterate
+from jorka._recovery.likelihoods.choice import has_comparator_noise
 from jorka._recovery.model import Model
-from jorka._recovery.units import Normalised, Units, units_of
+from jorka._recovery.units import Rows, Units
 from jorka._status import Status
 from jorka._systems.system import System
 from jorka.operators._base import refuse_huge
 from jorka.operators._dense import Dense
 
-COUPLINGS: dict[str, Any] = {
+_COUPLINGS: dict[str, Any] = {
     "exact": Exact,
     "message_passing": MessagePassing,
     "matrix_free": MatrixFree,
@@ -32,62 +35,74 @@ _FEWEST_FOR_MESSAGES = 64
 _MESSAGE_SWEEPS = 60
 
 
+def choose_method(system: System, model: Model, per_bit: bool) -> tuple[str, bool]:
+    """The coupling, and whether to try message passing first if ``A`` looks independent."""
+    (n, d), dense = system.A.shape, isinstance(system.A, Dense)
+    if model.method == "exact":
+        refuse_huge("method='exact'", (d, d), system.A.dtype, "use method='matrix_free'")
+    if model.method != "auto":
+        return model.method, False
+    affordable = d <= 2048 and n * d * d <= 2**35 if dense else d <= 1024 and n * d <= 2**22
+    # The bits' own sites dominate a small problem's sweep, so there the short cut saves little.
+    worth_it = min(n, d) >= _FEWEST_FOR_MESSAGES and not (per_bit and n * d * d < 2**24)
+    applies = dense and model.prior._on_entries and not model.offset
+    return "exact" if affordable else "matrix_free", applies and worth_it
+
+
 class _Problem(NamedTuple):
     system: System
-    units: Units
     model: Model
-    max_steps: int
+    units: Units
 
 
-class _Findings(NamedTuple):
-    """What the data looks like; None where the question does not arise."""
-
-    independent: Any
-    per_bit: Any
-
-
-def estimate_by(method: str, system: System, model: Model, max_steps: int) -> Estimate:
-    """Compiles only the branches that the findings, as far as they are concrete, leave open."""
-    thorough = _thorough_method(system, method)
-    is_large = min(system.A.shape) >= _FEWEST_FOR_MESSAGES
-    units, findings = _survey(
-        system, model, method == "auto" and is_large and isinstance(system.A, Dense)
-    )
-    problem, findings = (
-        _Problem(system, units, model, max_steps),
-        _Findings(*map(checks.on_host, findings)),
-    )
-    if not any(map(checks.is_traced, jax.tree.leaves((problem, findings)))):
-        return _branch(problem, findings, thorough)
-    traced = _Findings(*(found if checks.is_traced(found) else None for found in findings))
-    known = _Findings(*(None if checks.is_traced(found) else found for found in findings))
-    return _branch_in_trace(problem, traced, known, thorough)
+def estimate(system: System, model: Model) -> Estimate:
+    """Outside a trace the findings are plain flags, and only the branch they name is compiled."""
+    units, *findings = _survey(system, model)
+    problem = _Problem(system, model, units)
+    independent, per_bit = (_Finding.of(found) for found in findings)
+    traced = any(map(checks.is_traced, jax.tree.leaves((problem, findings))))
+    # A jit of its own, so that a repeated vmap finds the program compiled.
+    return (_branch_in_trace if traced else _branch)(problem, independent, per_bit)
 
 
-# A jit of its own, so that a repeated vmap finds the program compiled.
-@jit_on_any_mesh(2, 3)
-def _branch_in_trace(
-    problem: _Problem, traced: _Findings, known: _Findings, thorough: str
-) -> Estimate:
-    findings = (k if t is None else t for t, k in zip(traced, known, strict=True))
-    return _branch(problem, _Findings(*findings), thorough)
+class _Finding(PyTree):
+    """A flag that stays a Python one across ``jit`` if it is known."""
+
+    traced: Array | None
+    known: bool = static()
+
+    @classmethod
+    def of(cls, flag: Any) -> "_Finding":
+        return cls(flag, False) if checks.is_traced(flag) else cls(None, bool(checks.on_host(flag)))
+
+    @property
+    def value(self) -> Any:
+        return self.known if self.traced is None else self.traced
 
 
-def _branch(problem: _Problem, findings: _Findings, thorough: str) -> Estimate:
-    independent, per_bit = findings
+@jit_on_any_mesh(keep=64)
+def _survey(system: System, model: Model) -> tuple[Units, Any, Any]:
+    units, independent = units_for(system, model), None
+    if choose_method(system, model, False)[1]:
+        independent = looks_independent(Rows.of(system.A, 1 / units.row, system.row_norms))
+    return units, independent, has_comparator_noise(system, model)
 
+
+def _branch(problem: _Problem, independent: _Finding, crossed: _Finding) -> Estimate:
     def fit(per_bit: bool, wanted: Any) -> Estimate:
-        # The bits' own sites dominate a small problem's sweep, so there the short cut saves little.
-        n, d = problem.system.A.shape
-        if independent is None or independent is False or (per_bit and n * d * d < 2**24):
-            return _fit(problem, wanted, thorough, per_bit, False)
-        quick = _fit(problem, wanted & independent, "message_passing", per_bit, True)
+        method, quick_first = choose_method(problem.system, problem.model, per_bit)
+        if not quick_first or independent.value is False:
+            return _fit(problem, wanted, method, per_bit, False)
+        quick = _fit(problem, wanted & independent.value, "message_passing", per_bit, True)
         failed = wanted & (checks.on_host(quick.status) != Status.CONVERGED.value)
-        return _refit(problem, failed, quick, thorough, per_bit)
+        return _refit(problem, failed, quick, method, per_bit)
 
-    if not checks.is_traced(per_bit):
-        return fit(problem.model.noise == "comparator" or bool(per_bit), True)
-    return run_if(per_bit, lambda: fit(True, per_bit), fit(False, ~per_bit))
+    if crossed.traced is None:
+        return fit(problem.model.noise == "comparator" or crossed.known, True)
+    return run_if(crossed.traced, lambda: fit(True, crossed.traced), fit(False, ~crossed.traced))
+
+
+_branch_in_trace = jit_on_any_mesh(keep=32)(_branch)
 
 
 def _refit(
@@ -102,37 +117,13 @@ def _refit(
     return run_if(failed, lambda: in_turn(problem, failed, quick), quick)
 
 
-def _thorough_method(system: System, method: str) -> str:
-    n, d = system.A.shape
-    if method == "exact":
-        refuse_huge("method='exact'", (d, d), system.A.dtype, "use method='matrix_free'")
-    if method != "auto":
-        return method
-    if isinstance(system.A, Dense):
-        return "exact" if d <= 2048 and n * d * d <= 2**35 else "matrix_free"
-    return "exact" if d <= 1024 and n * d <= 2**22 else "matrix_free"
-
-
-@jit_on_any_mesh(2)
-def _survey(system: System, model: Model, may_be_quick: bool) -> tuple[Units, _Findings]:
-    units = units_of(system)
-    independent = looks_independent(Normalised.of(system, units)) if may_be_quick else None
-    return units, _Findings(independent, model.detect_comparator_noise(system))
-
-
-@jit_on_any_mesh(2, 3, 4)
+@jit_on_any_mesh(2, 3, 4, keep=32)
 def _fit(problem: _Problem, wanted: Array, method: str, per_bit: bool, brief: bool) -> Estimate:
     """Trials that are not ``wanted`` take no sweeps, and so cost the others nothing."""
-    system, units, model, max_steps = problem
-    budget = jnp.minimum(max_steps, _MESSAGE_SWEEPS) if brief else max_steps
-    A, prior = Normalised.of(system, units), model.prior(system)
+    system, model, units = problem
+    budget = min(model.max_steps, _MESSAGE_SWEEPS) if brief else model.max_steps
+    graph = graph_of(system, model, units, method, per_bit)
     sweep = iterate(
-        COUPLINGS[method].start(A, prior.pooled),
-        model.likelihood(system, units, per_bit),
-        prior,
-        A.row_squares,
-        system.A.shape[1],
-        ditherless=system.ditherless,
-        budget=jnp.where(wanted & is_valid(system, model), budget, 0),
+        graph, _COUPLINGS[method], jnp.where(wanted & model.is_valid(system), budget, 0)
     )
-    return conclude(sweep, system, units, model, per_bit)
+    return conclude(sweep, graph, system, model, per_bit)

@@ -6,12 +6,14 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.arrays import as_array
-from jorka._recovery.estimate import Estimate, warn_unless_converged
-from jorka._recovery.methods import estimate_by
+from jorka._recovery import methods
+from jorka._recovery.estimate import Estimate
 from jorka._recovery.model import Model
+from jorka._recovery.warning import check_units, warn_unless_converged
 from jorka._solvers.protocol import check_system
 from jorka._systems.build import one_bit
 from jorka._systems.system import System
+from jorka.priors import Prior
 
 
 def recover(
@@ -19,11 +21,14 @@ def recover(
     signs: Any,
     thresholds: Any,
     *,
+    prior: Prior | None = None,
     sparsity: int | str | None = None,
     rank: int | None = None,
     shape: tuple[int, ...] | None = None,
     noise_std: Any = None,
     robust: bool = False,
+    unit_norm: bool | None = None,
+    offset: bool = False,
     key: Array | None = None,
     noise: str = "auto",
     method: str = "auto",
@@ -40,11 +45,18 @@ def recover(
         A: The sensing matrix or operator, as for :func:`one_bit`.
         signs: The bits, as for :func:`one_bit`.
         thresholds: What they were compared with.
-        sparsity: The number of non-zeros, or ``"auto"`` for any sparse or compressible signal.
-        rank: The rank of a matrix signal.
-        shape: The shape of ``x``. It is taken from ``A`` if that is ``(n, n1, n2)``.
-        noise_std: The noise level, if it is known.
+        prior: What is known of the signal, from :mod:`jorka.priors`. By default its entries are
+            independent, with a learned mean and size, and the bits may overrule that.
+        sparsity: Short for ``prior=priors.sparse(sparsity)``.
+        rank: Short for ``prior=priors.low_rank(shape, rank)``.
+        shape: The shape of ``x``. By default the prior's, or ``(n1, n2)`` if ``A`` is
+            ``(n, n1, n2)``.
+        noise_std: The noise level if it is known: a scalar, or one for each measurement.
         robust: Allow for impulses and flipped bits, and report the suspect measurements.
+        unit_norm: For thresholds that are all zero. ``True`` gives the signal's direction, with
+            the noise relative to it. ``False`` gives it in real units, and needs ``noise_std`` or
+            a prior that fixes the scale. ``None`` is ``True``, with a warning if noise is given.
+        offset: Learn one unknown bias common to all thresholds.
         key: Not needed: the result is deterministic, and the same for every key.
         noise: ``"measurement"`` if a measurement's comparisons share their noise,
             ``"comparator"`` if each draws its own, or ``"auto"`` to tell from the bits.
@@ -64,11 +76,26 @@ def recover(
         checks.prng_key(key)
     if isinstance(A, list | tuple):
         A = as_array("A", A)
-    if shape is None and len(getattr(A, "shape", ())) == 3:
+    if (
+        shape is None
+        and getattr(prior, "_shape", None) is None
+        and len(getattr(A, "shape", ())) == 3
+    ):
         shape = A.shape[1:]
     system = one_bit(A, signs, thresholds, layout=layout, real_signal=real_signal)
     model = Model.checked(
-        system, noise_std, sparsity, rank, shape, noise, robust, method, max_steps
+        system,
+        prior=prior,
+        sparsity=sparsity,
+        rank=rank,
+        shape=shape,
+        noise_std=noise_std,
+        robust=robust,
+        unit_norm=unit_norm,
+        offset=offset,
+        noise=noise,
+        method=method,
+        max_steps=max_steps,
     )
     return recover_model(system, model)
 
@@ -76,11 +103,14 @@ def recover(
 def recover_system(
     system: System,
     *,
+    prior: Prior | None = None,
     sparsity: int | str | None = None,
     rank: int | None = None,
     shape: tuple[int, ...] | None = None,
     noise_std: Any = None,
     robust: bool = False,
+    unit_norm: bool | None = None,
+    offset: bool = False,
     noise: str = "auto",
     method: str = "auto",
     max_steps: int = 200,
@@ -93,12 +123,24 @@ def recover_system(
     Array([5.], dtype=float32)
     """
     model = Model.checked(
-        check_system(system), noise_std, sparsity, rank, shape, noise, robust, method, max_steps
+        check_system(system),
+        prior=prior,
+        sparsity=sparsity,
+        rank=rank,
+        shape=shape,
+        noise_std=noise_std,
+        robust=robust,
+        unit_norm=unit_norm,
+        offset=offset,
+        noise=noise,
+        method=method,
+        max_steps=max_steps,
     )
     return recover_model(system, model)
 
 
 def recover_model(system: System, model: Model) -> Estimate:
-    estimate = estimate_by(model.method, system, model, model.max_steps)
-    warn_unless_converged(estimate, system)
+    check_units(system, model)
+    estimate = methods.estimate(system, model)
+    warn_unless_converged(estimate, system, model)
     return estimate

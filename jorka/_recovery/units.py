@@ -1,5 +1,7 @@
 """The problem in units in which rows of ``A`` and measurements are of order 1."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,35 +26,53 @@ class Units(PyTree):
         return self.measurement / self.row
 
     def bounds(self, values: Array) -> Array:
-        return jnp.clip(values / self.measurement, -_OPEN, _OPEN)
+        return clipped(values / self.measurement)
 
 
-def units_of(system: System) -> Units:
+def clipped(bounds: Array) -> Array:
+    return jnp.clip(bounds, -_OPEN, _OPEN)
+
+
+def guesses(system: System, unit: Array) -> Array:
+    """Each measurement, roughly and in ``unit``: the middle of its interval, or its one bound."""
+    reach = 2 * bound_scale(system)
+    lower, upper = (
+        jnp.clip(b, -reach, reach) * reciprocal(unit) for b in (system.lower, system.upper)
+    )
+    has_lower, has_upper = jnp.isfinite(system.lower), jnp.isfinite(system.upper)
+    return (jnp.where(has_lower, lower, upper) + jnp.where(has_upper, upper, lower)) / 2
+
+
+def units_of(system: System, signal_size: Any, noise_size: Any) -> Units:
+    """From the bounds or, without dither, from the first of the two sizes that is not 0."""
     n, d = system.A.shape
     row = norm(system.row_norms) / n**0.5
     row = jnp.where(row > 0, row, 1)
-    # A guess at each measurement: the middle of its interval, or the one bound that it has.
     scale = bound_scale(system)
-    lower, upper = (jnp.clip(b * reciprocal(scale), -2, 2) for b in (system.lower, system.upper))
-    has_lower, has_upper = jnp.isfinite(system.lower), jnp.isfinite(system.upper)
-    guess = (jnp.where(has_lower, lower, upper) + jnp.where(has_upper, upper, lower)) / 2
-    size = scale * jnp.sqrt(totals(guess**2)[0] / n + 1 / n)
+    lower, upper = system.lower, system.upper
+    size = scale * jnp.sqrt(totals(guesses(system, scale) ** 2)[0] / n + 1 / n)
     # If zero agrees with every bit, about d bounds lie nearer than the signal may.
     size = jnp.where(((lower > 0) | (upper < 0)).any(), size, d * size)
-    # Without dither the signal is taken to have unit norm.
-    return Units(row, jnp.where(size > 0, size, row / d**0.5))
+    for fallback in (signal_size * row, noise_size, row / d**0.5):
+        size = jnp.where(size > 0, size, fallback)
+    return Units(row, size.astype(row.dtype))
 
 
-class Normalised(PyTree):
-    """``A`` over the size of its rows, without a copy."""
+class Rows(PyTree):
+    """``gain * A`` without a copy, and the squared norms of its rows."""
 
     A: Operator
     gain: Array
-    row_squares: Array
+    squares: Array
 
     @classmethod
-    def of(cls, system: System, units: Units) -> "Normalised":
-        return cls(system.A, 1 / units.row, jnp.square(system.row_norms / units.row))
+    def of(cls, A: Operator, gain: Any = 1.0, norms: Array | None = None) -> "Rows":
+        gain = jnp.asarray(gain, A.dtype)
+        return cls(A, gain, jnp.square(gain * (A.row_norms() if norms is None else norms)))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.A.shape
 
     @property
     def dtype(self) -> np.dtype:
@@ -63,3 +83,6 @@ class Normalised(PyTree):
 
     def rmatvec(self, y: Array) -> Array:
         return self.A.rmatvec(y * self.gain)
+
+    def to_dense(self) -> Array:
+        return self.A.to_dense() * self.gain

@@ -19,6 +19,7 @@ from jorka._systems.tightening import Tally, add_sequences, empty_tally, real_bi
 from jorka.operators import Operator
 from jorka.operators._convert import is_stored, with_precision, wrap
 from jorka.operators._real_form import real_form
+from jorka.operators._real_part import RealPart, has_two_channels
 
 
 def one_bit(
@@ -61,7 +62,7 @@ def inequalities(C: Any, b: Any) -> System:
     """The system ``C x >= b``."""
     operator = wrap(C, "C")
     b = _bound("b", b, operator)
-    if is_complex(operator.dtype) or is_complex(b.dtype):
+    if has_two_channels(operator) or is_complex(b.dtype):
         raise TypeError("C and b must be real; use intervals() to bound I and Q apart.")
     built = _from_bounds(operator, b, jnp.inf, False, False)
     return _finish(operator, *built, matrix="C", bounds="b")
@@ -131,7 +132,7 @@ def _from_bounds(
     A: Operator, lower: Any, upper: Any, real_signal: bool, may_be_signs: bool
 ) -> tuple[System, Array]:
     dtype = working_dtype(A, lower, upper)
-    two_channels = any(is_complex(part.dtype) for part in (A, lower, upper))
+    two_channels = has_two_channels(A) or is_complex(lower.dtype) or is_complex(upper.dtype)
 
     def full(bound: Array) -> Array:
         bound = jnp.broadcast_to(bound.ravel(), A.shape[:1])
@@ -158,9 +159,12 @@ def _assemble(
     real_signal: bool,
 ) -> tuple[System, Array]:
     two_channels = len(lower) != given.shape[0]
-    complex_signal = two_channels and not real_signal
+    if two_channels and isinstance(given, RealPart):
+        raise TypeError("A is a real part, so its signs or bounds must be real; or pass A whole.")
+    is_split = two_channels or isinstance(given, RealPart)
+    complex_signal = is_split and not real_signal
     A = with_precision(given, lower.dtype)
-    A = real_form(A, complex_signal) if two_channels else A
+    A = real_form(A, complex_signal) if is_split else A
     norms = A.row_norms()
     fault = first_fault({Fault.MATRIX: ~jnp.isfinite(norms).all(), **faults})
     norms = without_stray_rows(A, norms, lower, upper)

@@ -10,6 +10,7 @@ from jorka._core import checks
 from jorka._core.arrays import with_gaps
 from jorka._core.numerics import is_complex, real_dtype
 from jorka.operators import Operator
+from jorka.operators._real_part import has_two_channels
 
 
 def read_bits(A: Operator, signs: Any, thresholds: Any, layout: str | None) -> tuple[Array, Array]:
@@ -17,10 +18,13 @@ def read_bits(A: Operator, signs: Any, thresholds: Any, layout: str | None) -> t
     checks.one_of("layout", layout, (None, "mn", "nm"))
     signs, lost_signs = with_gaps("signs", signs)
     thresholds, lost_thresholds = with_gaps("thresholds", thresholds)
-    for name, dtype in (("A", A.dtype), ("thresholds", thresholds.dtype)):
-        if is_complex(dtype) and not is_complex(signs.dtype):
+    for name, two_channels, remedy in (
+        ("A", has_two_channels(A), "operators.real_part(A)"),
+        ("thresholds", is_complex(thresholds.dtype), "thresholds.real"),
+    ):
+        if two_channels and not is_complex(signs.dtype):
             raise TypeError(
-                f"{name} is complex but signs is real; pass signs as I + 1j * Q, or {name}.real "
+                f"{name} is complex but signs is real; pass signs as I + 1j * Q, or {remedy} "
                 "if only the I channel was sampled."
             )
     n = A.shape[0]

@@ -96,6 +96,10 @@ class Operator(PyTree):
             return self.rows(jnp.arange(n))
         return jax.vmap(self.matvec, out_axes=1)(jnp.eye(d, dtype=self.dtype))
 
+    def _squared(self, gain: Any) -> "tuple[Operator, Any] | None":
+        """The squared entries of ``gain * A`` if they are known, and 1 / each row's count."""
+        return None
+
     def __matmul__(self, x: Any) -> Array:
         x = as_array("x", x)
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:

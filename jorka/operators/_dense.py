@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jorka._core.arrays import as_array
 from jorka._core.control import run_if
-from jorka._core.numerics import dot, norms, peaks, root, row_squares
+from jorka._core.numerics import dot, norms, peaks, reciprocal, root, row_squares
 from jorka.operators._base import Operator
 
 
@@ -49,6 +49,10 @@ class Dense(Operator):
 
     def to_dense(self) -> Array:
         return self.matrix
+
+    def _squared(self, gain: Any) -> tuple[Operator, Any]:
+        counts = (self.matrix != 0).sum(1, self.dtype)
+        return Dense(jnp.square(gain * self.matrix)), reciprocal(counts)
 
 
 def dense(matrix: Any, name: str = "A") -> Dense:

@@ -11,6 +11,7 @@ from jorka._core.numerics import is_complex, norm, real_dtype
 from jorka._core.sharding import jit_on_any_mesh
 from jorka.operators._base import Operator
 from jorka.operators._convert import as_operator
+from jorka.operators._real_part import RealPart
 
 # Exact norms cost a product for each row; past this many entries they are estimated.
 _EXACT_NORMS_LIMIT = 2**26
@@ -102,6 +103,45 @@ class Stack(Operator):
         return jnp.concatenate([block.row_norms() for block in self.blocks])
 
 
+class Adjoint(Operator):
+    inner: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape[1], self.inner.shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.inner.dtype
+
+    def matvec(self, x: Array) -> Array:
+        return self.inner.rmatvec(x)
+
+
+class WithColumn(Operator):
+    """A real operator with one more column, all of whose entries are ``entry``."""
+
+    inner: Operator
+    entry: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape[0], self.inner.shape[1] + 1
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.inner.dtype
+
+    def matvec(self, x: Array) -> Array:
+        return self.inner.matvec(x[:-1]) + self.entry * x[-1]
+
+    def rmatvec(self, y: Array) -> Array:
+        return jnp.append(self.inner.rmatvec(y), self.entry * y.sum())
+
+    def to_dense(self) -> Array:
+        return jnp.column_stack([self.inner.to_dense(), jnp.full(self.shape[0], self.entry)])
+
+
 def compose(A: Any, basis: Any) -> Operator:
     """The product ``A @ basis``, never formed: sense ``x = basis @ c`` and solve for ``c``.
 
@@ -114,6 +154,10 @@ def compose(A: Any, basis: Any) -> Operator:
             f"basis must have as many rows as A has columns ({outer.shape[1]}), "
             f"got shape {inner.shape}."
         )
+    if isinstance(inner, RealPart):
+        raise TypeError("basis cannot be a real part; take real_part of the whole product.")
+    if isinstance(outer, RealPart):
+        return RealPart(Product(outer.inner, inner))
     return Product(outer, inner)
 
 
@@ -129,4 +173,7 @@ def stack(blocks: Any) -> Operator:
         raise ValueError(
             f"blocks must be one or more operators of equal width and dtype, got {sorted(kinds)}."
         )
-    return Stack(operators)
+    inners = tuple(block.inner for block in operators if isinstance(block, RealPart))
+    if 0 < len(inners) < len(operators):
+        raise TypeError("blocks must all be real parts, or none of them.")
+    return RealPart(Stack(inners)) if inners else Stack(operators)

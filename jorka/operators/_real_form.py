@@ -9,16 +9,18 @@ from jorka._core.pytree import static
 from jorka.operators._base import Operator
 from jorka.operators._dense import Dense
 from jorka.operators._product import exact_norms_affordable, norms_row_by_row
+from jorka.operators._real_part import RealPart
 
 
 class RealForm(Operator):
     inner: Operator
     complex_signal: bool = static()
+    channels: int = static()
 
     @property
     def shape(self) -> tuple[int, int]:
         n, d = self.inner.shape
-        return 2 * n, 2 * d if self.complex_signal else d
+        return self.channels * n, 2 * d if self.complex_signal else d
 
     @property
     def dtype(self) -> np.dtype:
@@ -28,10 +30,16 @@ class RealForm(Operator):
     def has_rows(self) -> bool:
         return self.inner.has_rows if self.complex_signal else exact_norms_affordable(self)
 
+    @property
+    def is_unitary(self) -> bool:
+        return self.inner.is_unitary and self.complex_signal and self.channels == 2
+
     def matvec(self, x: Array) -> Array:
-        return split_parts(self.inner @ (join_parts(x) if self.complex_signal else x))
+        values = split_parts(self.inner @ (join_parts(x) if self.complex_signal else x))
+        return values[: self.shape[0]]
 
     def rmatvec(self, y: Array) -> Array:
+        y = jnp.pad(y, (0, 2 * self.inner.shape[0] - len(y)))
         if is_complex(self.inner.dtype):
             parts = split_parts(self.inner.rmatvec(join_parts(y)))
         else:
@@ -45,7 +53,7 @@ class RealForm(Operator):
 
     def row_norms(self) -> Array:
         if self.complex_signal:
-            return jnp.tile(self.inner.row_norms(), 2)
+            return jnp.tile(self.inner.row_norms(), self.channels)
         return norms_row_by_row(self) if self.has_rows else super().row_norms()
 
 
@@ -56,7 +64,9 @@ def _real_rows(rows: Array, complex_signal: bool) -> Array:
 
 
 def real_form(operator: Operator, complex_signal: bool) -> Operator:
-    """The real operator from ``x``, or its real then imaginary parts, to I then Q."""
+    """The real operator from ``x``, or its real then imaginary parts, to I then any Q."""
+    channels = 1 if isinstance(operator, RealPart) else 2
+    operator = operator.inner if isinstance(operator, RealPart) else operator
     if isinstance(operator, Dense):
-        return Dense(_real_rows(operator.matrix, complex_signal))
-    return RealForm(operator, complex_signal)
+        return Dense(_real_rows(operator.matrix, complex_signal)[: channels * operator.shape[0]])
+    return RealForm(operator, complex_signal, channels)

@@ -57,6 +57,10 @@ class Sparse(Operator):
         peaks = jnp.maximum(peaks, 0)
         return peaks * root(self._sum_rows(jnp.square(sizes * reciprocal(peaks)[self.row_of])))
 
+    def _squared(self, gain: Any) -> tuple[Operator, Any]:
+        counts = jnp.diff(self.row_starts).astype(self.dtype)
+        return self.replace(values=jnp.square(gain * self.values)), reciprocal(counts)
+
     def _sum_rows(self, terms: Array) -> Array:
         return jax.ops.segment_sum(terms, self.row_of, self.shape[0], indices_are_sorted=True)
 

@@ -56,6 +56,9 @@ class Transform(Operator):
     def row_norms(self) -> Array:
         return jnp.ones(self.shape[0], real_dtype(self.dtype))
 
+    def _squared(self, gain: Any) -> tuple[Operator, Any] | None:
+        return (self, 1.0) if self.kind == "identity" else None
+
     def _apply(self, which: int, x: Array) -> Array:
         transform = _FORWARD_AND_INVERSE[self.kind][which]
         return transform(x.reshape(self.sides), norm="ortho").ravel().astype(self.dtype)
@@ -91,6 +94,10 @@ class Selection(Operator):
         # NaN marks a traced index that is out of range, and becomes INVALID_INPUT.
         inside = (self.indices >= 0) & (self.indices < self.columns)
         return jnp.where(inside, 1, jnp.nan).astype(real_dtype(self.dtype))
+
+    def _squared(self, gain: Any) -> tuple[Operator, Any]:
+        # Its rows have norm 1 already, and so the gain is 1.
+        return self, 1.0
 
 
 def identity(d: int, *, dtype: Any = float) -> Operator:

@@ -40,7 +40,7 @@ def cramer_rao(
     weighted = A / noise_std * jnp.sqrt(information)[:, None]
     size = norm(weighted)
     _, values, axes = jnp.linalg.svd(weighted / size, full_matrices=False)
-    free = (len(A) < len(x)) | ~(values[-1] > jnp.finfo(A.dtype).eps * values[0])
+    free = (len(A) < len(x)) | ~(values[-1] > 10 * jnp.finfo(A.dtype).eps * values[0])
     root = axes / (values[:, None] * size)
     return jnp.where(free, jnp.inf, dot(root.T, root))
 

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 import jorka
-from jorka import adaptive, baselines, metrics, operators, problems, streams, theory
+from jorka import adaptive, baselines, metrics, operators, priors, problems, streams, theory
 from jorka import projections as onto
 
 N, D, M = 32, 4, 8
@@ -75,6 +75,27 @@ def bounds(system):
 
 def recovered(estimate):
     return estimate.x, estimate.std, estimate.status
+
+
+def damped(noisy, std):
+    return noisy / (1 + std**2)
+
+
+def stated(d):
+    """Only the first two are run: all take the same route to the engine."""
+    made = (
+        priors.gaussian(0.0, covariance=d.level * jnp.eye(D, dtype=jnp.float32)),
+        priors.total_variation((2, 2), lower=-9 * d.level),
+        priors.flat(),
+        priors.sparse(groups=np.arange(D) // 2),
+        priors.bounded(-d.level, d.level),
+        priors.discrete(d.x),
+        priors.stationary(),
+        priors.image((2, 2)),
+        priors.denoiser(damped),
+        priors.low_rank((2, 2), 1),
+    )
+    return [jorka.recover(*d.bits, prior=prior, noise="measurement").x for prior in made[:2]]
 
 
 def fed_back(d, **options):
@@ -162,6 +183,9 @@ def transforms(d):
         operators.entry_sampling((2, 2), rows // 2, rows % 2, dtype=dtype),
         operators.from_function(gains, D, d.x, dtype=dtype),
         operators.compose(d.A, operators.dct_basis(D, dtype=dtype)),
+        operators.convolution(d.x[:2], D),
+        operators.wavelet_basis(D, "haar", dtype=dtype),
+        operators.real_part(operators.subsampled_fourier(D, dtype=dtype)),
         operators.stack([operators.as_operator(d.A), d.A]),
     )
     return [products(A, d.x) for A in made]
@@ -224,6 +248,7 @@ CALLS = {
             jorka.one_bit(*d.bits), noise_std=d.level, noise="measurement", method="matrix_free"
         )
     ),
+    "priors": stated,
     "feedback": lambda d: fed_back(d, noise="measurement"),
     "feedback by a solver": lambda d: fed_back(d, solver=FAST),
     "propose": lambda d: adaptive.propose(*d.bits, d.key, solver=FAST).x,

@@ -1,1 +1,1 @@
-"""Ways to carry beliefs through ``A``, from exact and cubic to approximate and linear."""
+"""Ways to carry beliefs through the operators, from exact and cubic to approximate and linear."""

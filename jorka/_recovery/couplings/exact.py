@@ -1,35 +1,92 @@
-"""The full covariance, by a Cholesky factorisation each sweep: right for any matrix."""
+"""The full covariance, by a Cholesky factorisation each sweep: right for any matrix.
 
-from typing import ClassVar
+Each sweep factors the precision in the coordinates that whitened the last one. There it is near
+the identity, so float32 serves for condition numbers whose square it could not hold.
+"""
+
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jorka._core.control import repeat_while, scan
 from jorka._core.numerics import dot, row_squares
-from jorka._recovery.couplings.sites import SiteCoupling, Sites, Solved
-from jorka._recovery.units import Normalised
+from jorka._recovery.beliefs import Factor, Gaussian, Quadratic, Verdict
+from jorka._recovery.couplings.sites import SiteCoupling, Sites
+from jorka._recovery.units import Rows
 from jorka.operators._dense import Dense
 
 _COLUMNS_AT_ONCE = 16
+# Other operators are made dense up to this many entries.
+_DENSE_ENTRIES = 2**24
 
 
 class Exact(SiteCoupling):
-    pools_rows: ClassVar[bool] = False
+    # The covariance is root @ root.T.
+    root: Array
+    # Each dense operator times the root.
+    images: tuple[Array | None, ...]
 
-    def solve(self, rows: Sites, force: Array) -> Solved:
-        gram = _weighted_gram(self.A, rows.precision)
-        d = len(force)
-        factor = _cholesky(gram + jnp.diag(self.signal.precision))
-        # The covariance is root.T @ root.
-        root = solve_triangular(factor, jnp.eye(d, dtype=force.dtype), lower=True)
-        change = dot(dot(root, force), root)
-        return Solved(change, (root**2).sum(0), _row_variances(self.A, root), self.memory)
+    @classmethod
+    def start(cls, operators: tuple[Rows, ...], prior: Factor, belief: Gaussian) -> Self:
+        operators = tuple(map(dense_if_small, operators))
+        root = jnp.eye(len(belief.mean), dtype=belief.mean.dtype)
+        images = tuple(B.to_dense() if isinstance(B.A, Dense) else None for B in operators)
+        return cls(*cls.first_fields(operators, prior, belief), root, images)
+
+    def solve(self) -> tuple[Array, Self]:
+        blocks = list(zip(self.operators, self.rows, self.images, strict=True))
+        own, force = _quadratic(self.unknowns, self.root)
+        precision = own if self.stiffness is None else self.stiffness * own
+        for B, sites, image in blocks:
+            gram, pull = (
+                _quadratic(sites, image) if image is not None else self._by_products(B, sites)
+            )
+            precision, force = precision + gram, force + pull
+        factor = cholesky(precision)
+        solved = solve_triangular(factor, jnp.column_stack([self.root.T, force]), lower=True)
+        root, change = solved[:, :-1].T, dot(solved[:, -1], solved[:, :-1])
+        if self.stiffness is not None:
+            for_means = cholesky(precision + (1 - self.stiffness) * own)
+            change = dot(self.root, cho_solve((for_means, True), force))
+        images = tuple(None if Z is None else dot(B.A.matrix, root * B.gain) for B, _, Z in blocks)  # type: ignore[attr-defined]
+        row_variances = tuple(
+            sites.without_own(_row_variances(B, root) if image is None else row_squares(image))
+            for B, sites, image in zip(self.operators, self.rows, images, strict=True)
+        )
+        variance = self.for_variances.without_own(row_squares(root))
+        return change, self.replace(
+            root=root, images=images, row_variances=row_variances, variance=variance
+        )
+
+    def regress(self, values: Array, verdict: Verdict) -> tuple[Array, Array]:
+        weights, image = self.rows[0].precision, self.images[0]
+        if image is None:
+            whitened = dot(self.operators[0].rmatvec(weights * values), self.root)
+        else:
+            whitened = dot(weights * values, image)
+        return dot(self.root, whitened), weights
+
+    def covariance_root(self) -> Array:
+        return self.root
+
+    def likelihood_terms(self) -> Quadratic | None:
+        if self.images[0] is None:
+            return None
+        at_zero = self.rows[0].moved(-self.rows[0].mean)
+        return Quadratic(*_quadratic(at_zero, self.operators[0].to_dense()))
+
+    def _by_products(self, B: Rows, sites: Sites) -> tuple[Array, Array]:
+        def column(direction: Array) -> Array:
+            return dot(B.rmatvec(sites.precision * B.matvec(direction)), self.root)
+
+        gram = lax.map(column, self.root.T, batch_size=_COLUMNS_AT_ONCE)
+        return gram, dot(B.rmatvec(sites.pull), self.root)
 
 
-def _cholesky(matrix: Array) -> Array:
+def cholesky(matrix: Array) -> Array:
     """The factor, with the least margin on the diagonal that rounding leaves positive definite."""
 
     def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -40,21 +97,19 @@ def _cholesky(matrix: Array) -> Array:
     return repeat_while(lambda last: jnp.isnan(last[0][-1, -1]) & (last[1] < 1), attempt, start)[0]
 
 
-def _weighted_gram(A: Normalised, weights: Array) -> Array:
-    if isinstance(A.A, Dense):
-        weighted = A.A.matrix * (A.gain * jnp.sqrt(weights))[:, None]
-        return dot(weighted.T, weighted)
-    columns = jnp.eye(A.A.shape[1], dtype=A.dtype)
-    return lax.map(lambda e: A.rmatvec(weights * A.matvec(e)), columns, batch_size=_COLUMNS_AT_ONCE)
+def dense_if_small(B: Rows) -> Rows:
+    return B.replace(A=Dense(B.A.to_dense())) if B.shape[0] * B.shape[1] <= _DENSE_ENTRIES else B
 
 
-def _row_variances(A: Normalised, root: Array) -> Array:
-    if isinstance(A.A, Dense):
-        return row_squares(dot(A.A.matrix, root.T * A.gain))
+def _quadratic(sites: Sites, image: Array) -> tuple[Array, Array]:
+    """The sites' precision matrix and pull, in the coordinates that ``image`` acts on."""
+    weighted = image * jnp.sqrt(sites.precision)[:, None]
+    return dot(weighted.T, weighted), dot(sites.pull, image)
 
+
+def _row_variances(B: Rows, root: Array) -> Array:
     def add(total: Array, columns: Array) -> tuple[Array, None]:
-        return total + (jax.vmap(A.matvec)(columns) ** 2).sum(0), None
+        return total + (jax.vmap(B.matvec)(columns) ** 2).sum(0), None
 
-    padded = jnp.pad(root, ((0, -len(root) % _COLUMNS_AT_ONCE), (0, 0)))
-    batches = padded.reshape(-1, _COLUMNS_AT_ONCE, len(root))
-    return scan(add, jnp.zeros_like(A.row_squares), batches)[0]
+    padded = jnp.pad(root.T, ((0, -len(root) % _COLUMNS_AT_ONCE), (0, 0)))
+    return scan(add, jnp.zeros_like(B.squares), padded.reshape(-1, _COLUMNS_AT_ONCE, len(root)))[0]

@@ -1,46 +1,149 @@
-"""Means by conjugate gradients, and pooled variances by one random probe: products only."""
+"""Means by conjugate gradients, and variances from the squared entries: products only.
 
-from typing import ClassVar
+The squares give each cavity's variance as if the entries had random signs. One factor for each
+operator then corrects that, so that its rows fix the degrees of freedom that a probe counts.
+"""
+
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.sparse.linalg import cg
+from jax import Array, lax
 
-from jorka._core.numerics import dot, reciprocal, totals
-from jorka._recovery.couplings.sites import SiteCoupling, Sites, Solved
+from jorka._core.control import scan
+from jorka._core.keys import own_key
+from jorka._core.numerics import norm, reciprocal, totals
+from jorka._recovery.beliefs import Factor, Gaussian, Verdict
+from jorka._recovery.couplings.linear import conjugate_gradients
+from jorka._recovery.couplings.sites import LEAST_RATIO, SiteCoupling
+from jorka._recovery.units import Rows
+from jorka.operators._squares import Squares, squares_of
 
-_TOLERANCE, _MOST_STEPS = 3e-3, 100
+_TOLERANCE = 3e-3
+# A probe of n entries has a relative error near sqrt(2 / n), so a short one is repeated.
+_PROBED_ENTRIES, _MOST_PROBES = 1024, 8
 
 
 class MatrixFree(SiteCoupling):
-    pools_rows: ClassVar[bool] = True
+    squares: tuple[Squares, ...]
+    # The last solution for each probe, from which the next starts.
+    responses: Array
 
-    def solve(self, rows: Sites, force: Array) -> Solved:
-        A, prior = self.A, self.signal.precision[0]
-        n, d = A.A.shape
-        # Scaled to an average diagonal of 1, so that conjugate gradients' squares stay in range.
-        used, from_rows = totals(
-            (A.row_squares > 0).astype(A.dtype), rows.precision * A.row_squares
+    @classmethod
+    def start(cls, operators: tuple[Rows, ...], prior: Factor, belief: Gaussian) -> Self:
+        squares = tuple(squares_of(B.A, B.gain, B.squares) for B in operators)
+        shortest = min(len(belief.mean), *(B.shape[0] for B in operators))
+        probes = len(operators) * min(-(-_PROBED_ENTRIES // shortest), _MOST_PROBES)
+        responses = jnp.zeros((probes, len(belief.mean)), belief.mean.dtype)
+        return cls(*cls.first_fields(operators, prior, belief), squares, responses)
+
+    def pools_rows(self, block: int) -> bool:
+        """Equal sites keep a transform's rows orthogonal, and so its solves short."""
+        return not self.squares[block].is_exact
+
+    def pools_unknowns(self, prior: Factor) -> int:
+        everything = self.pools_rows(0) and len(self.rows) == 1 and not prior.steady
+        return self.pooled or (len(self.variance) if everything else 0)
+
+    def solves_twice(self, prior: Factor) -> bool:
+        return bool(self.pooled) or self._is_diagonal
+
+    def solve(self) -> tuple[Array, Self]:
+        precision, from_rows = self.for_variances.precision, self._from_rows()
+        local = 1 / (precision + from_rows)
+        guesses = [*map(_row_cavity, self.squares, self._weights, [local] * len(self.rows))]
+        guesses.append(1 / jnp.maximum(from_rows, LEAST_RATIO / 2 * precision))
+        if self._is_diagonal:
+            change, responses = self.force() / (self.unknowns.precision + from_rows), self.responses
+            free, fixed = totals(precision * local, from_rows * local)
+            counts = [(fixed, free), (free, fixed)]
+        else:
+            change, responses, counts = self._probed(jnp.sqrt(local))
+        *rows, variance = map(_calibrated, guesses, [*self._weights, precision], counts)
+        return change, self.replace(
+            row_variances=tuple(rows), variance=variance, responses=responses
         )
-        unit = prior + from_rows / d
-        weights, prior = rows.precision / unit, prior / unit
 
-        def hessian(x: Array) -> Array:
-            return A.rmatvec(weights * A.matvec(x)) + prior * x
+    def regress(self, values: Array, verdict: Verdict) -> tuple[Array, Array]:
+        scale, weights = lax.rsqrt(self.unknowns.precision + self._from_rows()), self._weights[0]
+        target = scale * self.operators[0].rmatvec(weights * values)
+        return scale * conjugate_gradients(self._product(scale), target, target, 1e-4)[0], weights
 
-        def inverse(vector: Array, guess: Array) -> Array:
-            return cg(hessian, vector, guess, tol=_TOLERANCE, maxiter=_MOST_STEPS)[0]
+    @property
+    def _weights(self) -> list[Array]:
+        return [sites.precision for sites in self.rows]
 
-        # On the shorter side the probed matrix is nearest the identity, and the probe most exact.
-        signs = jax.random.rademacher(jax.random.key(0), (min(n, d),), A.dtype)
-        probe = A.rmatvec(jnp.sqrt(weights) * signs) if n < d else signs
-        vectors, guesses = jnp.stack([force / unit, probe]), jnp.stack([0 * force, self.memory])
-        change, response = jax.lax.map(lambda pair: inverse(*pair), (vectors, guesses))
-        # This form's error is of second order in that of the response.
-        trace = dot(response, 2 * probe - hessian(response))
-        # The degrees of freedom that the rows fix, and the rest.
-        fixed = trace if n < d else d - prior * trace
-        free = d - trace if n < d else prior * trace
-        row_variance = jnp.maximum(fixed, 1e-6) / used * reciprocal(rows.precision)
-        return Solved(change, free / (d * prior * unit), row_variance, response)
+    @property
+    def _is_diagonal(self) -> bool:
+        return len(self.rows) == 1 and self.operators[0].A.is_unitary and self.pools_rows(0)
+
+    def _from_rows(self) -> Array:
+        pairs = zip(self.squares, self._weights, strict=True)
+        return jax.tree.reduce(jnp.add, [squares.of_columns(w) for squares, w in pairs])
+
+    def _product(self, scale: Array, stiffness: Any = 1) -> Any:
+        """The precision matrix, scaled to a diagonal near 1."""
+
+        def product(z: Array) -> Array:
+            x = scale * z
+            terms = (
+                B.rmatvec(s.precision * B.matvec(x))
+                for B, s in zip(self.operators, self.rows, strict=True)
+            )
+            return scale * sum(terms, stiffness * self.unknowns.precision * x)
+
+        return product
+
+    def _probed(self, scale: Array) -> tuple[Array, Array, list[tuple[Array, Array]]]:
+        """The change, and for each set of sites the degrees of freedom it fixes and leaves."""
+        weights = [*self._weights, self.for_variances.precision]
+        adjoints = [*(B.rmatvec for B in self.operators), lambda x: x]
+        sizes, d = [len(part) for part in weights], len(scale)
+        # The counts add up to d. A probe is least exact for the largest set, which gets the rest.
+        largest = max(range(len(sizes)), key=lambda i: (sizes[i], i == 1 < len(self.rows), -i))
+        probed = [i for i in range(len(sizes)) if i != largest]
+        repeats = len(self.responses) // len(probed)
+
+        def probes(i: int) -> Array:
+            signs = jax.random.rademacher(own_key(), (repeats, sizes[i]), scale.dtype)
+            return lax.map(adjoints[i], jnp.sqrt(weights[i])[None] * signs)
+
+        targets = jnp.concatenate([self.force()[None], *map(probes, probed)]) * scale[None]
+        guesses = jnp.concatenate([targets[:1], self.responses])
+        # The mean's residual must also be small beside the error bars.
+        for_mean = jnp.clip(0.01 * d**0.5 * reciprocal(norm(targets[0])), 1e-5, _TOLERANCE)
+        tolerances = jnp.full(len(targets), _TOLERANCE, scale.dtype).at[0].set(for_mean)
+        stiffness = (
+            jnp.full_like(tolerances, 1 if self.stiffness is None else self.stiffness).at[0].set(1)
+        )
+        solutions, residuals = lax.map(
+            lambda job: conjugate_gradients(self._product(scale, job[0]), *job[1:]),
+            (stiffness, targets, guesses, tolerances),
+        )
+        # This form's error is of second order in that of the solution.
+        fixed = totals(*(solutions * (targets + residuals) / repeats)[1:].reshape(len(probed), -1))
+        counts = {i: (count, sizes[i] - count) for i, count in zip(probed, fixed, strict=True)}
+        counts[largest] = d - sum(fixed), sizes[largest] - d + sum(fixed)
+        return scale * solutions[0], solutions[1:], [counts[i] for i in range(len(sizes))]
+
+
+def _row_cavity(squares: Squares, weights: Array, variance: Array) -> Array:
+    spread = squares.of_rows(variance)
+    # Each of a row's entries is known partly from that row itself.
+    return spread / jnp.maximum(1 - weights * spread * squares.inverse_counts, LEAST_RATIO / 2)
+
+
+def _calibrated(variance: Array, precision: Array, counts: tuple[Array, Array]) -> Array:
+    """The multiple of a cavity ``variance`` at which these sites fix and leave ``counts``."""
+    least = 1e-7 * len(variance)
+    wanted = jnp.log(jnp.maximum(counts[0], 1e-6 * least) / jnp.maximum(counts[1], least))
+
+    def newton(log_gain: Array, _: None) -> tuple[Array, None]:
+        odds = jnp.exp(log_gain) * variance * precision
+        left = 1 / (1 + odds)
+        fixed, free, slope = totals(odds * left, left, odds * left**2)
+        fixed, free = jnp.maximum(fixed, 1e-6 * least), jnp.maximum(free, least)
+        slope = jnp.maximum(slope / fixed + slope / free, 0.25)
+        return jnp.clip(log_gain + (wanted - jnp.log(fixed / free)) / slope, -7, 14), None
+
+    return jnp.exp(scan(newton, jnp.zeros((), variance.dtype), length=4)[0]) * variance

@@ -1,20 +1,21 @@
 """Expectation propagation proper: Gaussian stand-ins for the factors, joined by a linear solve."""
 
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jorka._core.numerics import reciprocal, totals
 from jorka._core.pytree import static
-from jorka._recovery.beliefs import Coupling, Gaussian, Verdict, average, blend
-from jorka._recovery.units import Normalised
+from jorka._recovery.beliefs import Factor, Gaussian, Verdict, average, blend
+from jorka._recovery.couplings.protocol import Coupling
+from jorka._recovery.units import Rows
 
 # Below this ratio of marginal to cavity variance, dividing a site out would lose all digits.
-_LEAST_RATIO = 1e-4
+LEAST_RATIO = 1e-4
 # Rival supports among correlated columns can trade places for ever. After this many sweeps the
-# signal's sites keep their precisions, and only the means go on to agree.
-_FREE_SWEEPS = 50
+# unknowns' sites keep their precisions, and only the means go on to agree.
+FREE_SWEEPS = 50
 
 
 class Sites(NamedTuple):
@@ -27,8 +28,8 @@ class Sites(NamedTuple):
     precision: Array
     pull: Array
 
-    def refitted(self, target: Array, score: Array, precision: Array, damping: Array) -> "Sites":
-        pull = score + precision * (target - self.mean)
+    def refitted(self, verdict: Verdict, precision: Array, damping: Array) -> "Sites":
+        pull = verdict.score + precision * (verdict.mean - self.mean)
         return Sites(
             self.mean, blend(self.precision, precision, damping), blend(self.pull, pull, damping)
         )
@@ -36,75 +37,134 @@ class Sites(NamedTuple):
     def moved(self, change: Array) -> "Sites":
         return Sites(self.mean + change, self.precision, self.pull - self.precision * change)
 
-    def cavity(self, variance: Array, precision: Array) -> Gaussian:
-        """The belief, of the given marginal ``variance``, with each site's own part removed."""
-        variance = variance / jnp.maximum(1 - precision * variance, _LEAST_RATIO / 2)
+    def cavity(self, variance: Array) -> Gaussian:
         return Gaussian(self.mean - variance * self.pull, variance)
 
-
-class Solved(NamedTuple):
-    change: Array
-    signal_variance: Array
-    row_variance: Array
-    memory: Array
+    def without_own(self, marginal: Array) -> Array:
+        """The cavity's variance: the ``marginal`` one with each site's own part removed."""
+        return marginal / jnp.maximum(1 - self.precision * marginal, LEAST_RATIO / 2)
 
 
 class SiteCoupling(Coupling):
-    # Whether all rows share one site precision, relative to their norms.
-    pools_rows: ClassVar[bool]
-    A: Normalised
-    rows: Sites
-    signal: Sites
-    row_variance: Array
-    memory: Array
+    operators: tuple[Rows, ...]
+    rows: tuple[Sites, ...]
+    unknowns: Sites
+    # The cavities' variances, from the last solve.
+    row_variances: tuple[Array, ...]
+    variance: Array
     sweeps: Array
-    pools_signal: bool = static()
+    # For variances, the unknowns' sites are this many times as precise as for means; None for 1.
+    stiffness: Array | None
+    # How many of the unknowns share one cavity variance.
+    pooled: int = static()
 
-    @classmethod
-    def start(cls, A: Normalised, pooled_prior: bool) -> Self:
-        rows, signal = (jnp.zeros(size, A.dtype) for size in A.A.shape)
-        sites = Sites(rows, rows, rows), Sites(signal, signal + 1, signal)
-        return cls(A, *sites, A.row_squares, signal, jnp.int32(0), pooled_prior or cls.pools_rows)
+    @staticmethod
+    def first_fields(
+        operators: tuple[Rows, ...], prior: Factor, belief: Gaussian
+    ) -> tuple[Any, ...]:
+        blanks = tuple(jnp.zeros_like(B.squares) for B in operators)
+        rows = tuple(
+            Sites(B.matvec(belief.mean), b, b) for B, b in zip(operators, blanks, strict=True)
+        )
+        pooled = prior.pooled(len(belief.mean))
+        variance = _pool(belief.variance, pooled)
+        unknowns = Sites(belief.mean, 1 / variance, jnp.zeros_like(variance))
+        stiffness = None if prior.caution() is None else jnp.ones((), variance.dtype)
+        return operators, rows, unknowns, blanks, variance, jnp.int32(0), stiffness, pooled
 
-    def solve(self, rows: Sites, force: Array) -> Solved:
-        """With ``H = A' diag(rows) A + diag(signal)``: ``H^-1 force`` and the variances."""
+    def solve(self) -> tuple[Array, Self]:
+        """The change of mean that balances the sites' pulls, and the cavities' new variances."""
         raise NotImplementedError
 
-    def to_signal(
-        self, cavity: Gaussian, verdict: Verdict, damping: Array
+    def pools_rows(self, block: int) -> bool:
+        """Whether an operator's rows share one site precision, relative to their norms."""
+        return False
+
+    def pools_unknowns(self, prior: Factor) -> int:
+        return self.pooled
+
+    def solves_twice(self, prior: Factor) -> bool:
+        """Whether the rows hear of the prior's verdict at once, and not in the next sweep."""
+        return prior.caution() is not None
+
+    def to_unknowns(
+        self, cavities: tuple[Gaussian, ...], verdicts: tuple[Verdict, ...], damping: Array
     ) -> tuple[Gaussian, Self]:
+        rows = tuple(
+            sites.refitted(verdicts[i], self._row_precision(i, cavities[i], verdicts[i]), damping)
+            for i, sites in enumerate(self.rows)
+        )
+        solved = self.replace(rows=rows)._balanced()
+        return solved.unknowns.cavity(solved._pooled_variance()), solved
+
+    def to_rows(
+        self, cavity: Gaussian, verdict: Verdict, prior: Factor, damping: Array
+    ) -> tuple[tuple[Gaussian, ...], Self]:
+        ratio, curvature = verdict.variance / cavity.variance, verdict.curvature
+        # A factor can widen its cavity. A site cannot, so it stays barely positive.
+        size = verdict.mean**2 + verdict.variance
+        least = 0.01 / (size + average(size))
+        count, least_ratio = self.pools_unknowns(prior), LEAST_RATIO / (100 if prior.steady else 1)
+        if not (count or prior.steady):
+            # A site that is all slope would fling correlated entries apart. This keeps its peak
+            # within twice the entry's size.
+            least = jnp.maximum(
+                least, jnp.abs(verdict.score) / (2 * jnp.sqrt(size + average(size)))
+            )
+        ratio, curvature, least = (_pool(part, count) for part in (ratio, curvature, least))
+        precision = jnp.maximum(curvature / jnp.maximum(ratio, least_ratio), least)
+        if not (count or prior.steady):
+            precision = jnp.where(self.sweeps < FREE_SWEEPS, precision, self.unknowns.precision)
+        stiffness = self.stiffness
+        if (caution := prior.caution()) is not None and stiffness is not None:
+            believed = precision / caution.distrust
+            precision = jnp.minimum(believed, caution.stiffest / cavity.variance)
+            # Moved at once, it would let each row's own pull leak into its cavity.
+            stiffness = jnp.clip(believed[0] / precision[0], stiffness / 1.5, stiffness * 1.5)
+            drift = caution.yielded * average((verdict.mean - self.unknowns.mean)[:count])
+            verdict = verdict._replace(mean=verdict.mean.at[:count].add(-drift))
+        unknowns = self.unknowns.refitted(verdict, precision, damping)
+        updated = self.replace(unknowns=unknowns, sweeps=self.sweeps + 1, stiffness=stiffness)
+        updated = updated._balanced() if self.solves_twice(prior) else updated
+        return tuple(map(Sites.cavity, updated.rows, updated.row_variances)), updated
+
+    def variances(self, verdict: Verdict) -> Array:
+        """A pooled factor cannot know which entries are well measured."""
+        marginal = self.variance / (1 + self.for_variances.precision * self.variance)
+        return verdict.variance * (marginal / _pool(marginal, self.pooled))
+
+    @property
+    def for_variances(self) -> Sites:
+        if self.stiffness is None:
+            return self.unknowns
+        return self.unknowns._replace(precision=self.stiffness * self.unknowns.precision)
+
+    def force(self) -> Array:
+        pulls = (B.rmatvec(sites.pull) for B, sites in zip(self.operators, self.rows, strict=True))
+        return sum(pulls, self.unknowns.pull)
+
+    def _balanced(self) -> Self:
+        change, solved = self.solve()
+        rows = (s.moved(B.matvec(change)) for B, s in zip(self.operators, self.rows, strict=True))
+        return solved.replace(rows=tuple(rows), unknowns=self.unknowns.moved(change))
+
+    def _row_precision(self, block: int, cavity: Gaussian, verdict: Verdict) -> Array:
         ratio = jnp.where(cavity.variance > 0, verdict.variance * reciprocal(cavity.variance), 1)
-        curvature = verdict.curvature
-        if self.pools_rows:
-            squares = self.A.row_squares
-            used = (squares > 0).astype(ratio.dtype)
+        curvature, squares = verdict.curvature, self.operators[block].squares
+        used = (squares > 0).astype(ratio.dtype)
+        if self.pools_rows(block):
             ratio, curvature, count = totals(ratio * used, curvature * squares, used)
             ratio, curvature = ratio / count, curvature / count * reciprocal(squares)
-        precision = jnp.maximum(curvature, 0) / jnp.maximum(ratio, _LEAST_RATIO / 100)
-        target = cavity.mean + cavity.variance * verdict.score
-        rows = self.rows.refitted(target, verdict.score, precision, damping)
+        return used * jnp.maximum(curvature, 0) / jnp.maximum(ratio, LEAST_RATIO / 100)
 
-        solved = self.solve(rows, self.A.rmatvec(rows.pull) + self.signal.pull)
-        signal = self.signal.moved(solved.change)
-        variance, precision = solved.signal_variance, signal.precision
-        if self.pools_signal:
-            variance, precision = average(variance), precision[0]
-        rows = rows.moved(self.A.matvec(solved.change))
-        updated = self.replace(
-            rows=rows, signal=signal, row_variance=solved.row_variance, memory=solved.memory
-        )
-        return signal.cavity(variance, precision), updated
+    def _pooled_variance(self) -> Array:
+        """The one cavity variance that gives the pooled unknowns their mean marginal variance."""
+        if not self.pooled:
+            return self.variance
+        share = 1 / (1 + self.for_variances.precision * self.variance)
+        return _pool(self.variance * share, self.pooled) / _pool(share, self.pooled)
 
-    def to_rows(self, cavity: Gaussian, signal: Gaussian, damping: Array) -> tuple[Gaussian, Self]:
-        variance = average(signal.variance) if self.pools_signal else signal.variance
-        variance = jnp.maximum(variance, _LEAST_RATIO * cavity.variance)
-        # A spike-and-slab factor can widen its cavity; a site cannot, so it stays barely positive.
-        least = 0.01 / average(signal.mean**2 + variance) if not self.pools_signal else 0
-        precision = jnp.maximum(1 / variance - 1 / cavity.variance, least + 1e-6 / cavity.variance)
-        if not self.pools_signal:
-            precision = jnp.where(self.sweeps < _FREE_SWEEPS, precision, self.signal.precision)
-        score = (signal.mean - cavity.mean) / cavity.variance
-        sites = self.signal.refitted(signal.mean, score, precision, damping)
-        return self.rows.cavity(self.row_variance, self.rows.precision), self.replace(
-            signal=sites, sweeps=self.sweeps + 1
-        )
+
+def _pool(values: Array, count: int) -> Array:
+    """``values``, with the first ``count`` replaced by their mean."""
+    return values.at[:count].set(average(values[:count])) if count else values

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jorka._core.numerics import reciprocal
 from jorka._core.pytree import static
 from jorka._core.truncated_normal import truncated_normal
 from jorka._recovery.beliefs import Gaussian, Likelihood, NoiseReport, Verdict, blend
-from jorka._recovery.likelihoods.shared_noise import judge_twice, refit, spread_of
+from jorka._recovery.likelihoods.shared_noise import judge_twice, refit
 
 _DAMPING = 0.6
 
@@ -22,10 +23,11 @@ class ComparatorNoise(Likelihood):
 
     signs: Array
     thresholds: Array
+    # The share of the bits that is not missing.
+    present: Array
     precision: Array
     pull: Array
     shared_variance: Array
-    variance: Array
     # None unless robust.
     flip_rate: Array | None
     corrupt: Array | None
@@ -36,12 +38,12 @@ class ComparatorNoise(Likelihood):
         return judge_twice(type(self)._judge, self, cavity)
 
     def _judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
-        spread = spread_of(cavity, self.shared_variance)
+        spread = cavity.variance + self.shared_variance + self.floor
         refined = self._refine_sites(Gaussian(cavity.mean, spread))
         precision, pull = refined._summed_sites(cavity.mean)
         damped = 1 / (1 + spread * precision)
         variance = cavity.variance * (1 + self.shared_variance * precision) * damped
-        verdict = Verdict(pull * damped, precision * damped, variance)
+        verdict = Verdict.from_slopes(cavity, pull * damped, precision * damped, variance)
         if self.learns_shared:
             surprise = verdict.score**2 - verdict.curvature
             # The bits' own noise widens the spread against which the shared part is measured.
@@ -64,7 +66,7 @@ class ComparatorNoise(Likelihood):
         offset = mean[None] - self.thresholds
         offset -= variance * (self.pull - self.precision * offset)
 
-        spread = variance + self.variance
+        spread = variance + jnp.reshape(self.variance, (1, -1))
         margin = self.signs * offset * lax.rsqrt(spread)
         cut = truncated_normal(-margin, jnp.full_like(margin, jnp.inf))
         score, curvature = self.signs * cut.mean * lax.rsqrt(spread), cut.shrinkage / spread
@@ -90,7 +92,13 @@ class ComparatorNoise(Likelihood):
         sound = jax.nn.sigmoid(log_mass + jnp.log((1 - 2 * rate) / rate))
         flipped = (1 - sound) * -jnp.expm1(log_mass)
         corrupt = 1 - jnp.prod(1 - flipped, axis=0)
-        return sound, self.replace(flip_rate=jnp.clip(flipped.mean(), 1e-6, 0.3), corrupt=corrupt)
+        return sound, self.replace(
+            flip_rate=jnp.clip(flipped.mean() / self.present, 1e-6, 0.3), corrupt=corrupt
+        )
+
+    def size_information(self) -> Array:
+        centres = (self.precision * self.thresholds).sum(0) * reciprocal(self.precision.sum(0))
+        return (self.precision * jnp.square(self.thresholds - centres[None])).sum()
 
     def report(self) -> NoiseReport:
         return NoiseReport(self.shared_variance, self.variance, self.corrupt)

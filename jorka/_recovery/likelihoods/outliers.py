@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jorka._core.pytree import static
 from jorka._recovery.beliefs import Gaussian, Likelihood, NoiseReport, Verdict, average
-from jorka._recovery.likelihoods.shared_noise import cut_to, judge_twice, refit, spread_of
+from jorka._recovery.factors import cut_to
+from jorka._recovery.likelihoods.shared_noise import judge_twice, refit
 
 
 class Cells(NamedTuple):
@@ -47,7 +48,8 @@ class _Component(NamedTuple):
 
 class Outliers(Likelihood):
     cells: Cells
-    variance: Array
+    # The share of the bits that is not missing.
+    present: Array
     impulse_variance: Array
     impulse_rate: Array
     flip_rate: Array
@@ -59,7 +61,7 @@ class Outliers(Likelihood):
         return judge_twice(type(self)._judge, self, cavity)
 
     def _judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
-        spread = spread_of(cavity, self.variance)
+        spread = cavity.variance + self.variance + self.floor
         spreads = jnp.stack([spread, spread + self.impulse_variance])
         both = jax.vmap(self._component, (None, 0))(cavity.mean, spreads)
         calm, hit = (_Component(*(part[i] for part in both)) for i in range(2))
@@ -72,14 +74,14 @@ class Outliers(Likelihood):
         flips = average(spared * calm.flips + struck * hit.flips) / (len(self.cells.wrong) - 1)
         learned = self.replace(
             impulse_rate=jnp.clip(average(struck), 1e-6, 0.4),
-            flip_rate=jnp.clip(flips, self.least_flip_rate, 0.3),
+            flip_rate=jnp.clip(flips / self.present, self.least_flip_rate, 0.3),
             corrupt=1 - spared * calm.unflipped,
         )
         if self.learns:
             information = spared * jnp.abs(calm.score**2 - calm.surprise)
             fitted = refit(self.variance, spared * calm.surprise, information, spread)
             learned = learned.replace(variance=fitted)
-        return Verdict(score, curvature, variance), learned
+        return Verdict.from_slopes(cavity, score, curvature, variance), learned
 
     def _component(self, mean: Array, spread: Array) -> _Component:
         edges, wrong = self.cells

@@ -7,10 +7,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jorka._core.control import scan
-from jorka._core.numerics import reciprocal, totals
+from jorka._core.numerics import norm, reciprocal, totals
 from jorka._core.pytree import static
-from jorka._core.truncated_normal import Truncated, truncated_normal
-from jorka._recovery.beliefs import Gaussian, Likelihood, NoiseReport, Verdict, resolution
+from jorka._recovery.beliefs import (
+    SIGNIFICANT,
+    Gaussian,
+    Likelihood,
+    NoiseReport,
+    Verdict,
+    resolution,
+)
+from jorka._recovery.factors import cut_to
 
 L = TypeVar("L")
 
@@ -18,35 +25,36 @@ L = TypeVar("L")
 class SharedNoise(Likelihood):
     lower: Array
     upper: Array
-    variance: Array
+    # If set, the level stays at zero for this many sweeps, and then until a test rejects that.
+    wait: Array | None
     learns: bool = static()
 
     def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
-        return judge_twice(type(self)._judge, self, cavity) if self.learns else self._judge(cavity)
+        if not self.learns:
+            return self._judge(cavity)
+        verdict, learned = judge_twice(type(self)._judge, self, cavity)
+        return verdict, learned if self.wait is None else learned.replace(wait=self.wait - 1)
 
     def _judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
-        spread = spread_of(cavity, self.variance)
+        spread = cavity.variance + self.variance + self.floor
         cut = cut_to(self.lower, self.upper, cavity.mean, spread)
-        curvature = cut.shrinkage / spread
+        score, curvature = cut.mean * lax.rsqrt(spread), cut.shrinkage / spread
         variance = cavity.variance * (self.variance + cavity.variance * cut.variance) / spread
-        verdict = Verdict(cut.mean * lax.rsqrt(spread), curvature, variance)
+        verdict = Verdict.from_slopes(cavity, score, curvature, variance)
         if not self.learns:
             return verdict, self
-        surprise = verdict.score**2 - curvature
-        return verdict, self.replace(variance=refit(self.variance, surprise, curvature, spread))
+        surprise = score**2 - curvature
+        fitted = refit(self.variance, surprise, curvature, spread)
+        if self.wait is not None:
+            rejected = totals(surprise)[0] > SIGNIFICANT * norm(surprise)
+            fitted = jnp.where((self.wait <= 0) & (rejected | (self.variance > 0)), fitted, 0)
+        return verdict, self.replace(variance=fitted)
 
     def report(self) -> NoiseReport:
         return NoiseReport(self.variance, jnp.zeros_like(self.variance))
 
-
-def spread_of(cavity: Gaussian, noise_variance: Array) -> Array:
-    """The variance of the noisy measurement."""
-    return cavity.variance + noise_variance + resolution(cavity.mean.dtype)
-
-
-def cut_to(lower: Array, upper: Array, mean: Array, spread: Array) -> Truncated:
-    unit = lax.rsqrt(spread)
-    return truncated_normal((lower - mean) * unit, (upper - mean) * unit, (upper - lower) * unit)
+    def is_waiting(self) -> Any:
+        return self.wait is not None and self.wait >= 0
 
 
 def refit(variance: Array, surprise: Array, curvature: Array, spread: Array | float) -> Array:
@@ -69,4 +77,4 @@ def judge_twice(
         return judge(carry[1], cavity), None
 
     blank = jnp.zeros_like(cavity.mean)
-    return scan(again, (Verdict(blank, blank, blank), likelihood), length=2)[0]
+    return scan(again, (Verdict(blank, blank, blank, blank), likelihood), length=2)[0]

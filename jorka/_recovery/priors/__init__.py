@@ -1,1 +1,0 @@
-"""What is known of the signal beforehand. A prior has ``denoise`` and ``pooled``."""

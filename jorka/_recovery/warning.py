@@ -1,0 +1,82 @@
+"""Outside ``jit``: saying why a recovery cannot be taken as it is."""
+
+import warnings
+
+import numpy as np
+
+from jorka._core import checks
+from jorka._recovery.beliefs import LEVEL
+from jorka._recovery.estimate import Estimate
+from jorka._recovery.model import Model
+from jorka._status import Status
+from jorka._systems.system import System
+
+
+class RecoveryWarning(RuntimeWarning):
+    """``recover`` ended with a status other than ``CONVERGED``, or had to guess what was meant."""
+
+
+class _UnitsWarning(RecoveryWarning, UserWarning):
+    """The call can be read in two ways."""
+
+
+def check_units(system: System, model: Model) -> None:
+    """Ditherless bits have no units of their own."""
+    if model.unit_norm or checks.on_host(system.ditherless) is not True:
+        return
+    noisy, stated = checks.on_host(model.has_noise()), checks.on_host(model.prior._fixes_scale())
+    if model.unit_norm is None and noisy is True:
+        warnings.warn(
+            "noise_std is read as relative to a signal of unit norm, as the thresholds are all "
+            "zero. Pass unit_norm=False for the signal in the noise's units, or True to confirm.",
+            _UnitsWarning,
+            stacklevel=4,
+        )
+    if model.unit_norm is False and noisy is False and stated is False:
+        raise ValueError(
+            "unit_norm=False needs something to fix the scale, as the thresholds are all zero; "
+            "give noise_std above 0, or a prior such as gaussian(std=...), discrete or bounded."
+        )
+
+
+def warn_unless_converged(estimate: Estimate, system: System, model: Model) -> None:
+    if checks.is_traced(estimate.status):
+        return
+    status = Status(checks.on_host(estimate.status))
+    if status == Status.DIVERGED and model.prior._runs_users_code:
+        raise ValueError(
+            "prior returned NaN or infinity, or made the iteration blow up; it must give finite "
+            "values for any noisy signal and any std above 0."
+        )
+    if status != Status.CONVERGED:
+        message = f"recover ended with {status.name}: {_cause(status, system, model)}"
+        warnings.warn(message, RecoveryWarning, stacklevel=4)
+
+
+def _cause(status: Status, system: System, model: Model) -> str:
+    if status == Status.UNBOUNDED:
+        if not np.any(system.row_norms):
+            return "A is zero, so the bits say nothing of the signal."
+        if system.ditherless:
+            cause = f"the signs look like noise, by a test at level {LEVEL}"
+            if model.unit_norm is False:
+                cause += ", or the noise is too weak to fix the signal's size"
+            return f"{cause}. Check A, or add bits."
+        if not (np.isfinite(system.lower).any() and np.isfinite(system.upper).any()):
+            return "all signs are alike. Use a dither that covers the measurements' range."
+        return (
+            "the bits do not fix the signal's size, as the dither is far too narrow, or A can "
+            "mimic it, or the bits are too few. Widen the dither to the measurements' range, or "
+            "give noise_std."
+        )
+    if status == Status.INFEASIBLE:
+        return (
+            "the bits contradict the stated noise or prior. Leave noise_std and noise unset to "
+            "have them estimated, or pass robust=True."
+        )
+    if status == Status.INVALID_INPUT:
+        return "the system or the prior was built from malformed data."
+    return (
+        "the iteration did not settle. There may be too few bits for the signal, a prior that "
+        "does not suit it, or outliers (try robust=True); max_steps allows more sweeps."
+    )

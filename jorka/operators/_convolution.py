@@ -1,0 +1,118 @@
+"""Filtering by FFT."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jorka._core import checks
+from jorka._core.arrays import as_array
+from jorka._core.numerics import as_inexact, is_complex, reciprocal
+from jorka._core.pytree import static
+from jorka.operators._base import Operator
+
+_MODES = ("same", "full", "valid", "circular")
+
+
+class Convolution(Operator):
+    kernel: Array
+    sides: tuple[int, ...] = static()
+    mode: str = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(window.stop - window.start for window in self._windows), math.prod(
+            self.sides
+        )
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.kernel.dtype
+
+    @property
+    def has_rows(self) -> bool:
+        return True
+
+    @property
+    def _taps(self) -> tuple[int, ...]:
+        return self.kernel.shape[-len(self.sides) :]
+
+    @property
+    def _windows(self) -> tuple[slice, ...]:
+        """The part of the full convolution that is kept."""
+
+        def window(side: int, taps: int) -> slice:
+            centred = (taps - 1) // 2, (taps - 1) // 2 + side
+            ends = {"full": (0, side + taps - 1), "valid": (taps - 1, side), "same": centred}
+            return slice(*ends.get(self.mode, (0, side)))
+
+        return tuple(map(window, self.sides, self._taps))
+
+    def matvec(self, x: Array) -> Array:
+        circular = self.mode == "circular"
+        pairs = zip(self.sides, self._taps, strict=True)
+        sizes = self.sides if circular else tuple(_smooth(side + taps - 1) for side, taps in pairs)
+        forward, inverse = (
+            (jnp.fft.fftn, jnp.fft.ifftn)
+            if is_complex(self.dtype)
+            else (jnp.fft.rfftn, jnp.fft.irfftn)
+        )
+        axes = tuple(range(len(sizes)))
+        spectrum = forward(x.reshape(self.sides), sizes, axes) * forward(self.kernel, sizes, axes)
+        result = inverse(spectrum, sizes, axes)
+        if circular:
+            result = jnp.roll(result, [-((taps - 1) // 2) for taps in self._taps], axes)
+        return result[self._windows].ravel().astype(self.dtype)
+
+    def row_norms(self) -> Array:
+        peak = jnp.abs(self.kernel).max()
+        squares = jnp.square(jnp.abs(self.kernel) * reciprocal(peak))
+        # Summed one axis at a time: an FFT would leave its rounding in the small norms at the ends.
+        for axis, (side, taps, window) in enumerate(
+            zip(self.sides, self._taps, self._windows, strict=True)
+        ):
+            places = np.arange(window.start, window.stop)
+            first, last = np.maximum(places - side + 1, 0), np.minimum(places, taps - 1)
+            if self.mode == "circular":
+                first, last = 0 * places, 0 * places + taps - 1
+            along = jnp.moveaxis(squares, axis, 0)
+            before, after = jnp.cumsum(along, 0), jnp.cumsum(along[::-1], 0)[::-1]
+            from_start = (first == 0).reshape((-1,) + (1,) * (along.ndim - 1))
+            beyond = jnp.concatenate([after[1:], jnp.zeros_like(after[:1])])
+            sums = jnp.where(from_start, before[last], jnp.maximum(after[first] - beyond[last], 0))
+            squares = jnp.moveaxis(sums, 0, axis)
+        return peak * jnp.sqrt(squares).ravel()
+
+
+def convolution(kernel: Any, shape: int | tuple[int, ...], *, mode: str = "same") -> Operator:
+    """A filter or a blur: ``scipy.signal.convolve(x, kernel, mode)`` for ``x`` of that ``shape``.
+
+    Args:
+        kernel: Real or complex, with as many axes as ``shape``, at most three.
+        shape: The signal's length, or an image's shape.
+        mode: ``"same"``, ``"full"`` or ``"valid"``, with zeros beyond the ends; or
+            ``"circular"``, which is ``"same"`` for a periodic signal.
+
+    >>> (convolution([1.0, -1.0], 3, mode="valid") @ [1.0, 3.0, 7.0]).round(3)
+    Array([2., 4.], dtype=float32)
+    """
+    kernel, sides = (
+        checks.finite("kernel", as_inexact(as_array("kernel", kernel))),
+        checks.sides(shape),
+    )
+    if kernel.ndim != len(sides) or kernel.size == 0 or kernel.ndim > 3:
+        raise ValueError(
+            f"kernel must be non-empty, with an axis for each of shape {sides} and at most three; "
+            f"got shape {kernel.shape}."
+        )
+    too_long = any(taps > side for taps, side in zip(kernel.shape, sides, strict=True))
+    if checks.one_of("mode", mode, _MODES) in ("valid", "circular") and too_long:
+        raise ValueError(f"kernel must fit within shape {sides} for mode={mode!r}; use 'same'.")
+    return Convolution(kernel, sides, mode)
+
+
+def _smooth(length: int) -> int:
+    """A length of at least ``length`` that FFTs are quick on."""
+    return min(odd << (-(-length // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15))

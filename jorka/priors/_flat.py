@@ -1,0 +1,59 @@
+"""No belief at all: regression."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from jorka._recovery.beliefs import Gaussian
+from jorka._recovery.factors import Normal
+from jorka._recovery.terms import Setting, Terms
+from jorka.priors._base import Prior
+
+# The variance of a measurement beforehand, in units of the thresholds' or the noise's.
+_VAGUE = 1e6
+
+
+def flat() -> Prior:
+    """Anything: probit or interval regression. No linear change of the unknowns changes the fit.
+
+    A coefficient that the bits bound on one side only, as when a column separates the signs,
+    gets an error bar about a thousand times its column's natural size or more.
+
+    >>> import jorka
+    >>> system = jorka.equations([[1.0, 2000.0], [1.0, 2010.0]], [1.0, 2.0])
+    >>> intercept, slope = jorka.recover_system(system, prior=flat(), noise_std=0.0).x.tolist()
+    >>> round(intercept), round(slope, 3)
+    (-199, 0.1)
+    """
+    return Flat()
+
+
+class Flat(Prior):
+    """Zellner's prior: a wide normal factor on ``A x``, which no change of unknowns alters."""
+
+    @property
+    def _on_entries(self) -> bool:
+        return False
+
+    @property
+    def _mimics_noise(self) -> bool:
+        return True
+
+    @property
+    def _learns_scale(self) -> bool:
+        return False
+
+    def _for_signal(self, shape: tuple[int, ...], complex_signal: bool, dtype: np.dtype) -> Self:
+        return self
+
+    def _terms(self, setting: Setting) -> Terms:
+        A, (n, d) = setting.A, setting.A.shape
+        # For a direction every width is the same prior, and this one keeps the size near 1.
+        width = jnp.where(setting.direction_only, 1, _VAGUE).astype(A.dtype)
+        natural = setting.natural_variances()
+        # What A sees only through its rounding must not pass for measured.
+        widest = natural * float(1e-3 / jnp.finfo(A.dtype).eps) ** 2
+        on_rows = A, Normal(width * max(n / d, 1))
+        start = Gaussian(setting.full(0), (1e6 if n >= 2 * d else 1) * natural)
+        return Terms(Normal(widest), start, rows=on_rows, typical=jnp.ones_like(width))

@@ -1,0 +1,198 @@
+"""Normal priors."""
+
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jorka._core import checks
+from jorka._core.arrays import as_array
+from jorka._core.numerics import as_inexact, norm, reciprocal, totals
+from jorka._core.pytree import static
+from jorka._recovery.beliefs import SIGNIFICANT, Factor, Gaussian, Verdict
+from jorka._recovery.factors import (
+    Joined,
+    Normal,
+    fitted_variance,
+    normal_verdict,
+)
+from jorka._recovery.terms import Setting, Terms
+from jorka.operators._dense import Dense
+from jorka.operators._real_form import real_form
+from jorka.priors._base import Prior, check_entries, check_real_unless
+
+
+def gaussian(mean: Any = None, std: Any = None, *, covariance: Any = None) -> Prior:
+    """A normal signal. A ``mean`` or ``std`` that is ``None`` is learned, as one for all entries.
+
+    Args:
+        mean: A scalar, or one for each entry. A learned one stays 0 unless the bits reject that.
+        std: Likewise. For a complex signal, the root of ``E |x - mean|^2``.
+        covariance: In place of ``std``, the matrix ``E (x - mean) (x - mean)^H``. It may be
+            singular.
+
+    >>> import jorka
+    >>> system = jorka.equations([[1.0, 0.0]], 1.0)
+    >>> prior = gaussian(0.0, covariance=[[1.0, 0.5], [0.5, 1.0]])
+    >>> jorka.recover_system(system, prior=prior, noise_std=0.0).x.round(2)
+    Array([1. , 0.5], dtype=float32)
+    """
+    mean = None if mean is None else checks.finite("mean", as_inexact(as_array("mean", mean)))
+    if covariance is None:
+        if std is not None:
+            std = jnp.asarray(checks.numbers_where("std", std, lambda v: v >= 0, "at least 0"))
+        return Independent(mean, std)
+    if std is not None:
+        raise ValueError("std and covariance cannot both be given; choose one.")
+    matrix = as_inexact(as_array("covariance", covariance))
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(f"covariance must be a square matrix, got shape {matrix.shape}.")
+    root = _root(checks.finite("covariance", matrix))
+    checks.require(
+        jnp.isfinite(root).all(),
+        "covariance must be symmetric (Hermitian) and positive semidefinite; "
+        "projections.positive_semidefinite() gives the nearest matrix that is.",
+    )
+    return Correlated(mean, root)
+
+
+def _root(covariance: Array) -> Array:
+    """``L`` with ``L L^H = covariance``; NaN if there is none."""
+    # As correlations, so that entries in small units are not lost in the others' rounding.
+    sizes = jnp.sqrt(jnp.diag(covariance).real)
+    scales = reciprocal(jnp.where(sizes == 0, sizes.max(), sizes)).astype(covariance.dtype)
+    correlation = covariance * scales[:, None] * scales[None]
+    values, vectors = jnp.linalg.eigh(correlation)
+    # The matrix may have been computed in float32, whatever type it has now.
+    rounding = 100 * float(np.finfo(np.float32).eps) * jnp.abs(values).max()
+    valid = (values[0] >= -rounding) & (
+        jnp.abs(correlation - correlation.conj().T).max() <= rounding
+    )
+    root = sizes[:, None] * jnp.sqrt(jnp.maximum(values, 0))[None]
+    return jnp.where(valid, vectors * root.astype(vectors.dtype), jnp.nan)
+
+
+class Independent(Prior):
+    mean: Array | None
+    std: Array | None
+
+    @property
+    def _mimics_noise(self) -> bool:
+        return self.std is None
+
+    def _fixes_scale(self) -> Any:
+        return self.std is not None
+
+    def _size(self) -> Any:
+        return jnp.hypot(_root_mean_square(self.mean), _root_mean_square(self.std))
+
+    def _is_valid(self) -> Any:
+        return jnp.isfinite(self._size()) & (self.std is None or (self.std >= 0).all())
+
+    def _for_signal(self, shape: tuple[int, ...], complex_signal: bool, dtype: np.dtype) -> Self:
+        check_entries(shape, complex_signal, mean=self.mean, std=self.std)
+        return self
+
+    def _terms(self, setting: Setting) -> Terms:
+        mean, variance = setting.first_belief()
+        mean = mean if self.mean is None else setting.entries(self.mean)
+        if self.std is not None:
+            variance = jnp.square(setting.entries(self.std, for_each_part=True)) / setting.parts
+            variance = jnp.maximum(variance, 1e-14)
+        factor = Fitted(mean, variance, self.mean is None, self.std is None, setting.parts)
+        return Terms(factor, Gaussian(mean, variance))
+
+
+class Fitted(Factor):
+    """Independent normal entries, with a common mean or variance that may be learned."""
+
+    steady: ClassVar[bool] = True
+    mean: Array
+    variance: Array
+    learns_mean: bool = static()
+    learns_variance: bool = static()
+    parts: int = static()
+
+    def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
+        fitted = self.refitted(cavity)
+        return normal_verdict(cavity, fitted.mean, fitted.variance), fitted
+
+    def refitted(self, cavity: Gaussian) -> Self:
+        verdict, mean, variance = (
+            normal_verdict(cavity, self.mean, self.variance),
+            self.mean,
+            self.variance,
+        )
+        if self.learns_variance:
+            variance = variance * fitted_variance(*_energies(verdict, mean, variance))
+        if self.learns_mean:
+            mean = significant_mean(verdict, self.variance, self.parts)
+        return self.replace(mean=mean, variance=variance)
+
+
+def _energies(verdict: Verdict, mean: Array, variance: Array) -> tuple[Array, ...]:
+    """The arguments of ``fitted_variance``, in units of the present variance."""
+    return totals(
+        jnp.square(verdict.mean - mean) / variance,
+        variance * verdict.curvature,
+        verdict.variance / variance,
+    )
+
+
+def significant_mean(verdict: Verdict, variance: Array, parts: int) -> Array:
+    """The mean of the estimate, for each part; shrunk to 0 unless it is significant."""
+    weights = (1 / variance).reshape(parts, -1)
+    mean = (weights * verdict.mean.reshape(parts, -1)).sum(1) / weights.sum(1)
+    deviate_squared = mean**2 * verdict.curvature.reshape(parts, -1).sum(1)
+    kept = 1 - SIGNIFICANT**2 / jnp.maximum(deviate_squared, SIGNIFICANT**2)
+    return jnp.repeat(mean * kept, weights.shape[1])
+
+
+class Correlated(Prior):
+    mean: Array | None
+    root: Array
+
+    @property
+    def _on_entries(self) -> bool:
+        return False
+
+    def _fixes_scale(self) -> Any:
+        return True
+
+    def _size(self) -> Any:
+        return jnp.hypot(_root_mean_square(self.mean), norm(self.root) / len(self.root) ** 0.5)
+
+    def _is_valid(self) -> Any:
+        return jnp.isfinite(self._size())
+
+    def _for_signal(self, shape: tuple[int, ...], complex_signal: bool, dtype: np.dtype) -> Self:
+        check_entries(shape, complex_signal, mean=self.mean)
+        check_real_unless(complex_signal, "covariance", self.root)
+        if len(self.root) != (d := np.prod(shape)):
+            raise ValueError(f"prior's covariance must be {d} x {d}, got {self.root.shape}.")
+        return self
+
+    def _terms(self, setting: Setting) -> Terms:
+        parts, dtype = setting.parts, setting.A.dtype
+        root: Any = real_form(Dense(self.root), True).to_dense() if parts == 2 else self.root
+        basis = root.astype(dtype) / (setting.unit * parts**0.5)
+        factor: Factor = Normal(jnp.ones((), dtype))
+        if self.mean is not None:
+            return Terms(factor, setting.standard(), Dense(basis), setting.entries(self.mean))
+        # An unknown mean is a further coefficient for each part.
+        basis = jnp.hstack([basis, jnp.repeat(jnp.eye(parts, dtype=dtype), setting.unknowns, 0)])
+        start = Gaussian(*(jnp.full(basis.shape[1], value, dtype) for value in (0, 1)))
+        return Terms(Joined(factor, _PerhapsZero(), parts), start, Dense(basis))
+
+
+class _PerhapsZero(Factor):
+    """Zero, unless the cavity rejects that; then of whatever size it shows."""
+
+    def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
+        excess = jnp.maximum(cavity.mean**2 - SIGNIFICANT**2 * cavity.variance, 0)
+        return normal_verdict(cavity, 0, excess), self
+
+
+def _root_mean_square(values: Array | None) -> Any:
+    return 0.0 if values is None else norm(values) / values.size**0.5

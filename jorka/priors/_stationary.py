@@ -1,0 +1,124 @@
+"""A signal correlated in time or space: independent frequencies, with a learned spectrum."""
+
+import functools
+import math
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jorka._core import checks
+from jorka._core.control import scan
+from jorka._core.pytree import static
+from jorka._recovery.beliefs import Factor, Gaussian, Verdict, average
+from jorka._recovery.factors import normal_verdict
+from jorka._recovery.terms import Setting, Terms
+from jorka.operators._real_form import real_form
+from jorka.operators._transforms import Transform
+from jorka.priors._base import Prior
+
+# A band holds this share of the frequencies below it, but at least a few and at most sqrt(d).
+_GROWTH, _NARROWEST = 0.25, 4
+
+
+def stationary(shape: int | tuple[int, ...] | None = None) -> Prior:
+    """A signal that is correlated in time or space, with a learned mean and spectrum.
+
+    The spectrum has one level for each band of the DCT, or of the Fourier transform if the signal
+    is complex. Bands widen with frequency, and are rings if ``shape`` has several axes.
+    """
+    return Stationary(None if shape is None else checks.sides(shape))
+
+
+class Stationary(Prior):
+    shape: tuple[int, ...] | None = static()
+
+    @property
+    def _shape(self) -> tuple[int, ...] | None:
+        return self.shape
+
+    @property
+    def _on_entries(self) -> bool:
+        return False
+
+    @property
+    def _mimics_noise(self) -> bool:
+        return True
+
+    def _for_signal(self, shape: tuple[int, ...], complex_signal: bool, dtype: np.dtype) -> Self:
+        if len(shape) > 3:
+            raise ValueError(f"prior's shape must have at most three axes, got {shape}.")
+        return self.replace(shape=shape)
+
+    def _terms(self, setting: Setting) -> Terms:
+        assert self.shape is not None
+        dtype, parts = setting.A.dtype, setting.parts
+        bands = _bands(self.shape, parts == 2)
+        if parts == 1:
+            basis = Transform(None, "inverse_dct", self.shape, dtype)
+        else:
+            fourier = Transform(None, "fourier", self.shape, np.result_type(dtype, np.complex64))
+            basis = real_form(fourier, True)
+        labels = jax.lax.optimization_barrier(jnp.tile(bands, parts))
+        per_side = -(-int(bands.max()) // parts)
+        mean, variance = setting.first_belief()
+        levels = jnp.full(1 + parts * per_side, variance[0]).at[0].set(setting.unknowns)
+        start = Gaussian(basis.rmatvec(mean), levels[labels])
+        return Terms(_Spectrum(labels, levels, parts), start, basis, typical=variance[0])
+
+
+@functools.lru_cache(4)
+def _bands(shape: tuple[int, ...], is_signed: bool) -> np.ndarray:
+    """Each coefficient's band. The mean has band 0; signed frequencies take turns after that."""
+    axes = [np.fft.fftfreq(side) if is_signed else np.arange(side) / side for side in shape]
+    grids = np.meshgrid(*axes, indexing="ij")
+    radius, d = sum(grid.ravel() ** 2 for grid in grids), math.prod(shape)
+    sides = (grids[0].ravel() < 0) if is_signed else np.zeros(d, bool)
+    edges = [0]
+    while edges[-1] < d:
+        edges.append(edges[-1] + max(_NARROWEST, int(min(_GROWTH * edges[-1], d**0.5))))
+    bands = np.zeros(d, np.int32)
+    for side in range(1 + is_signed):
+        (members,) = np.nonzero((sides == side) & (radius > 0))
+        ranks = np.arange(len(members))
+        # A last band that would be cut short joins the one before it.
+        inner = [edge for edge in edges[1:] if edge <= len(members) - _NARROWEST]
+        found = np.searchsorted(inner, ranks, "right")
+        bands[members[np.argsort(radius[members], kind="stable")]] = (
+            1 + side + (1 + is_signed) * found
+        )
+    return bands
+
+
+class _Spectrum(Factor):
+    steady: ClassVar[bool] = True
+    labels: Array
+    levels: Array
+    parts: int = static()
+
+    def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
+        fitted = self._refitted(cavity)
+        return normal_verdict(cavity, 0, fitted.levels[self.labels]), fitted
+
+    def _refitted(self, cavity: Gaussian) -> Self:
+        variance = self.levels[self.labels]
+        verdict = normal_verdict(cavity, 0, variance)
+        terms = jnp.stack([verdict.mean**2, variance * verdict.curvature], 1)
+        sums = jax.ops.segment_sum(terms, self.labels, len(self.levels))
+        typical = average(verdict.mean**2 + verdict.variance)
+
+        def level(below: Array, band: Array) -> tuple[Array, Array]:
+            # MacKay's update, with the band below counted as one more coefficient. A band that
+            # the bits do not see then continues the last one that they do.
+            own = (band[:, 0] + _NEIGHBOUR * below) / (band[:, 1] + _NEIGHBOUR)
+            return own, own
+
+        bands = sums[1:].reshape(-1, self.parts, 2)
+        _, levels = scan(level, jnp.full(self.parts, typical), bands)
+        of_mean = len(variance) * typical
+        return self.replace(levels=jnp.clip(jnp.append(of_mean, levels), 1e-14, 1e14))
+
+
+_NEIGHBOUR = 0.5
