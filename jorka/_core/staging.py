@@ -27,14 +27,12 @@ def _without_floats(jaxpr: Any) -> tuple[Any, list[Any]]:
     variables, numbers = [], []
 
     def lifted(atom: Any) -> Any:
-        if not (isinstance(atom, core.Literal) and np.issubdtype(atom.aval.dtype, np.floating)):
+        kind: Any = atom.aval
+        if not (isinstance(atom, core.Literal) and np.issubdtype(kind.dtype, np.floating)):
             return atom
-        variables.append(core.Var(atom.aval))
-        numbers.append(
-            float(atom.val)
-            if atom.aval.weak_type and not atom.aval.shape
-            else np.asarray(atom.val, atom.aval.dtype)
-        )
+        variables.append(core.Var(kind))
+        is_python = kind.weak_type and not kind.shape
+        numbers.append(float(atom.val) if is_python else np.asarray(atom.val, kind.dtype))
         return variables[-1]
 
     equations = [e.replace(invars=[*map(lifted, e.invars)]) for e in jaxpr.eqns]

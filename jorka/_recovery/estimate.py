@@ -46,7 +46,7 @@ class Estimate(NamedTuple):
 def conclude(sweep: Sweep, graph: Graph, system: System, model: Model, per_bit: bool) -> Estimate:
     size = evidence.size_of(sweep, graph, system, model)
     status = _status(sweep, graph, system, model, per_bit, size.is_free)
-    usable = model.is_valid(system) & jnp.isfinite(sweep.change)
+    usable = model.is_valid(system) & jnp.isfinite(sweep.progress.change)
     x, variance = graph.signal(sweep.unknowns.mean), _variance(sweep, graph)
     variance += jnp.square(graph.linear_part(size.doubt))
     variance, unit = run_if(
@@ -73,7 +73,7 @@ def conclude(sweep: Sweep, graph: Graph, system: System, model: Model, per_bit: 
         jnp.where(usable, levels[1], jnp.inf),
         jnp.bool_(False) if graph.direction_only is None else graph.direction_only,
         suspect,
-        sweep.steps,
+        sweep.progress.steps,
     )
 
 
@@ -81,8 +81,8 @@ def _status(
     sweep: Sweep, graph: Graph, system: System, model: Model, per_bit: bool, size_is_free: Array
 ) -> Array:
     dtype, stated = system.A.dtype, jnp.asarray(model.prior._fixes_scale())
-    flags = jnp.isfinite(system.lower), jnp.isfinite(system.upper), system.lower > system.upper
-    flags += (system.row_norms > 0,)
+    lower, upper = system.lower, system.upper
+    flags = jnp.isfinite(lower), jnp.isfinite(upper), lower > upper, system.row_norms > 0
     lowers, uppers, crossed, rows = (
         count > 0 for count in totals(*(f.astype(dtype) for f in flags))
     )
@@ -95,11 +95,11 @@ def _status(
         # In real units, a prior that learns nothing from the bits is honest without a signal.
         tested = system.ditherless & (direction_only | (~stated & model.prior._learns_scale))
         unbounded |= run_if(tested, lambda: ~evidence.shows_signal(sweep, system, model), tested)
-    status = jnp.where(sweep.settled, Status.CONVERGED.value, Status.MAX_STEPS.value)
+    status = jnp.where(sweep.progress.settled, Status.CONVERGED.value, Status.MAX_STEPS.value)
     for present, code in (
         (contradicted, Status.INFEASIBLE),
         (unbounded, Status.UNBOUNDED),
-        (~jnp.isfinite(sweep.change) & (lowers & uppers & rows), Status.DIVERGED),
+        (~jnp.isfinite(sweep.progress.change) & (lowers & uppers & rows), Status.DIVERGED),
         (~model.is_valid(system), Status.INVALID_INPUT),
     ):
         status = jnp.where(present, code.value, status)
@@ -124,7 +124,7 @@ def _variance(sweep: Sweep, graph: Graph) -> Array:
         # The rivals that kept it from settling may be as good as the answer that it came to.
         _, centre, spread = sweep.wandering
         rivals = spread / sweep.gain**2 + jnp.square(centre / sweep.gain - unknowns.mean)
-        variance += jnp.where(sweep.steps > FREE_SWEEPS, rivals, 0)
+        variance += jnp.where(sweep.progress.steps > FREE_SWEEPS, rivals, 0)
     return graph.signal_variance(variance)
 
 

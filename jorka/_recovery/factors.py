@@ -31,6 +31,16 @@ def mixed(shares: Array, parts: Verdict) -> Verdict:
     return Verdict(mean, variance, score, curvature)
 
 
+def between(first: Verdict, second: Verdict, share: Array) -> Verdict:
+    """:func:`mixed` for two components, of which the second has ``share``; it needs no sum."""
+    mean, variance, score, curvature = (
+        (1 - share) * a + share * b for a, b in zip(first, second, strict=True)
+    )
+    both = share * (1 - share)
+    variance += both * jnp.square(first.mean - second.mean)
+    return Verdict(mean, variance, score, curvature - both * jnp.square(first.score - second.score))
+
+
 def log_density(verdict: Verdict) -> Array:
     """The log evidence behind a :func:`normal_verdict`, up to a constant."""
     return 0.5 * (jnp.log(verdict.curvature) - verdict.score * (verdict.score / verdict.curvature))
@@ -93,12 +103,12 @@ class Joined(Factor):
 
     def overlooked(self, cavity: Gaussian, verdict: Verdict, data: Quadratic | None) -> Any:
         kept = slice(-self.count)
-        own = jax.tree.map(lambda part: part[kept], (cavity, verdict))
+        seen, judged = jax.tree.map(lambda part: part[kept], (cavity, verdict))
         if data is not None:
             # The rest are held at their means.
             pull = data.pull - dot(data.precision, verdict.mean.at[kept].set(0))
             data = Quadratic(data.precision[kept, kept], pull[kept])
-        return jnp.zeros_like(cavity.mean).at[kept].add(self.main.overlooked(*own, data))
+        return jnp.zeros_like(cavity.mean).at[kept].add(self.main.overlooked(seen, judged, data))
 
     def caution(self) -> Caution | None:
         return self.main.caution()

@@ -1,6 +1,5 @@
 """The loop that brings the factors to agreement."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -9,21 +8,17 @@ from jax import Array, lax
 
 from jorka._core.control import repeat_while, run_if
 from jorka._core.numerics import reciprocal, totals
-from jorka._recovery.beliefs import Factor, Gaussian, Verdict, average, blend, resolution
+from jorka._recovery.beliefs import Factor, Gaussian, Verdict, average, blend
 from jorka._recovery.couplings.protocol import Coupling
 from jorka._recovery.couplings.sites import FREE_SWEEPS
 from jorka._recovery.graph import Factors, Graph
-
-# Settled: a sweep moves the mean by under this share of its error bar, and the error bars and the
-# noise level by a like share of themselves.
-_TOLERANCE = 0.03
-_PATIENCE, _LEAST_DAMPING = 4, 0.15
+from jorka._recovery.progress import Progress
 
 
 class Wandering(NamedTuple):
     """The running mean and variance of the estimate, before its sites were held still."""
 
-    count: Array
+    sweeps: Array
     centre: Array
     spread: Array
 
@@ -42,58 +37,56 @@ class Sweep(NamedTuple):
     wandering: Wandering | None
     # Ditherless signs leave the size free to drift; this takes it back to a mean square of 1.
     gain: Array
-    move: Array
-    steps: Array
-    damping: Array
-    # What the last sweep changed, relative to the tolerance; NaN if it failed.
-    change: Array
-
-    @property
-    def settled(self) -> Array:
-        return self.change <= 1
+    progress: Progress
 
 
 def iterate(graph: Graph, method: type[Coupling], budget: Array) -> Sweep:
     """Sweep at most ``budget`` times."""
 
     def sweep(last: Sweep) -> Sweep:
-        factors = _with_relative_noise(graph, last)
-        verdicts, rows = zip(
-            *(f.judge(c) for f, c in zip(factors.rows, last.rows, strict=True)), strict=True
-        )
-        prior = factors.prior
+        (old, *others), prior = _with_relative_noise(graph, last)
+        damping = last.progress.damping
+        judged = [f.judge(cavity) for f, cavity in zip((old, *others), last.rows, strict=True)]
+        verdicts, (likelihood, *learned) = zip(*judged, strict=True)
         if prior.caution() is not None:
             prior = prior.distrusting(_excess_error(last.rows[0], verdicts[0]))
-        seen, coupling = last.coupling.to_unknowns(last.rows, verdicts, last.damping)
+        seen, coupling = last.coupling.to_unknowns(last.rows, verdicts, damping)
         unknowns, prior = prior.judge(seen)
-        cavities, coupling = coupling.to_rows(seen, unknowns, prior, last.damping)
-        pairs = zip(factors.rows[1:], rows[1:], strict=True)
-        others = [_damped(old, new.beside(seen, unknowns), last.damping) for old, new in pairs]
-        noise = blend(factors.likelihood.variance, rows[0].variance, last.damping)
+        cavities, coupling = coupling.to_rows(seen, unknowns, prior, damping)
+
+        likelihood = likelihood.replace(variance=blend(old.variance, likelihood.variance, damping))
+        others = [
+            _damped(a, b.beside(seen, unknowns), damping)
+            for a, b in zip(others, learned, strict=True)
+        ]
+        factors = Factors((likelihood, *others), _damped(last.factors.prior, prior, damping))
         gain = run_if(graph.direction_only, lambda: _sphere_gain(unknowns), last.gain)
-        move = gain * unknowns.mean - last.gain * last.unknowns.mean
-        new = last._replace(
-            coupling=coupling,
-            factors=Factors(
-                (rows[0].replace(variance=noise), *others),
-                _damped(last.factors.prior, prior, last.damping),
-            ),
-            rows=cavities,
-            predicted=last.rows[0],
-            measurements=verdicts[0],
-            seen=seen,
-            unknowns=unknowns,
-            wandering=_wandered(last, gain * unknowns.mean),
-            gain=gain,
-            move=move,
-            steps=last.steps + 1,
+        estimate = Gaussian(gain * unknowns.mean, gain**2 * unknowns.variance)
+        noise, square = average(likelihood.report().variance), gain**2
+        progress = last.progress.advanced(
+            estimate,
+            square * seen.variance,
+            square * noise,
+            square * coupling.row_variance(),
+            method.creep,
         )
-        change, alignment = _progress(last, new)
-        return new._replace(change=change, damping=_next_damping(last, change, alignment))
+        return Sweep(
+            coupling,
+            factors,
+            cavities,
+            last.rows[0],
+            verdicts[0],
+            seen,
+            unknowns,
+            _wandered(last.wandering, estimate.mean, last.progress.steps),
+            gain,
+            progress,
+        )
 
     def running(last: Sweep) -> Array:
-        unfinished = (last.change > 1) | (last.settled & last.factors.likelihood.is_waiting())
-        return unfinished & (last.steps < budget)
+        progress = last.progress
+        waiting = progress.settled & last.factors.likelihood.is_waiting()
+        return ((progress.change > 1) | waiting) & (progress.steps < budget)
 
     return repeat_while(running, sweep, _start(graph, method))
 
@@ -103,11 +96,11 @@ def _damped(old: Factor, new: Factor, damping: Array) -> Factor:
     return jax.tree.map(lambda a, b: a if a is b else blend(a, b, damping), old, new)
 
 
-def _wandered(last: Sweep, mean: Array) -> Wandering | None:
-    if last.wandering is None:
+def _wandered(so_far: Wandering | None, mean: Array, steps: Array) -> Wandering | None:
+    if so_far is None:
         return None
-    count, centre, spread = last.wandering
-    counts = (last.steps >= FREE_SWEEPS // 2) & (last.steps < FREE_SWEEPS)
+    count, centre, spread = so_far
+    counts = (steps >= FREE_SWEEPS // 2) & (steps < FREE_SWEEPS)
     share, away = jnp.where(counts, 1 / (count + 1), 0), mean - centre
     return Wandering(
         count + counts.astype(count.dtype),
@@ -118,11 +111,15 @@ def _wandered(last: Sweep, mean: Array) -> Wandering | None:
 
 def _start(graph: Graph, method: type[Coupling]) -> Sweep:
     mean, typical = graph.start.mean, graph.typical
-    rows = tuple(Gaussian(B.matvec(mean), typical * B.squares) for B in graph.operators)
+    blanks = [jnp.zeros_like(B.squares) for B in graph.operators]
+    means = run_if(mean.any(), lambda: [B.matvec(mean) for B in graph.operators], blanks)
+    rows = tuple(
+        Gaussian(m, typical * B.squares) for m, B in zip(means, graph.operators, strict=True)
+    )
     blank, nothing = jnp.zeros_like(rows[0].mean), jnp.zeros_like(mean)
     one = jnp.ones((), mean.dtype)
     return Sweep(
-        method.start(graph.operators, graph.factors.prior, graph.start),
+        method.start(graph.operators, graph.factors.prior, graph.start, rows),
         graph.factors,
         rows,
         predicted=rows[0],
@@ -131,22 +128,19 @@ def _start(graph: Graph, method: type[Coupling]) -> Sweep:
         wandering=None if graph.factors.prior.steady else Wandering(0 * one, nothing, nothing),
         unknowns=Verdict(mean, typical + nothing, nothing, nothing),
         gain=one,
-        move=nothing,
-        steps=jnp.zeros((), jnp.int32),
-        damping=one,
-        change=jnp.inf * one,
+        progress=Progress.start(mean, typical),
     )
 
 
 def _with_relative_noise(graph: Graph, last: Sweep) -> Factors:
-    if graph.relative_noise is None:
+    likelihood, level = last.factors.likelihood, graph.relative_noise
+    if level is None:
         return last.factors
-    likelihood = last.factors.likelihood
 
     def at_this_size() -> Array:
         mean, variance, *_ = last.unknowns
         (energy,) = totals(graph.signal(mean) ** 2 + graph.signal_variance(variance))
-        return graph.relative_noise * energy
+        return level * energy
 
     variance = run_if(graph.direction_only, at_this_size, likelihood.variance)
     return last.factors.with_likelihood(likelihood.replace(variance=variance))
@@ -159,50 +153,6 @@ def _excess_error(cavity: Gaussian, verdict: Verdict) -> Array:
         jnp.abs(verdict.curvature) * cavity.variance,
     )
     return jnp.clip(1 + surprise * reciprocal(expected), 0.5, 2)
-
-
-def _progress(last: Sweep, new: Sweep) -> tuple[Array, Array]:
-    """The change relative to the tolerance, and the cosine between this move and the last."""
-    before, after = (s.unknowns.variance * s.gain**2 for s in (last, new))
-    # Entries may be in different units. One that its prior has pinned is judged like the others.
-    allowance = jnp.minimum(new.seen.variance * new.gain**2, average(after))
-    doubt = after + allowance
-    # Below this the mean only jitters in its last digits.
-    energy = jnp.square(new.unknowns.mean * new.gain)
-    doubt += 16 * resolution(doubt.dtype) / _TOLERANCE**2 * (energy + average(energy))
-    moved, earlier, overlap, widened, weight = totals(
-        new.move**2 / doubt,
-        last.move**2 / doubt,
-        new.move * last.move / doubt,
-        jnp.square((after - before) / doubt),
-        1 - allowance / doubt,
-    )
-    old_noise, new_noise = (
-        average(s.factors.likelihood.report().variance) * s.gain**2 for s in (last, new)
-    )
-    spread = (
-        new_noise
-        + 2
-        * average(new.measurements.variance + new.factors.likelihood.floor * 16 / _TOLERANCE**2)
-        * new.gain**2
-    )
-    changes = (
-        jnp.sqrt(moved / weight),
-        jnp.sqrt(widened / weight) * new.coupling.creep,
-        3 * jnp.abs(new_noise - old_noise) / spread,
-    )
-    change = functools.reduce(jnp.maximum, changes) / (_TOLERANCE * last.damping)
-    return change, overlap * reciprocal(jnp.sqrt(moved) * jnp.sqrt(earlier))
-
-
-def _next_damping(last: Sweep, change: Array, alignment: Array) -> Array:
-    """Damp a mean that swings or strays, and let one that creeps go faster."""
-    swings = (alignment < -0.3) & (change > 0.7 * last.change)
-    strays = (alignment < 0.7) & (change > last.change)
-    # Early sweeps are meant to be large.
-    factor = jnp.where((swings | strays) & (last.steps >= _PATIENCE), 0.8, 1)
-    factor = jnp.where(alignment > 0.9, 1.1, factor)
-    return jnp.clip(factor * last.damping, _LEAST_DAMPING, 1)
 
 
 def _sphere_gain(unknowns: Verdict) -> Array:

@@ -52,10 +52,11 @@ class Setting(NamedTuple):
             mean * ones, self.full(jnp.where(has_mean, jnp.maximum(1 - explained, 1e-4), 1))
         )
 
-    def natural_variances(self) -> Array:
+    def natural_variances(self, columns: Array | None = None) -> Array:
         """The variance at which each entry adds an even share to measurements of order 1."""
         A, (n, d) = self.A, self.A.shape
-        columns = squares_of(A.A, A.gain, A.squares).of_columns(jnp.ones(n, A.dtype))
+        if columns is None:
+            columns = squares_of(A.A, A.gain, A.squares).of_columns(jnp.ones(n, A.dtype))
         return jnp.where(columns > 0, jnp.minimum(n / d * reciprocal(columns), 1e20), 1)
 
     def entries(self, values: Array, *, for_each_part: bool = False) -> Array:

@@ -41,8 +41,7 @@ class Differences(Operator):
         return jnp.sqrt(self._squared(1.0)[0].matvec(jnp.ones(self.shape[1], self.dtype)))
 
     def _squared(self, gain: Any) -> tuple[Operator, Any]:
-        weights = (
-            jnp.square(jnp.asarray(gain * w, self.dtype))
-            for w in (self.next_weight, self.own_weight)
+        first, second = (
+            jnp.asarray(gain * w, self.dtype) ** 2 for w in (self.next_weight, self.own_weight)
         )
-        return Differences(*weights, self.sides, self.element), 0.5
+        return self.replace(next_weight=first, own_weight=second), 0.5

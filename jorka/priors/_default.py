@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jorka._core.numerics import dot, norms, reciprocal, totals
+from jorka._core.numerics import dot, reciprocal, row_squares, totals
 from jorka._recovery.beliefs import LEVEL, Factor, Gaussian, Verdict
 from jorka._recovery.couplings.exact import cholesky, dense_if_small
-from jorka._recovery.factors import log_density, mixed, normal_verdict
+from jorka._recovery.factors import between, log_density, normal_verdict
 from jorka._recovery.terms import Setting, Terms
 from jorka.operators._dense import Dense
 from jorka.priors._base import Prior
@@ -32,64 +32,68 @@ class Default(Prior):
 
     def _terms(self, setting: Setting) -> Terms:
         (n, d), first = setting.A.shape, setting.first_belief()
-        alike = Fitted(*first, True, True, setting.parts)
+        alike = Fitted.near(first, setting.parts)
         if setting.method == "message_passing":
-            return Terms(_Yielding(alike, None), first)
-        natural, inflation = setting.natural_variances(), _inflation(setting)
+            return Terms(_Yielding(alike, None, None), first)
+        natural, inflation = _column_sizes(setting)
         # Near the float's limit, other columns cancel one exactly and no bit can show its size.
         spreads = natural * jnp.where(inflation * jnp.finfo(natural.dtype).eps < 0.03, inflation, 1)
-        scaled = Fitted(setting.full(0), first.variance * spreads, False, True, setting.parts)
         # Where the rows suffice, the first fit is free. From below, a variance can stop short and
         # leave the noise to take the blame.
         free = d * natural * inflation if n >= 2 * d else first.variance * natural
         start = Gaussian(first.mean, jnp.maximum(free, first.variance))
-        return Terms(_Yielding(alike, scaled), start, typical=first.variance[0])
+        return Terms(_Yielding(alike, spreads, alike.level), start, typical=first.variance[0])
 
 
 class _Yielding(Factor):
     """Two accounts of the entries, weighed by their evidence, and a tail for any that fits neither.
 
-    Either the entries are ``alike``, or each is ``scaled`` to how well ``A`` measures it, as the
-    coefficients of columns in different units are.
+    Either the entries are ``alike``, or their ``spreads`` follow how well ``A`` measures each, as
+    the coefficients of columns in different units do.
     """
 
     steady: ClassVar[bool] = True
     alike: Fitted
-    scaled: Fitted | None
+    spreads: Array | None
+    level: Array | None
 
     def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
-        accounts = [self.alike.refitted(cavity)]
-        if self.scaled is not None:
-            accounts.append(self.scaled.replace(mean=accounts[0].mean).refitted(cavity))
-        verdicts = [normal_verdict(cavity, a.mean, a.variance) for a in accounts]
-        logs = [log_density(verdict) for verdict in verdicts]
-        if self.scaled is not None:
-            weights = jax.nn.log_softmax(jnp.stack(totals(*logs)).at[1].add(_SCALED_LOG_ODDS))
-            logs = [jnp.broadcast_to(weight, logs[0].shape) for weight in weights]
+        size, terms = len(cavity.mean), self.alike.statistics(cavity)
+        if self.spreads is None:
+            fitted = self.replace(alike=self.alike.refitted(totals(*terms)))
+            verdict = plain = fitted.alike.verdict(cavity)
         else:
-            logs = [jnp.zeros_like(logs[0])]
-        fits = sum(
-            jnp.exp(weight) * log_density(v) for weight, v in zip(logs, verdicts, strict=True)
-        )
-        alike = accounts[0]
-        away = jnp.maximum(jnp.square(cavity.mean - alike.mean) - cavity.variance, 0)
-        verdicts.append(normal_verdict(cavity, alike.mean, alike.variance + away))
-        logs.append(log_density(verdicts[-1]) - fits + math.log(LEVEL / len(away) ** 0.5))
-        shares = jax.nn.softmax(jnp.stack(logs), axis=0)
-        verdict = mixed(shares, jax.tree.map(lambda *parts: jnp.stack(parts), *verdicts))
-        return verdict, type(self)(alike, accounts[1] if self.scaled is not None else None)
+            scaled = self._scaled(size)
+            evidence = log_density(scaled.verdict(cavity)) - log_density(self.alike.verdict(cavity))
+            odds, *sums = totals(evidence, *terms, *scaled.statistics(cavity))
+            fitted = self.replace(
+                alike=self.alike.refitted(sums[: len(terms)]),
+                level=scaled.refitted(sums[len(terms) :]).level,
+            )
+            plain, share = fitted.alike.verdict(cavity), jax.nn.sigmoid(odds + _SCALED_LOG_ODDS)
+            verdict = between(plain, fitted._scaled(size).verdict(cavity), share)
+        mean, variance = fitted.alike.belief(size)
+        away = jnp.maximum(jnp.square(cavity.mean - mean) - cavity.variance, 0)
+        tail = normal_verdict(cavity, mean, variance + away)
+        odds = log_density(tail) - log_density(plain) + math.log(LEVEL / size**0.5)
+        return between(verdict, tail, jax.nn.sigmoid(odds)), fitted
+
+    def _scaled(self, size: int) -> Fitted:
+        return Fitted(self.alike.belief(size).mean, self.spreads, None, self.level)
 
 
-def _inflation(setting: Setting) -> Array:
-    """How many times the other columns raise the variance of each one's coefficient.
+def _column_sizes(setting: Setting) -> tuple[Array, Array]:
+    """Each entry's natural variance, and how many times the other columns raise it.
 
-    It is large for a column that they nearly cancel, as an intercept does a year.
+    The second is large for a column that they nearly cancel, as an intercept does a year.
     """
-    A, (n, d) = dense_if_small(setting.A), setting.A.shape
+    n, d = setting.A.shape
+    A = dense_if_small(setting.A) if setting.method == "exact" else setting.A
     if setting.method != "exact" or n <= d or not isinstance(A.A, Dense):
-        return setting.full(1)
+        return setting.natural_variances(), setting.full(1)
     matrix, identity = A.to_dense(), jnp.eye(d, dtype=A.dtype)
-    scales = reciprocal(norms(matrix, 0))
-    balanced = matrix * scales[None]
-    gram = dot(balanced.T, balanced) + identity * (scales == 0).astype(A.dtype)[None]
-    return jnp.square(solve_triangular(cholesky(gram), identity, lower=True)).sum(0)
+    gram = dot(matrix.T, matrix)
+    scales = reciprocal(jnp.sqrt(squares := jnp.diag(gram)))
+    factor = cholesky(jnp.where(identity > 0, 1, gram * scales[None] * scales[:, None]))
+    inflation = row_squares(solve_triangular(factor, identity, lower=True, trans="T"))
+    return setting.natural_variances(squares), inflation

@@ -9,7 +9,6 @@ from jax import Array
 from jorka._core import checks
 from jorka._core.arrays import as_array
 from jorka._core.numerics import as_inexact, norm, reciprocal, totals
-from jorka._core.pytree import static
 from jorka._recovery.beliefs import SIGNIFICANT, Factor, Gaussian, Verdict
 from jorka._recovery.factors import (
     Joined,
@@ -95,58 +94,76 @@ class Independent(Prior):
         return self
 
     def _terms(self, setting: Setting) -> Terms:
-        mean, variance = setting.first_belief()
-        mean = mean if self.mean is None else setting.entries(self.mean)
+        start = setting.first_belief()
+        factor = Fitted.near(start, setting.parts)
+        if self.mean is not None:
+            factor = factor.replace(centres=None, mean=setting.entries(self.mean))
         if self.std is not None:
             variance = jnp.square(setting.entries(self.std, for_each_part=True)) / setting.parts
-            variance = jnp.maximum(variance, 1e-14)
-        factor = Fitted(mean, variance, self.mean is None, self.std is None, setting.parts)
-        return Terms(factor, Gaussian(mean, variance))
+            factor = factor.replace(level=None, spreads=jnp.maximum(variance, 1e-14))
+        return Terms(factor, Gaussian(*map(setting.full, factor.belief(setting.size))))
 
 
 class Fitted(Factor):
-    """Independent normal entries, with a common mean or variance that may be learned."""
+    """Normal entries. What is None plays no part.
+
+    Their mean is ``mean``, or a learned centre for each part. Their variance is ``spreads`` times
+    a learned ``level``.
+    """
 
     steady: ClassVar[bool] = True
-    mean: Array
-    variance: Array
-    learns_mean: bool = static()
-    learns_variance: bool = static()
-    parts: int = static()
+    mean: Any
+    spreads: Any
+    centres: Array | None
+    level: Array | None
+
+    @classmethod
+    def near(cls, belief: Gaussian, parts: int) -> "Fitted":
+        return cls(None, None, belief.mean.reshape(parts, -1)[:, 0], belief.variance[0])
+
+    def belief(self, size: int) -> Gaussian:
+        mean = (
+            self.mean
+            if self.centres is None
+            else jnp.repeat(self.centres, size // len(self.centres))
+        )
+        if self.level is None or self.spreads is None:
+            return Gaussian(mean, self.spreads if self.level is None else self.level)
+        return Gaussian(mean, self.level * self.spreads)
+
+    def verdict(self, cavity: Gaussian) -> Verdict:
+        return normal_verdict(cavity, *self.belief(len(cavity.mean)))
 
     def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
-        fitted = self.refitted(cavity)
-        return normal_verdict(cavity, fitted.mean, fitted.variance), fitted
+        fitted = self.refitted(totals(*self.statistics(cavity)))
+        return fitted.verdict(cavity), fitted
 
-    def refitted(self, cavity: Gaussian) -> Self:
-        verdict, mean, variance = (
-            normal_verdict(cavity, self.mean, self.variance),
-            self.mean,
-            self.variance,
-        )
-        if self.learns_variance:
-            variance = variance * fitted_variance(*_energies(verdict, mean, variance))
-        if self.learns_mean:
-            mean = significant_mean(verdict, self.variance, self.parts)
-        return self.replace(mean=mean, variance=variance)
+    def statistics(self, cavity: Gaussian) -> list[Array]:
+        """The terms whose sums :meth:`refitted` takes."""
+        size = len(cavity.mean)
+        (mean, variance), verdict = self.belief(size), self.verdict(cavity)
+        terms = [jnp.square(verdict.mean - mean) / variance, variance * verdict.curvature]
+        if self.centres is not None:
+            weights = jnp.broadcast_to(1 / variance, (size,))
+            terms += [verdict.curvature, weights]
+            part = jnp.arange(size, dtype=jnp.int32) // (size // len(self.centres))
+            terms += [
+                jnp.where(part == i, weights * verdict.mean, 0) for i in range(len(self.centres))
+            ]
+        return [verdict.variance / variance, *terms]
 
-
-def _energies(verdict: Verdict, mean: Array, variance: Array) -> tuple[Array, ...]:
-    """The arguments of ``fitted_variance``, in units of the present variance."""
-    return totals(
-        jnp.square(verdict.mean - mean) / variance,
-        variance * verdict.curvature,
-        verdict.variance / variance,
-    )
-
-
-def significant_mean(verdict: Verdict, variance: Array, parts: int) -> Array:
-    """The mean of the estimate, for each part; shrunk to 0 unless it is significant."""
-    weights = (1 / variance).reshape(parts, -1)
-    mean = (weights * verdict.mean.reshape(parts, -1)).sum(1) / weights.sum(1)
-    deviate_squared = mean**2 * verdict.curvature.reshape(parts, -1).sum(1)
-    kept = 1 - SIGNIFICANT**2 / jnp.maximum(deviate_squared, SIGNIFICANT**2)
-    return jnp.repeat(mean * kept, weights.shape[1])
+    def refitted(self, sums: Any) -> Self:
+        unexplained, energy, determined, *for_centres = sums
+        level, centres = self.level, self.centres
+        if level is not None:
+            level = jnp.clip(level * fitted_variance(energy, determined, unexplained), 1e-14, 1e14)
+        if centres is not None:
+            information, weight, *moments = for_centres
+            means = jnp.stack(moments) * (len(moments) / weight)
+            # The estimate's mean, shrunk to 0 unless it is significant.
+            deviates = jnp.maximum(means**2 * information / len(moments), SIGNIFICANT**2)
+            centres = means * (1 - SIGNIFICANT**2 / deviates)
+        return self.replace(level=level, centres=centres)
 
 
 class Correlated(Prior):

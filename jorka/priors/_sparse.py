@@ -19,8 +19,8 @@ from jorka.priors._base import Prior
 from jorka.priors._default import Default
 from jorka.priors._supports import squared_error
 
-# One step of expectation-maximisation moves the weights so little that a sweep would look settled.
-_WEIGHT_STEPS = 10
+# The exact coupling settles in so few sweeps that one update of the weights in each is too few.
+_WEIGHT_STEPS = {"exact": 10}
 
 
 def sparse(sparsity: int | str = "auto", *, groups: Any = None, nonnegative: bool = False) -> Prior:
@@ -84,9 +84,8 @@ class Sparse(Prior):
             total = setting.unknowns if self.groups is None else self.groups.max().astype(dtype) + 1
             share = jnp.asarray(self.count / total, dtype)
             weights, sizes = jnp.stack([1 - share, share]), jnp.stack([0 * share, 1 / share])
-        factor = _Slabs(
-            weights, sizes, self.groups, self.count is None, self.nonnegative, setting.parts
-        )
+        steps = _WEIGHT_STEPS.get(setting.method, 1) if self.count is None else 0
+        factor = _Slabs(weights, sizes, self.groups, steps, self.nonnegative, setting.parts)
         return Terms(factor, setting.standard())
 
 
@@ -95,7 +94,7 @@ class _Slabs(Factor):
     weights: Array
     variances: Array
     groups: Array | None
-    learns_weights: bool = static()
+    weight_steps: int = static()
     nonnegative: bool = static()
     # 2 for a complex signal, whose real and imaginary parts vanish together.
     parts: int = static()
@@ -139,14 +138,14 @@ class _Slabs(Factor):
                 logs.dtype
             )
         weights = self.weights
-        if self.learns_weights:
+        if self.weight_steps:
             likelihoods = jax.nn.softmax(logs, axis=0)
 
             def refit(weights: Array, _: None) -> tuple[Array, None]:
                 counts = weights * dot(likelihoods, in_use / dot(weights, likelihoods)) + 0.1
                 return counts / counts.sum(), None
 
-            weights, _ = scan(refit, weights, length=_WEIGHT_STEPS)
+            weights, _ = scan(refit, weights, length=self.weight_steps)
         shares = jax.nn.softmax(logs + jnp.log(weights)[:, None], axis=0)
         shares = shares if self.groups is None else shares[:, self.groups]
         return jnp.tile(shares, (1, self.parts)), weights

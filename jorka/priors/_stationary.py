@@ -15,6 +15,7 @@ from jorka._core.pytree import static
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict, average
 from jorka._recovery.factors import normal_verdict
 from jorka._recovery.terms import Setting, Terms
+from jorka.operators import Operator
 from jorka.operators._real_form import real_form
 from jorka.operators._transforms import Transform
 from jorka.priors._base import Prior
@@ -56,6 +57,7 @@ class Stationary(Prior):
         assert self.shape is not None
         dtype, parts = setting.A.dtype, setting.parts
         bands = _bands(self.shape, parts == 2)
+        basis: Operator
         if parts == 1:
             basis = Transform(None, "inverse_dct", self.shape, dtype)
         else:
@@ -74,7 +76,7 @@ def _bands(shape: tuple[int, ...], is_signed: bool) -> np.ndarray:
     """Each coefficient's band. The mean has band 0; signed frequencies take turns after that."""
     axes = [np.fft.fftfreq(side) if is_signed else np.arange(side) / side for side in shape]
     grids = np.meshgrid(*axes, indexing="ij")
-    radius, d = sum(grid.ravel() ** 2 for grid in grids), math.prod(shape)
+    radius, d = np.square(grids).sum(0).ravel(), math.prod(shape)
     sides = (grids[0].ravel() < 0) if is_signed else np.zeros(d, bool)
     edges = [0]
     while edges[-1] < d:

@@ -30,28 +30,34 @@ class Exact(SiteCoupling):
     images: tuple[Array | None, ...]
 
     @classmethod
-    def start(cls, operators: tuple[Rows, ...], prior: Factor, belief: Gaussian) -> Self:
+    def start(
+        cls,
+        operators: tuple[Rows, ...],
+        prior: Factor,
+        belief: Gaussian,
+        rows: tuple[Gaussian, ...],
+    ) -> Self:
         operators = tuple(map(dense_if_small, operators))
         root = jnp.eye(len(belief.mean), dtype=belief.mean.dtype)
         images = tuple(B.to_dense() if isinstance(B.A, Dense) else None for B in operators)
-        return cls(*cls.first_fields(operators, prior, belief), root, images)
+        return cls(**cls.first_fields(operators, prior, belief, rows), root=root, images=images)
 
     def solve(self) -> tuple[Array, Self]:
         blocks = list(zip(self.operators, self.rows, self.images, strict=True))
         own, force = _quadratic(self.unknowns, self.root)
         precision = own if self.stiffness is None else self.stiffness * own
         for B, sites, image in blocks:
-            gram, pull = (
-                _quadratic(sites, image) if image is not None else self._by_products(B, sites)
-            )
+            gram, pull = self._by_products(B, sites) if image is None else _quadratic(sites, image)
             precision, force = precision + gram, force + pull
-        factor = cholesky(precision)
-        solved = solve_triangular(factor, jnp.column_stack([self.root.T, force]), lower=True)
-        root, change = solved[:, :-1].T, dot(solved[:, -1], solved[:, :-1])
+        stacked = jnp.concatenate([self.root, force[None]])
+        solved = solve_triangular(cholesky(precision), stacked.T, lower=True).T
+        root, change = solved[:-1], dot(solved[:-1], solved[-1])
         if self.stiffness is not None:
             for_means = cholesky(precision + (1 - self.stiffness) * own)
             change = dot(self.root, cho_solve((for_means, True), force))
-        images = tuple(None if Z is None else dot(B.A.matrix, root * B.gain) for B, _, Z in blocks)  # type: ignore[attr-defined]
+        images = tuple(
+            None if Z is None else dot(B.A.to_dense(), root * B.gain) for B, _, Z in blocks
+        )
         row_variances = tuple(
             sites.without_own(_row_variances(B, root) if image is None else row_squares(image))
             for B, sites, image in zip(self.operators, self.rows, images, strict=True)
@@ -91,7 +97,8 @@ def cholesky(matrix: Array) -> Array:
 
     def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
         margin = last[1]
-        return jnp.linalg.cholesky(matrix + margin * jnp.diag(jnp.diag(matrix))), 8 * margin
+        widened = matrix * (1 + margin * jnp.eye(len(matrix), dtype=matrix.dtype))
+        return lax.linalg.cholesky(widened, symmetrize_input=False), 8 * margin
 
     start = jnp.full_like(matrix, jnp.nan), jnp.asarray(jnp.finfo(matrix.dtype).eps)
     return repeat_while(lambda last: jnp.isnan(last[0][-1, -1]) & (last[1] < 1), attempt, start)[0]

@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from jorka._core.control import scan
 from jorka._core.keys import own_key
-from jorka._core.numerics import norm, reciprocal, totals
+from jorka._core.numerics import row_squares, totals
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict
-from jorka._recovery.couplings.linear import conjugate_gradients
+from jorka._recovery.couplings.linear import conjugate_gradients, least_squares
 from jorka._recovery.couplings.sites import LEAST_RATIO, SiteCoupling
 from jorka._recovery.units import Rows
 from jorka.operators._squares import Squares, squares_of
@@ -30,12 +30,20 @@ class MatrixFree(SiteCoupling):
     responses: Array
 
     @classmethod
-    def start(cls, operators: tuple[Rows, ...], prior: Factor, belief: Gaussian) -> Self:
+    def start(
+        cls,
+        operators: tuple[Rows, ...],
+        prior: Factor,
+        belief: Gaussian,
+        rows: tuple[Gaussian, ...],
+    ) -> Self:
         squares = tuple(squares_of(B.A, B.gain, B.squares) for B in operators)
         shortest = min(len(belief.mean), *(B.shape[0] for B in operators))
         probes = len(operators) * min(-(-_PROBED_ENTRIES // shortest), _MOST_PROBES)
         responses = jnp.zeros((probes, len(belief.mean)), belief.mean.dtype)
-        return cls(*cls.first_fields(operators, prior, belief), squares, responses)
+        return cls(
+            **cls.first_fields(operators, prior, belief, rows), squares=squares, responses=responses
+        )
 
     def pools_rows(self, block: int) -> bool:
         """Equal sites keep a transform's rows orthogonal, and so its solves short."""
@@ -67,7 +75,8 @@ class MatrixFree(SiteCoupling):
     def regress(self, values: Array, verdict: Verdict) -> tuple[Array, Array]:
         scale, weights = lax.rsqrt(self.unknowns.precision + self._from_rows()), self._weights[0]
         target = scale * self.operators[0].rmatvec(weights * values)
-        return scale * conjugate_gradients(self._product(scale), target, target, 1e-4)[0], weights
+        (total,) = totals(weights * values**2)
+        return scale * least_squares(self._product(scale), target, total), weights
 
     @property
     def _weights(self) -> list[Array]:
@@ -110,19 +119,24 @@ class MatrixFree(SiteCoupling):
 
         targets = jnp.concatenate([self.force()[None], *map(probes, probed)]) * scale[None]
         guesses = jnp.concatenate([targets[:1], self.responses])
+        squares = row_squares(targets)
         # The mean's residual must also be small beside the error bars.
-        for_mean = jnp.clip(0.01 * d**0.5 * reciprocal(norm(targets[0])), 1e-5, _TOLERANCE)
-        tolerances = jnp.full(len(targets), _TOLERANCE, scale.dtype).at[0].set(for_mean)
+        for_mean = jnp.clip(1e-4 * d, 1e-10 * squares[0], _TOLERANCE**2 * squares[0])
+        tolerances = (_TOLERANCE**2 * squares).at[0].set(for_mean)
         stiffness = (
             jnp.full_like(tolerances, 1 if self.stiffness is None else self.stiffness).at[0].set(1)
         )
         solutions, residuals = lax.map(
-            lambda job: conjugate_gradients(self._product(scale, job[0]), *job[1:]),
+            lambda job: conjugate_gradients(
+                self._product(scale, job[0]), job[1], job[2], lambda _: job[3]
+            ),
             (stiffness, targets, guesses, tolerances),
         )
         # This form's error is of second order in that of the solution.
         fixed = totals(*(solutions * (targets + residuals) / repeats)[1:].reshape(len(probed), -1))
-        counts = {i: (count, sizes[i] - count) for i, count in zip(probed, fixed, strict=True)}
+        counts: dict[int, Any] = {
+            i: (count, sizes[i] - count) for i, count in zip(probed, fixed, strict=True)
+        }
         counts[largest] = d - sum(fixed), sizes[largest] - d + sum(fixed)
         return scale * solutions[0], solutions[1:], [counts[i] for i in range(len(sizes))]
 

@@ -3,11 +3,11 @@
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jorka._core.numerics import totals
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict, average, blend
-from jorka._recovery.couplings.linear import conjugate_gradients
+from jorka._recovery.couplings.linear import least_squares
 from jorka._recovery.couplings.protocol import Coupling
 from jorka._recovery.units import Rows
 
@@ -21,7 +21,13 @@ class MessagePassing(Coupling):
     variance: Array
 
     @classmethod
-    def start(cls, operators: tuple[Rows, ...], prior: Factor, belief: Gaussian) -> Self:
+    def start(
+        cls,
+        operators: tuple[Rows, ...],
+        prior: Factor,
+        belief: Gaussian,
+        rows: tuple[Gaussian, ...],
+    ) -> Self:
         (A,) = operators
         blank = jnp.zeros_like(A.squares)
         return cls(A, blank, jnp.zeros((), A.dtype), belief.mean, average(belief.variance))
@@ -49,13 +55,16 @@ class MessagePassing(Coupling):
         predicted = Gaussian(self.A.matvec(verdict.mean) - spread * self.score, spread)
         return (predicted,), self.replace(x=blend(self.x, verdict.mean, damping), variance=variance)
 
+    def row_variance(self) -> Array:
+        return self.variance
+
     def regress(self, values: Array, verdict: Verdict) -> tuple[Array, Array]:
         A, weights = self.A, jnp.abs(verdict.curvature)
         prior = 1 / (average(self.x**2) + self.variance)
-        diagonal = prior + self.precision
+        scale = lax.rsqrt(prior + self.precision)
 
         def product(x: Array) -> Array:
-            return (A.rmatvec(weights * A.matvec(x)) + prior * x) / diagonal
+            return (A.rmatvec(weights * A.matvec(x)) + prior * x) * scale**2
 
-        target = A.rmatvec(weights * values) / diagonal
-        return conjugate_gradients(product, target, target, 1e-4)[0], weights
+        target, (total,) = scale * A.rmatvec(weights * values), totals(weights * values**2)
+        return scale * least_squares(product, target, total), weights

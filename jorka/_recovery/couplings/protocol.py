@@ -16,7 +16,13 @@ class Coupling(PyTree):
     creep: ClassVar[float] = 1.0
 
     @classmethod
-    def start(cls, operators: tuple[Rows, ...], prior: Factor, belief: Gaussian) -> Self:
+    def start(
+        cls,
+        operators: tuple[Rows, ...],
+        prior: Factor,
+        belief: Gaussian,
+        rows: tuple[Gaussian, ...],
+    ) -> Self:
         raise NotImplementedError
 
     def to_unknowns(
@@ -29,6 +35,10 @@ class Coupling(PyTree):
         self, cavity: Gaussian, verdict: Verdict, prior: Factor, damping: Array
     ) -> tuple[tuple[Gaussian, ...], Self]:
         """From the prior's verdict to the rows' cavities."""
+        raise NotImplementedError
+
+    def row_variance(self) -> Array:
+        """The posterior variance of a typical measurement."""
         raise NotImplementedError
 
     def regress(self, values: Array, verdict: Verdict) -> tuple[Array, Array]:

@@ -60,17 +60,21 @@ class SiteCoupling(Coupling):
 
     @staticmethod
     def first_fields(
-        operators: tuple[Rows, ...], prior: Factor, belief: Gaussian
-    ) -> tuple[Any, ...]:
-        blanks = tuple(jnp.zeros_like(B.squares) for B in operators)
-        rows = tuple(
-            Sites(B.matvec(belief.mean), b, b) for B, b in zip(operators, blanks, strict=True)
-        )
+        operators: tuple[Rows, ...], prior: Factor, belief: Gaussian, rows: tuple[Gaussian, ...]
+    ) -> dict[str, Any]:
+        blanks = tuple(jnp.zeros_like(row.mean) for row in rows)
         pooled = prior.pooled(len(belief.mean))
         variance = _pool(belief.variance, pooled)
-        unknowns = Sites(belief.mean, 1 / variance, jnp.zeros_like(variance))
-        stiffness = None if prior.caution() is None else jnp.ones((), variance.dtype)
-        return operators, rows, unknowns, blanks, variance, jnp.int32(0), stiffness, pooled
+        return {
+            "operators": operators,
+            "rows": tuple(map(Sites, (row.mean for row in rows), blanks, blanks)),
+            "unknowns": Sites(belief.mean, 1 / variance, jnp.zeros_like(variance)),
+            "row_variances": blanks,
+            "variance": variance,
+            "sweeps": jnp.int32(0),
+            "stiffness": None if prior.caution() is None else jnp.ones((), variance.dtype),
+            "pooled": pooled,
+        }
 
     def solve(self) -> tuple[Array, Self]:
         """The change of mean that balances the sites' pulls, and the cavities' new variances."""
@@ -103,14 +107,13 @@ class SiteCoupling(Coupling):
         ratio, curvature = verdict.variance / cavity.variance, verdict.curvature
         # A factor can widen its cavity. A site cannot, so it stays barely positive.
         size = verdict.mean**2 + verdict.variance
-        least = 0.01 / (size + average(size))
+        size += average(size)
+        least = 0.01 / size
         count, least_ratio = self.pools_unknowns(prior), LEAST_RATIO / (100 if prior.steady else 1)
         if not (count or prior.steady):
             # A site that is all slope would fling correlated entries apart. This keeps its peak
             # within twice the entry's size.
-            least = jnp.maximum(
-                least, jnp.abs(verdict.score) / (2 * jnp.sqrt(size + average(size)))
-            )
+            least = jnp.maximum(least, jnp.abs(verdict.score) / (2 * jnp.sqrt(size)))
         ratio, curvature, least = (_pool(part, count) for part in (ratio, curvature, least))
         precision = jnp.maximum(curvature / jnp.maximum(ratio, least_ratio), least)
         if not (count or prior.steady):
@@ -127,6 +130,10 @@ class SiteCoupling(Coupling):
         updated = self.replace(unknowns=unknowns, sweeps=self.sweeps + 1, stiffness=stiffness)
         updated = updated._balanced() if self.solves_twice(prior) else updated
         return tuple(map(Sites.cavity, updated.rows, updated.row_variances)), updated
+
+    def row_variance(self) -> Array:
+        cavity = self.row_variances[0]
+        return average(cavity / (1 + cavity * self.rows[0].precision))
 
     def variances(self, verdict: Verdict) -> Array:
         """A pooled factor cannot know which entries are well measured."""
