@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jorka._core.control import scan
 from jorka._core.keys import own_key
-from jorka._core.numerics import row_squares, totals
+from jorka._core.numerics import reciprocal, row_squares, totals
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict
 from jorka._recovery.couplings.linear import conjugate_gradients, least_squares
 from jorka._recovery.couplings.sites import LEAST_RATIO, SiteCoupling
@@ -48,6 +48,11 @@ class MatrixFree(SiteCoupling):
     def pools_rows(self, block: int) -> bool:
         """Equal sites keep a transform's rows orthogonal, and so its solves short."""
         return not self.squares[block].is_exact
+
+    def least_ratio(self, ratios: Array, used: Array) -> Any:
+        """A few sites far stiffer than the rest would each cost the solves a step."""
+        total, count = totals(ratios * used, used)
+        return jnp.maximum(0.1 * total * reciprocal(count), LEAST_RATIO / 100)
 
     def pools_unknowns(self, prior: Factor) -> int:
         everything = self.pools_rows(0) and len(self.rows) == 1 and not prior.steady

@@ -84,6 +84,10 @@ class SiteCoupling(Coupling):
         """Whether an operator's rows share one site precision, relative to their norms."""
         return False
 
+    def least_ratio(self, ratios: Array, used: Array) -> Any:
+        """The least share of its cavity's variance that a row's site is taken to leave."""
+        return LEAST_RATIO / 100
+
     def pools_unknowns(self, prior: Factor) -> int:
         return self.pooled
 
@@ -162,7 +166,7 @@ class SiteCoupling(Coupling):
         if self.pools_rows(block):
             ratio, curvature, count = totals(ratio * used, curvature * squares, used)
             ratio, curvature = ratio / count, curvature / count * reciprocal(squares)
-        return used * jnp.maximum(curvature, 0) / jnp.maximum(ratio, LEAST_RATIO / 100)
+        return used * jnp.maximum(curvature, 0) / jnp.maximum(ratio, self.least_ratio(ratio, used))
 
     def _pooled_variance(self) -> Array:
         """The one cavity variance that gives the pooled unknowns their mean marginal variance."""
