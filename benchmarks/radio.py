@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy import special
 
 import jorka
 from jorka import priors
@@ -56,15 +57,34 @@ def recovered(A: Any, signs: Any, prior: priors.Prior, noise_std: float) -> Any:
     return jax.vmap(one, (0 if A.ndim == 3 else None, 0))(A, signs)
 
 
-def channel_errors(prior: np.ndarray, pilots: int, snr_db: float) -> list[float]:
-    """The NMSE in dB of ``recover`` and of Bussgang's estimate, from pilots of stepped phase."""
+def gibbs_mean(A: np.ndarray, signs: np.ndarray, prior: np.ndarray, noise_variance: float) -> Any:
+    """The posterior mean itself, by Albert and Chib's sampler: the least error that can be had."""
+    rng, std, total = np.random.default_rng(1), (noise_variance / 2) ** 0.5, 0
+    gain = (
+        prior @ A.conj().T @ np.linalg.inv(A @ prior @ A.conj().T + noise_variance * np.eye(len(A)))
+    )
+    spread, x = root(prior - gain @ A @ prior), signs @ bussgang(A, prior, noise_variance).T
+    for _ in range(300):
+        y, parts = x @ A.T, []
+        for mean, sign in ((y.real, signs.real), (y.imag, signs.imag)):
+            beyond = special.ndtri(rng.random(y.shape) * special.ndtr(sign * mean / std))
+            parts.append(mean - sign * std * beyond)
+        centre = (parts[0] + 1j * parts[1]) @ gain.T
+        x, total = centre + normal(rng, *x.shape) @ spread.T, total + centre
+    return total / 300
+
+
+def channel_errors(prior: np.ndarray, pilots: int, snr_db: float, sample: bool) -> list[float]:
+    """The NMSE in dB of ``recover``, Bussgang's estimate and perhaps the sampler's."""
     rng, noise = np.random.default_rng(0), 10 ** (-snr_db / 10)
+    # The pilots step through a quarter turn, which shows the signs the most of the phase.
     A = np.kron(np.exp(0.5j * np.pi * np.arange(pilots) / pilots)[:, None], np.eye(ANTENNAS))
     channels = normal(rng, TRIALS, ANTENNAS) @ root(prior).T
     signs = signs_of(channels @ A.T + noise**0.5 * normal(rng, TRIALS, len(A)))
     estimates = (
         recovered(A, signs, priors.gaussian(0.0, covariance=prior), (noise / 2) ** 0.5),
         signs @ bussgang(A, prior, noise).T,
+        *([gibbs_mean(A, signs, prior, noise)] if sample else []),
     )
     return [float(jorka.metrics.nmse_db(estimate, channels)) for estimate in estimates]
 

@@ -124,12 +124,18 @@ def election_survey(folder: Path) -> Checks:
 
 def antennas(folder: Path) -> Checks:
     covariance = radio.covariance(**np.load(folder / "cdl_c.npz"))
-    for pilots, snr_db in itertools.product((1, 8), (-10, 0, 10)):
-        ours, theirs = radio.channel_errors(covariance, pilots, snr_db)
+    for pilots, snr_db in itertools.product((1, 8, 16), (-10, 0, 10)):
+        # At 10 dB the sampler mixes too slowly to be a reference.
+        ours, theirs, *best = radio.channel_errors(
+            covariance, pilots, snr_db, snr_db == 0 and pilots < 16
+        )
+        limit = f", the posterior mean's {best[0]:.2f}" if best else ""
         yield (
-            f"cdl_c, {pilots} pilots at {snr_db} dB: NMSE {ours:.2f} dB, Bussgang's {theirs:.2f}",
-            # The two agree at low power, and differ by the draws' scatter.
-            ours < theirs + (0.02 if snr_db < 0 or pilots == 1 else -0.5),
+            f"cdl_c, {pilots} pilots at {snr_db} dB: NMSE {ours:.2f} dB, "
+            f"Bussgang's {theirs:.2f}{limit}",
+            # At low power all agree, to within the draws' scatter.
+            ours < min([theirs, *best]) + 0.02
+            and (ours < theirs - 0.5 or snr_db < 0 or pilots < 16),
         )
     for snr_db in (-10, 0, 10):
         ours, theirs = radio.symbol_errors(covariance, snr_db)

@@ -9,7 +9,7 @@ def _main() -> None:
     commands = parser.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="recover a real ECG from one-bit samples")
     demo.add_argument("--output", type=Path, default=Path("jorka-demo.png"), help="plot to write")
-    demo.add_argument("--seed", type=int, default=0, help="seed of the matrix and the dither")
+    demo.add_argument("--seed", type=int, default=0, help="seed of the dither")
     arguments = parser.parse_args()
     if not arguments.output.parent.is_dir():
         parser.error(f"--output: the folder {arguments.output.parent} does not exist")

@@ -1,4 +1,4 @@
-"""Recovering a real electrocardiogram from signs and thresholds alone."""
+"""Recovering a real electrocardiogram from a few one-bit comparisons of each sample."""
 
 import time
 from collections.abc import Callable
@@ -7,13 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import jorka
-from jorka.metrics import nmse, nmse_db
+from jorka.metrics import nmse_db
 
-_OVERSAMPLING, _SEQUENCES, _STEPS, _RECORD_EVERY = 4, 40, 1000, 10
-_CLOSE_UP = slice(220, 340)
+_SEQUENCES = 8
+_CLOSE_UP = slice(120, 320)
 
 
 def run_demo(output: Path, seed: int) -> None:
@@ -21,50 +20,35 @@ def run_demo(output: Path, seed: int) -> None:
     from matplotlib.figure import Figure
 
     ecg = jnp.asarray(pywt.data.ecg(), jnp.float32)
-    matrix_key, dither_key, solver_key = jax.random.split(jax.random.key(seed), 3)
-    n, d = _OVERSAMPLING * len(ecg), len(ecg)
-    A = jax.random.normal(matrix_key, (n, d)) / d**0.5
-    y = A @ ecg
-    bits = jorka.sample(dither_key, y, jorka.uniform_dither(abs(y).max()), sequences=_SEQUENCES)
-    print(f"ECG of {d} samples, {n} measurements, {_SEQUENCES} one-bit comparisons of each")
+    dither_key, solver_key = jax.random.split(jax.random.key(seed))
+    A = jorka.operators.identity(len(ecg))
+    bits = jorka.sample(dither_key, ecg, jorka.problems.range_dither(ecg), sequences=_SEQUENCES)
+    print(f"ECG of {len(ecg)} samples, each compared with {_SEQUENCES} random thresholds")
 
-    def block_skm() -> jorka.Solution:
-        return jorka.solve(
-            jorka.block_skm(),
-            jorka.one_bit(A, *bits),
-            solver_key,
-            max_steps=_STEPS,
-            tol=None,
-            record=True,
-            record_every=_RECORD_EVERY,
-        )
-
-    estimate = _report("recover", lambda: jorka.recover(A, *bits), ecg)
-    solution = _report("Block SKM", block_skm, ecg)
+    prior, system = jorka.priors.stationary(), jorka.one_bit(A, *bits)
+    estimate = _report("recover", lambda: jorka.recover(A, *bits, prior=prior), ecg)
+    solution = _report("Block SKM", lambda: jorka.solve(jorka.block_skm(), system, solver_key), ecg)
 
     figure = Figure(figsize=(10, 8), layout="constrained")
-    whole, close_up, convergence = figure.subplots(3)
+    seen, whole, close_up = figure.subplots(3)
+    places = jnp.broadcast_to(jnp.arange(len(ecg)), bits.signs.shape)
+    for sign, colour, label in ((1, "C2", "signal above"), (-1, "C3", "signal below")):
+        chosen = bits.signs == sign
+        seen.plot(places[chosen], bits.thresholds[chosen], ".", color=colour, ms=1.5, label=label)
+    seen.set(title="What the converter gives: thresholds and signs", ylabel="threshold")
+    seen.legend(markerscale=6, loc="lower right")
+
     jorka.plot.signal(ecg, estimate.x, label="recover", ax=whole)
-    whole.set(title="An ECG recovered from signs and thresholds alone", ylabel="amplitude")
+    whole.set(title="The ECG, recovered with a learned spectrum", ylabel="amplitude")
 
     jorka.plot.signal(ecg, estimate.x, estimate.std, label="recover", ax=close_up)
-    close_up.plot(solution.x, "C1.", markersize=4, label="Block SKM")
-    shown = ecg[_CLOSE_UP]
-    margin = 5 * estimate.std.max()
+    close_up.plot(solution.x, "C1.", markersize=3, label="Block SKM")
     close_up.set(
         title="Close-up, with error bars",
         ylabel="amplitude",
         xlim=(_CLOSE_UP.start, _CLOSE_UP.stop),
-        ylim=(shown.min() - margin, shown.max() + margin),
     )
-    close_up.legend(ncols=4, loc="upper left")
-
-    steps = np.arange(_RECORD_EVERY, _STEPS + 1, _RECORD_EVERY)
-    errors = jax.vmap(nmse, (0, None))(solution.history, ecg)
-    jorka.plot.error_curve(steps, errors, label="Block SKM", ax=convergence, color="C1")
-    convergence.axhline(nmse_db(estimate.x, ecg), label=f"recover ({estimate.steps} sweeps)")
-    convergence.set(title="Convergence", xlabel="Block SKM steps")
-    convergence.legend()
+    close_up.legend(loc="upper right")
     figure.savefig(output, dpi=110)
     print(f"Saved {output}")
 

@@ -10,7 +10,7 @@ from jax import export
 from scipy import sparse
 
 import jorka
-from jorka import baselines, operators
+from jorka import baselines, operators, priors
 from tests.cases import KEY, case
 
 DATA = case(128, 64, 4).data
@@ -37,6 +37,9 @@ MODELS = [
     {},
     {"sparsity": "auto", "robust": True},
     {"rank": 2, "shape": (8, 8), "method": "matrix_free"},
+    {"prior": priors.image((8, 8)), "noise": "measurement"},
+    {"prior": priors.total_variation((8, 8), lower=0.0), "noise": "measurement", "offset": True},
+    {"prior": priors.stationary(), "noise": "measurement", "method": "matrix_free"},
 ]
 
 
@@ -45,6 +48,12 @@ OTHER_DATA = {
     "sparse": (operators.as_operator(sparse.csr_array(DATA[0])), *DATA[1:]),
     "dct": (operators.compose(DCT, operators.dct_basis(64)), *DATA[1:]),
     "fourier": (operators.subsampled_fourier(64, np.arange(128) % 64), DATA[1] * (1 + 1j), DATA[2]),
+    "filtered": (
+        operators.compose(
+            operators.convolution(np.ones(65), 64, mode="full"), operators.wavelet_basis(64)
+        ),
+        *DATA[1:],
+    ),
     "complex": (DATA[0] * (1 + 2j), DATA[1] * (1 + 1j), DATA[2]),
 }
 

@@ -102,7 +102,7 @@ def _branch(problem: _Problem, independent: _Finding, crossed: _Finding) -> Esti
     return run_if(crossed.traced, lambda: fit(True, crossed.traced), fit(False, ~crossed.traced))
 
 
-_branch_in_trace = jit_on_any_mesh(keep=32)(_branch)
+_branch_in_trace = jit_on_any_mesh(keep=8)(_branch)
 
 
 def _refit(

@@ -7,6 +7,7 @@ import contextlib
 import os
 import re
 import sys
+import tempfile
 import traceback
 import warnings
 
@@ -110,6 +111,10 @@ def check(name, run, call, d, expected):
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
+    # Several settings lead to the same programs.
+    programs = tempfile.TemporaryDirectory()
+    jax.config.update("jax_compilation_cache_dir", programs.name)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     start_quick_backend()
     from tests.robustness.calls import CALLS, DRAWS, data
 
@@ -124,3 +129,4 @@ if __name__ == "__main__":
             except Exception:
                 print(f"{name}, under {setting}:\n{traceback.format_exc(-4)}", flush=True)
         jax.clear_caches()
+    programs.cleanup()
