@@ -105,7 +105,7 @@ def summary(results: list[tuple[Any, ...]], by: int) -> Iterator[list[Any]]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--seed", type=int, nargs="+", default=range(7))
     parser.add_argument("--prior", nargs="+", default=[name.strip("`") for name in PRIORS])
     parser.add_argument("--method", default="auto")
     parser.add_argument("--outliers", action="store_true", help="list the runs that are far off")

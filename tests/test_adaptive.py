@@ -48,8 +48,13 @@ def test_feedback_with_a_noisy_comparator_beats_random_thresholds():
     def comparator(key, thresholds):
         return Y + 0.1 * jax.random.normal(key, Y.shape) >= thresholds
 
-    result = adaptive.feedback(CASE.A, comparator, CASE.thresholds[0], KEY, rounds=8)
-    assert CASE.error_db(result.x) < CASE.error_db(jorka.recover(*CASE.data).x) - 8
+    # One run's error scatters by several decibels.
+    keys = jax.random.split(KEY, 15)
+    runs = (adaptive.feedback(CASE.A, comparator, CASE.thresholds[0], k, rounds=8) for k in keys)
+    assert (
+        np.median([CASE.error_db(run.x) for run in runs])
+        < CASE.error_db(jorka.recover(*CASE.data).x) - 8
+    )
 
 
 def test_single_rounds_bisect_a_directly_sampled_signal():

@@ -79,7 +79,8 @@ def size_of(sweep: Sweep, graph: Graph, system: System, model: Model) -> Size:
     closed = has_lower & has_upper & (system.bits is None or lower != upper)
     noise, curvature = sweep.factors.likelihood.report().variance, jnp.abs(verdict.curvature)
     noise_share = noise / (variance + noise + sweep.factors.likelihood.floor)
-    from_ends, from_noise, weight, noisy = totals(
+    closed_rows, from_ends, from_noise, weight, noisy = totals(
+        closed.astype(curvature.dtype),
         jnp.where(closed, curvature * nearer**2, 0),
         curvature * noise * noise_share,
         curvature * (variance + noise),
@@ -100,6 +101,7 @@ def size_of(sweep: Sweep, graph: Graph, system: System, model: Model) -> Size:
         information += known
         # A few bits that fence the signal in carry little information, yet lie all around it.
         is_free = (information < _LEAST_INFORMATION) & (extent > 10 * reach)
+        is_free &= closed_rows < len(closed) / 2
         share = noisy * reciprocal(weight) if model.noise_std is None else 0
         spread = jnp.sqrt(share / jnp.maximum(information, 1e-6))
         return Size(is_free, spread * (sweep.unknowns.mean - centre))

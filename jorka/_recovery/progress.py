@@ -47,7 +47,7 @@ class Progress(NamedTuple):
         # Below this a value of order 1 only jitters in its last digits.
         jitter = 16 * resolution(move.dtype) / _TOLERANCE**2
         # Entries may be in different units. One that its prior pins is judged like the others.
-        own = estimate.variance + jitter * (square + self.typical_square)
+        own = estimate.variance + jitter * (square + self.typical_square) / 2
         weights = 1 / (own + jnp.minimum(cavity, self.typical_variance))
         moved, earlier, overlap, widened, count, variance, energy = totals(
             move**2 * weights,
