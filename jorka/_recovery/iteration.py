@@ -33,7 +33,7 @@ class Sweep(NamedTuple):
     measurements: Verdict
     seen: Gaussian
     unknowns: Verdict
-    # None for a prior that has one answer.
+    # None unless the coupling may hold the prior's sites still.
     wandering: Wandering | None
     # Ditherless signs leave the size free to drift; this takes it back to a mean square of 1.
     gain: Array
@@ -118,14 +118,16 @@ def _start(graph: Graph, method: type[Coupling]) -> Sweep:
     )
     blank, nothing = jnp.zeros_like(rows[0].mean), jnp.zeros_like(mean)
     one = jnp.ones((), mean.dtype)
+    coupling = method.start(graph.operators, graph.factors.prior, graph.start, rows)
+    contested = coupling.holds_still(graph.factors.prior)
     return Sweep(
-        method.start(graph.operators, graph.factors.prior, graph.start, rows),
+        coupling,
         graph.factors,
         rows,
         predicted=rows[0],
         measurements=Verdict(blank, blank, blank, blank),
         seen=graph.start,
-        wandering=None if graph.factors.prior.steady else Wandering(0 * one, nothing, nothing),
+        wandering=Wandering(0 * one, nothing, nothing) if contested else None,
         unknowns=Verdict(mean, typical + nothing, nothing, nothing),
         gain=one,
         progress=Progress.start(mean, typical),

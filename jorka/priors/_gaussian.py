@@ -208,7 +208,8 @@ class _PerhapsZero(Factor):
 
     def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
         excess = jnp.maximum(cavity.mean**2 - SIGNIFICANT**2 * cavity.variance, 0)
-        return normal_verdict(cavity, 0, excess), self
+        # An exact zero would leave the next cavity no digits.
+        return normal_verdict(cavity, 0, excess + 1e-3 * jnp.minimum(cavity.variance, 1)), self
 
 
 def _root_mean_square(values: Array | None) -> Any:

@@ -80,6 +80,16 @@ def test_a_prior_on_entries_agrees_with_quadrature(prior, points, weights):
     assert (estimate.std < std + 0.4).all()
 
 
+@pytest.mark.parametrize("A", [case().A, np.tile(np.diff(np.eye(6), axis=0), (12, 1))])
+def test_a_mean_that_the_bits_do_not_show_stays_zero(A):
+    data = case(A=A, x=np.array([1, -1, 0.5, -0.5, 2, -2]))
+    learned, stated = (
+        jorka.recover(*data.data, prior=priors.gaussian(mean, covariance=np.eye(6)), noise_std=0.0)
+        for mean in (None, 0.0)
+    )
+    np.testing.assert_allclose([learned.x, learned.std], [stated.x, stated.std], atol=0.01)
+
+
 def test_ditherless_bits_in_a_box_agree_with_rejection_sampling():
     rng = np.random.default_rng(3)
     A, draws = rng.normal(size=(40, 3)), rng.uniform([-1, 0, 2], [3, 1, 4], (400_000, 3))

@@ -37,6 +37,10 @@ class Coupling(PyTree):
         """From the prior's verdict to the rows' cavities."""
         raise NotImplementedError
 
+    def holds_still(self, prior: Factor) -> bool:
+        """Whether it ends a long contest between rival answers by freezing the prior's sites."""
+        return False
+
     def row_variance(self) -> Array:
         """The posterior variance of a typical measurement."""
         raise NotImplementedError

@@ -114,13 +114,13 @@ class SiteCoupling(Coupling):
         size += average(size)
         least = 0.01 / size
         count, least_ratio = self.pools_unknowns(prior), LEAST_RATIO / (100 if prior.steady else 1)
-        if not (count or prior.steady):
+        if self.holds_still(prior):
             # A site that is all slope would fling correlated entries apart. This keeps its peak
             # within twice the entry's size.
             least = jnp.maximum(least, jnp.abs(verdict.score) / (2 * jnp.sqrt(size)))
         ratio, curvature, least = (_pool(part, count) for part in (ratio, curvature, least))
         precision = jnp.maximum(curvature / jnp.maximum(ratio, least_ratio), least)
-        if not (count or prior.steady):
+        if self.holds_still(prior):
             precision = jnp.where(self.sweeps < FREE_SWEEPS, precision, self.unknowns.precision)
         stiffness = self.stiffness
         if (caution := prior.caution()) is not None and stiffness is not None:
@@ -134,6 +134,9 @@ class SiteCoupling(Coupling):
         updated = self.replace(unknowns=unknowns, sweeps=self.sweeps + 1, stiffness=stiffness)
         updated = updated._balanced() if self.solves_twice(prior) else updated
         return tuple(map(Sites.cavity, updated.rows, updated.row_variances)), updated
+
+    def holds_still(self, prior: Factor) -> bool:
+        return not (prior.steady or self.pools_unknowns(prior))
 
     def row_variance(self) -> Array:
         cavity = self.row_variances[0]
