@@ -59,16 +59,17 @@ class _Staged(PyTree):
     def __call__(self, *args: Any) -> Any:
         jaxpr, mesh = self.program.jaxpr, self.program.mesh
 
-        def run(constants: list[Any], inputs: list[Any]) -> Any:
-            return jax.core.eval_jaxpr(jaxpr, constants, *inputs)
+        def run(*values: Any) -> Any:
+            # Newer versions of JAX count the constants among the inputs.
+            split = len(jaxpr.constvars)
+            return jax.core.eval_jaxpr(jaxpr, list(values[:split]), *values[split:])
 
         if mesh.explicit_axes:
             # Back on the kind of axes that it was traced on.
-            specs = tuple(
-                [v.aval.sharding.spec for v in vs] for vs in (jaxpr.constvars, jaxpr.invars)
-            )
+            specs = tuple(v.aval.sharding.spec for v in (*jaxpr.constvars, *jaxpr.invars))
             run = jax.sharding.explicit_axes(run, axes=mesh.explicit_axes, in_sharding=specs)
-        return jax.tree.unflatten(self.program.results, run(self.constants, jax.tree.leaves(args)))
+        results = run(*self.constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.program.results, results)
 
 
 def _describe(jaxpr: Any) -> Hashable:
