@@ -32,15 +32,17 @@ def test_raw_columns_give_the_probit_fit(prior, unit):
 
 
 def test_a_weak_slope_on_a_year_is_not_overruled():
-    ratios = []
     for seed in range(12):
         rng = np.random.default_rng(seed)
         A = np.c_[np.ones(600), rng.normal(2000, 10, 600), rng.normal(size=(600, 20))]
         x = np.r_[-10, 0.005, rng.normal(size=20)]
         cells = np.floor(A @ x + 0.5 * rng.normal(size=600))
         estimate = jorka.recover_system(jorka.intervals(A, cells, cells + 1))
-        ratios.append((estimate.x[1] - x[1]) / estimate.std[1])
-    assert np.abs(ratios).max() < 3
+        # Cells this fine beside the noise lose nothing by being read at their middles.
+        fit, (squares,), *_ = np.linalg.lstsq(A, cells + 0.5)
+        error = np.sqrt(squares / (600 - 22) * np.linalg.inv(A.T @ A)[1, 1])
+        assert abs(estimate.x[1] - fit[1]) < 0.3 * error
+        assert estimate.std[1] == pytest.approx(error, rel=0.15)
 
 
 def test_one_large_entry_is_not_shrunk_with_the_rest():
