@@ -1,5 +1,7 @@
 """PRNG keys whose draws do not depend on how the work is batched."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +34,11 @@ def own_key() -> Array:
     """The key of jorka's fixed probes. Its bits are arbitrary, so that no user's seed gives it."""
     words = np.array([0x6A6F726B, 0xA5C1E37D], np.uint32)
     return jax.random.wrap_key_data(jnp.asarray(words), impl=_THREEFRY)
+
+
+def random_signs(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """As ``jax.random.rademacher``, but the same with and without x64."""
+    return 2 * jax.random.bernoulli(key, np.float32(0.5), shape).astype(dtype) - 1
 
 
 def _is_threefry(key: Array) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jorka._core import checks
-from jorka._core.keys import own_key
+from jorka._core.keys import own_key, random_signs
 from jorka._core.numerics import join_parts
 from jorka._core.pytree import as_pytree_function, bind, static
 from jorka._recovery.beliefs import Caution, Factor, Gaussian, Verdict, average
@@ -108,9 +108,7 @@ class _Restorer(Factor):
 
     def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
         std = jnp.sqrt(cavity.variance[0])
-        probe = jax.random.rademacher(
-            jax.random.fold_in(own_key(), 1), cavity.mean.shape, std.dtype
-        )
+        probe = random_signs(jax.random.fold_in(own_key(), 1), cavity.mean.shape, std.dtype)
         inputs = jnp.stack([cavity.mean, cavity.mean + _PROBE * std * probe])
         mean, probed = lax.map(lambda noisy: self.restore(noisy, std), inputs)
         divergence = average(probe * (probed - mean)) / (_PROBE * std)

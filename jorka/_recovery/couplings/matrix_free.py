@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jorka._core.control import scan
-from jorka._core.keys import own_key
+from jorka._core.keys import own_key, random_signs
 from jorka._core.numerics import reciprocal, row_squares, totals
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict
 from jorka._recovery.couplings.linear import conjugate_gradients, least_squares
@@ -119,7 +119,7 @@ class MatrixFree(SiteCoupling):
         repeats = len(self.responses) // len(probed)
 
         def probes(i: int) -> Array:
-            signs = jax.random.rademacher(own_key(), (repeats, sizes[i]), scale.dtype)
+            signs = random_signs(own_key(), (repeats, sizes[i]), scale.dtype)
             return lax.map(adjoints[i], jnp.sqrt(weights[i])[None] * signs)
 
         targets = jnp.concatenate([self.force()[None], *map(probes, probed)]) * scale[None]
