@@ -106,7 +106,7 @@ def _scaling_filter(wavelet: Any) -> Array:
     if low.ndim != 1 or len(low) % 2 or not low.size or not jnp.issubdtype(low.dtype, jnp.floating):
         raise ValueError("wavelet must be a name, or an even number of real filter taps.")
     overlaps = jnp.stack(
-        [dot(low[k:], low[: len(low) - k]) - (k == 0) for k in range(0, len(low), 2)]
+        [dot(low[k:], low[: len(low) - k]) - float(k == 0) for k in range(0, len(low), 2)]
     )
     checks.require(
         (jnp.abs(overlaps) < 1e-4).all(),
