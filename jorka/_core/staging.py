@@ -8,7 +8,8 @@ import numpy as np
 from jax.extend import core
 
 from jorka._core.fingerprint import Same
-from jorka._core.pytree import PyTree, static
+from jorka._core.pytree import Compiled, PyTree, static
+from jorka._core.varying import in_shard_map
 
 
 def staged(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
@@ -16,6 +17,9 @@ def staged(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
 
     Two results have one tree structure when they trace to the same operations.
     """
+    if in_shard_map():
+        # The trace would fix which values differ between devices; the caller compiles anyway.
+        return Compiled(lambda *args: function(*args))
     # The new lambda keeps JAX from reusing a trace that read other data.
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
     jaxpr, numbers = _without_floats(closed.jaxpr)
