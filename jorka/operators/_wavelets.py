@@ -50,7 +50,9 @@ class Wavelets(Operator):
             block = x[corner]
             for _ in self.sides:
                 block = jnp.moveaxis(self._merge(block), -1, 0)
-            x = x.at[corner].set(block)
+            # Updated in place, the corner can be overwritten while XLA still reads it.
+            margins = [(0, side - (side >> level)) for side in self.sides]
+            x = jnp.where(jnp.pad(jnp.ones(block.shape, bool), margins), jnp.pad(block, margins), x)
         return x.ravel()
 
     def _merge(self, halves: Array) -> Array:
