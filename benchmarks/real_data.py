@@ -2,7 +2,8 @@
 
 DIR holds afiro.npz, adlittle.npz and galenet.npz (Netlib LPs as C x >= b), illc1033.npz and
 ash958.mtx (Harwell-Boeing), menarche.csv (Milicer and Szczotka, 1966), gps.npz (the TART
-telescope), anes96.npz (American National Election Studies) and cdl_c.npz (3GPP TR 38.901).
+telescope), anes96.npz (American National Election Studies), cdl_c.npz (3GPP TR 38.901) and
+senate109.npz (roll calls collected by Lewis and Poole).
 """
 
 import argparse
@@ -15,6 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 import radio
+import ratings
 import scipy.io
 from reference import probit
 
@@ -145,6 +147,24 @@ def antennas(folder: Path) -> Checks:
         )
 
 
+def senate(folder: Path) -> Checks:
+    votes = np.load(folder / "senate109.npz")["votes"]
+    seen, unseen = ratings.Votes(votes.shape, *votes.nonzero(), votes[votes != 0]).split(0)
+    found = ratings.completed(seen)
+    right, gap = (
+        unseen.right(found.estimate.x),
+        unseen.miscalibration(found.predict(unseen.sampling)),
+    )
+    yield (
+        f"senate109: {right:.1%} right at rank {found.prior.rank}, {name_of(found.estimate)}; "
+        f"chances are off by {gap:.3f}",
+        right >= 0.92 and name_of(found.estimate) == "CONVERGED" and gap < 0.015,
+    )
+    for make in jorka.factored_orka, jorka.svp_orka:
+        right = unseen.right(jorka.solve(make(votes.shape, 3), seen.system, KEY, max_steps=200).x)
+        yield f"senate109, {make.__name__}: {right:.1%} right", right >= 0.88
+
+
 def name_of(result: Any) -> str:
     return jorka.Status(int(result.status)).name
 
@@ -176,6 +196,7 @@ if __name__ == "__main__":
         gps,
         election_survey,
         antennas,
+        senate,
         linear_programs,
     ):
         for finding, passed in checks(folder):

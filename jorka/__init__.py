@@ -14,6 +14,7 @@ from jorka import (
 )
 from jorka._driver import Solution, solve
 from jorka._recovery.estimate import Estimate
+from jorka._recovery.posterior import Posterior, posterior
 from jorka._recovery.recover import recover, recover_system
 from jorka._recovery.warning import RecoveryWarning
 from jorka._sampling import Bits, gaussian_dither, no_dither, sample, uniform_dither
@@ -39,6 +40,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Bits",
     "Estimate",
+    "Posterior",
     "RecoveryWarning",
     "Solution",
     "Solver",
@@ -62,6 +64,7 @@ __all__ = [
     "one_bit",
     "operators",
     "plot",
+    "posterior",
     "preconditioned",
     "priors",
     "problems",

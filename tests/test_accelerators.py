@@ -103,6 +103,18 @@ def test_gradients_lower(name):
     check_lowering(jax.grad(total, (0, 2)))
 
 
+@pytest.mark.parametrize("kind", ["dense", "entries"])
+def test_the_posterior_and_its_gradient_lower(kind):
+    entries = operators.entry_sampling((8, 8), np.arange(128) % 8, np.arange(128) // 16)
+
+    def total(thresholds, A, signs):
+        options = {"method": "exact"} if kind == "dense" else {"rank": "auto", "shape": (8, 8)}
+        found = jorka.posterior(jorka.one_bit(A, signs, thresholds), noise="measurement", **options)
+        return found.log_evidence + found.sample(KEY, 2).sum() + found.predict(A).sum()
+
+    check_lowering(jax.grad(total), (DATA[2], DATA[0] if kind == "dense" else entries, DATA[1]))
+
+
 def test_the_check_sees_a_default_precision_product():
     with pytest.raises(AssertionError):
         check_lowering(lambda A, signs, thresholds: A @ jnp.ones(64))

@@ -26,6 +26,12 @@ def staged(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     return _Staged([*closed.consts, *numbers], _Program(jaxpr, jax.tree.structure(shapes)))
 
 
+def reads_traced_values(function: Callable[..., Any], *examples: Any) -> bool:
+    """Whether ``function`` closes over values that a transformation follows, such as ``grad``."""
+    closed = jax.make_jaxpr(lambda *args: function(*args))(*examples)
+    return any(isinstance(value, jax.core.Tracer) for value in closed.consts)
+
+
 def _without_floats(jaxpr: Any) -> tuple[Any, list[Any]]:
     """``jaxpr`` with further constants in place of its floats, such as a noise level; and those."""
     variables, numbers = [], []

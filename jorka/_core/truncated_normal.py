@@ -42,16 +42,16 @@ def truncated_normal(lower: Array, upper: Array, width: Array | None = None) -> 
     log_mass = jnp.where(in_tail, log_density, 0) + jnp.log(mass)
 
     # Where those differences cancel, the density is nearly flat or nearly exponential.
-    flat = half**2 / 3
+    middle, flat = jnp.where(narrow, centre, 0), jnp.where(narrow, half, 0) ** 2 / 3
     slope = jnp.maximum(near, 1)
     reach = jnp.clip(slope * half, 0.1, 20)
     exponential = (1 - jnp.square(reach / jnp.sinh(reach))) / slope**2
     limit = jnp.where(narrow, flat, exponential)
     cancelled = narrow | (near > 20)
-    log_flat = _LOG_PEAK - 0.5 * centre**2 + jnp.log(jnp.maximum(width, 1e-20))
-    mean = jnp.where(narrow, centre * (1 - flat), mean)
+    log_flat = _LOG_PEAK - 0.5 * middle**2 + jnp.log(jnp.maximum(width, 1e-20))
+    mean = jnp.where(narrow, middle * (1 - flat), mean)
     return Truncated(
-        jnp.where(narrow, log_flat + flat * (centre**2 - 1) / 2, log_mass),
+        jnp.where(narrow, log_flat + flat * (middle**2 - 1) / 2, log_mass),
         jnp.where(mirrored, -mean, mean),
         jnp.where(cancelled, limit, 1 - shrinkage),
         jnp.where(cancelled, 1 - limit, shrinkage),

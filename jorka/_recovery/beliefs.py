@@ -74,6 +74,10 @@ class Factor(PyTree):
         """The verdict on each entry, and the factor with its parameters estimated anew."""
         raise NotImplementedError
 
+    def log_evidence(self, cavity: Gaussian) -> Array:
+        """The log of its mean over the cavity, with what it learns integrated out."""
+        raise NotImplementedError
+
     def pooled(self, size: int) -> int:
         """How many of its ``size`` entries, from the first, need one cavity variance for all."""
         return 0
@@ -100,6 +104,9 @@ class NoiseReport(NamedTuple):
     comparator_variance: Array
     # For each measurement, the chance that it was hit by an impulse or holds a flipped bit.
     corrupt: Array | None = None
+    flip_rate: Array | None = None
+    # Their rate and their variance.
+    impulses: tuple[Array, Array] | None = None
 
     @property
     def variance(self) -> Array:

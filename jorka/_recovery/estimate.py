@@ -4,15 +4,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jorka._core.control import run_if
-from jorka._core.numerics import dot, join_parts, norm, reciprocal, row_squares, totals
+from jorka._core.numerics import dot, join_parts, norm, reciprocal, root, row_squares, totals
 from jorka._recovery import evidence
+from jorka._recovery.beliefs import average
+from jorka._recovery.couplings.factorised import Factorised
 from jorka._recovery.couplings.sites import FREE_SWEEPS
+from jorka._recovery.factors import Joined
 from jorka._recovery.graph import Graph
 from jorka._recovery.iteration import Sweep
 from jorka._recovery.model import Model
+from jorka._recovery.sides import entry_variances
+from jorka._recovery.terms import Lesson
 from jorka._status import Status
 from jorka._systems.system import System
 
@@ -43,22 +48,64 @@ class Estimate(NamedTuple):
     steps: Array
 
 
-def conclude(sweep: Sweep, graph: Graph, system: System, model: Model, per_bit: bool) -> Estimate:
-    size = evidence.size_of(sweep, graph, system, model)
-    status = _status(sweep, graph, system, model, per_bit, size.is_free)
-    usable = model.is_valid(system) & jnp.isfinite(sweep.progress.change)
-    x, variance = graph.signal(sweep.unknowns.mean), _variance(sweep, graph)
-    variance += jnp.square(graph.linear_part(size.doubt))
+class Moments(NamedTuple):
+    """The signal, in the engine's units."""
+
+    mean: Array
+    variance: Array
+    # The change that goes with the learned noise level, in the signal and in the unknowns.
+    doubt: Array
+    stretch: Array
+    # The unknowns' variance beyond what the prior's verdict gives.
+    spare: Any
+    # What takes the mean to the user's units.
+    unit: Array
+    size_is_free: Array
+
+
+def moments_of(sweep: Sweep, graph: Graph, system: System, model: Model) -> Moments:
+    size, coupling, spare = evidence.size_of(sweep, graph, system, model), sweep.coupling, 0
+    stretch = size.spread * (sweep.unknowns.mean - size.centre)
+    if isinstance(coupling, Factorised):
+        x = dot(coupling.left.mean, coupling.right.mean.T).ravel()
+        variance = entry_variances(coupling.left, coupling.right).ravel()
+        doubt = size.spread * (x - average(size.centre))
+    else:
+        x, doubt, spare = (
+            graph.signal(sweep.unknowns.mean),
+            graph.linear_part(stretch),
+            _spare(sweep),
+        )
+        variance = _variance(sweep, graph, spare)
+    variance += doubt**2
     variance, unit = run_if(
         graph.direction_only,
         lambda: _on_sphere(x, variance, sweep, graph),
         (variance, graph.units.signal),
     )
-    x = jnp.where(usable, x * unit, 0)
-    std = jnp.where(usable, jnp.sqrt(variance.reshape(-1, system.unknowns).sum(0)) * unit, jnp.inf)
+    return Moments(x, variance, doubt, stretch, spare, unit, size.is_free)
 
-    shared, comparator, corrupt = sweep.factors.likelihood.report()
-    levels = [jnp.sqrt(v) * unit * graph.units.row for v in (shared + comparator, comparator)]
+
+def lesson_of(sweep: Sweep, system: System, model: Model, moments: Moments) -> Lesson:
+    factor, cavity, mean = sweep.factors.prior, sweep.seen, sweep.unknowns.mean
+    if model.offset:
+        assert isinstance(factor, Joined)
+        factor, cavity, mean = factor.main, factor.split(cavity)[0], mean[:-1]
+    parts = 1 + system._complex_signal
+    return Lesson(factor, sweep.factors.rows[-1], sweep.coupling, cavity, mean, moments.unit, parts)
+
+
+def conclude(
+    sweep: Sweep, graph: Graph, system: System, model: Model, per_bit: bool, moments: Moments
+) -> Estimate:
+    status = _status(sweep, graph, system, model, per_bit, moments)
+    usable = model.is_valid(system) & jnp.isfinite(sweep.progress.change)
+    x, variance, unit = moments.mean, moments.variance, moments.unit
+    x = jnp.where(usable, x * unit, 0)
+    std = jnp.where(usable, root(variance.reshape(-1, system.unknowns).sum(0)) * unit, jnp.inf)
+
+    shared, comparator, corrupt, *_ = sweep.factors.likelihood.report()
+    levels = [root(v) * unit * graph.units.row for v in (shared + comparator, comparator)]
     if model.noise_std is not None:
         given = jnp.asarray(model.noise_std, std.dtype)
         levels = [given, given * int(per_bit)]
@@ -78,7 +125,7 @@ def conclude(sweep: Sweep, graph: Graph, system: System, model: Model, per_bit: 
 
 
 def _status(
-    sweep: Sweep, graph: Graph, system: System, model: Model, per_bit: bool, size_is_free: Array
+    sweep: Sweep, graph: Graph, system: System, model: Model, per_bit: bool, moments: Moments
 ) -> Array:
     dtype, stated = system.A.dtype, jnp.asarray(model.prior._fixes_scale())
     lower, upper = system.lower, system.upper
@@ -90,12 +137,15 @@ def _status(
     if model.noise_std is not None:
         contradicted |= evidence.contradicts_noise(sweep)
     direction_only: Any = False if graph.direction_only is None else graph.direction_only
-    unbounded = ~rows | size_is_free | ~((lowers & uppers) | stated | direction_only)
+    unbounded = ~rows | moments.size_is_free | ~((lowers & uppers) | stated | direction_only)
     if system.ditherless is not None:
         # In real units, a prior that learns nothing from the bits is honest without a signal.
         tested = system.ditherless & (direction_only | (~stated & model.prior._learns_scale))
         unbounded |= run_if(tested, lambda: ~evidence.shows_signal(sweep, system, model), tested)
-    status = jnp.where(sweep.progress.settled, Status.CONVERGED.value, Status.MAX_STEPS.value)
+    is_complete = model.prior._had_room(lesson_of(sweep, system, model, moments))
+    status = jnp.where(
+        sweep.progress.settled & is_complete, Status.CONVERGED.value, Status.MAX_STEPS.value
+    )
     for present, code in (
         (contradicted, Status.INFEASIBLE),
         (unbounded, Status.UNBOUNDED),
@@ -107,38 +157,39 @@ def _status(
 
 
 def _signal_root(sweep: Sweep, graph: Graph) -> Array | None:
-    root = sweep.coupling.covariance_root()
-    return None if root is None else jax.vmap(graph.linear_part, 1, 1)(root)
+    columns = sweep.coupling.covariance_root()
+    return None if columns is None else jax.vmap(graph.linear_part, 1, 1)(columns)
 
 
-def _variance(sweep: Sweep, graph: Graph) -> Array:
-    if graph.basis is not None and (root := _signal_root(sweep, graph)) is not None:
-        return row_squares(root)
-    prior, unknowns, coupling = sweep.factors.prior, sweep.unknowns, sweep.coupling
-    variance = coupling.variances(unknowns) + prior.overlooked(
-        sweep.seen, unknowns, coupling.likelihood_terms()
-    )
-    if (caution := prior.caution()) is not None:
+def _spare(sweep: Sweep) -> Any:
+    unknowns, data = sweep.unknowns, sweep.coupling.likelihood_terms()
+    spare = sweep.factors.prior.overlooked(sweep.seen, unknowns, data)
+    if sweep.wandering is None:
+        return spare
+    # The rivals that kept it from settling may be as good as the answer that it came to.
+    _, centre, spread = sweep.wandering
+    rivals = spread / sweep.gain**2 + jnp.square(centre / sweep.gain - unknowns.mean)
+    return spare + jnp.where(sweep.progress.steps > FREE_SWEEPS, lax.stop_gradient(rivals), 0)
+
+
+def _variance(sweep: Sweep, graph: Graph, spare: Any) -> Array:
+    if graph.basis is not None and (columns := _signal_root(sweep, graph)) is not None:
+        return row_squares(columns)
+    variance = sweep.coupling.variances(sweep.unknowns)
+    if (caution := sweep.factors.prior.caution()) is not None:
         variance *= caution.distrust
-    if sweep.wandering is not None:
-        # The rivals that kept it from settling may be as good as the answer that it came to.
-        _, centre, spread = sweep.wandering
-        rivals = spread / sweep.gain**2 + jnp.square(centre / sweep.gain - unknowns.mean)
-        variance += jnp.where(sweep.progress.steps > FREE_SWEEPS, rivals, 0)
-    return graph.signal_variance(variance)
+    return graph.signal_variance(variance + spare)
 
 
 def _on_sphere(x: Array, variance: Array, sweep: Sweep, graph: Graph) -> tuple[Array, Array]:
     """The variance without its part along ``x``, and the factor that gives ``x`` unit norm."""
     length = norm(x)
     u = x * reciprocal(length)
-    if (root := _signal_root(sweep, graph)) is None:
+    if (W := _signal_root(sweep, graph)) is None:
         others = jnp.maximum(totals(u**2 * variance)[0] - u**2 * variance, 0)
         variance = variance * jnp.square(1 - u**2) + u**2 * others
     else:
-        variance *= row_squares(root - u[:, None] * dot(u, root)[None]) * reciprocal(
-            row_squares(root)
-        )
+        variance *= row_squares(W - u[:, None] * dot(u, W)[None]) * reciprocal(row_squares(W))
     # The signal is longer than its mean, and so is turned less by the same error.
     cosine = length * reciprocal(jnp.sqrt(length**2 + totals(variance)[0]))
     return variance * cosine, reciprocal(length)

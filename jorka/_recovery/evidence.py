@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jorka._core.control import run_if
-from jorka._core.numerics import reciprocal, totals
+from jorka._core.numerics import reciprocal, root, totals
 from jorka._recovery.beliefs import SIGNIFICANT, average
 from jorka._recovery.graph import Graph
 from jorka._recovery.iteration import Sweep
@@ -23,8 +23,9 @@ _MISFIT = 4
 
 class Size(NamedTuple):
     is_free: Array
-    # One standard deviation of the change in the unknowns that goes with the learned noise level.
-    doubt: Array
+    # The doubt in the learned noise level stretches the unknowns by this share, about the centre.
+    spread: Array
+    centre: Array
 
 
 def chi_square_limit(freedom: Any) -> Array:
@@ -103,10 +104,9 @@ def size_of(sweep: Sweep, graph: Graph, system: System, model: Model) -> Size:
         is_free = (information < _LEAST_INFORMATION) & (extent > 10 * reach)
         is_free &= closed_rows < len(closed) / 2
         share = noisy * reciprocal(weight) if model.noise_std is None else 0
-        spread = jnp.sqrt(share / jnp.maximum(information, 1e-6))
-        return Size(is_free, spread * (sweep.unknowns.mean - centre))
+        return Size(is_free, root(share / jnp.maximum(information, 1e-6)), centre)
 
-    fixed = Size(jnp.bool_(False), jnp.zeros_like(sweep.unknowns.mean))
+    fixed = Size(jnp.bool_(False), jnp.zeros_like(weight), jnp.zeros_like(sweep.unknowns.mean))
     in_doubt = (known < _AMPLE_INFORMATION) & ~jnp.asarray(model.prior._fixes_scale())
     if graph.direction_only is not None:
         in_doubt &= ~graph.direction_only

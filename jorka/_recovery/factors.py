@@ -1,19 +1,21 @@
 """Factors that several priors share."""
 
+import math
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.numerics import dot
+from jorka._core.numerics import dot, totals
 from jorka._core.pytree import static
 from jorka._core.truncated_normal import Truncated, truncated_normal
 from jorka._recovery.beliefs import Caution, Factor, Gaussian, Quadratic, Verdict
 
 
 def cut_to(lower: Array, upper: Array, mean: Array, spread: Array) -> Truncated:
-    unit = lax.rsqrt(spread)
+    # An infinite end would make the derivative NaN.
+    lower, upper, unit = jnp.maximum(lower, -1e12), jnp.minimum(upper, 1e12), lax.rsqrt(spread)
     return truncated_normal((lower - mean) * unit, (upper - mean) * unit, (upper - lower) * unit)
 
 
@@ -46,6 +48,23 @@ def log_density(verdict: Verdict) -> Array:
     return 0.5 * (jnp.log(verdict.curvature) - verdict.score * (verdict.score / verdict.curvature))
 
 
+def log_normal(away: Array, variance: Any) -> Array:
+    return -0.5 * (jnp.log(2 * math.pi * variance) + away * (away / variance))
+
+
+def site_share(precision: Array, variance: Array, score: Array) -> Array:
+    """Minus the log mean of a site over its cavity, if the site is 1 at their joint mean."""
+    return 0.5 * (jnp.log1p(precision * variance) + variance * score**2)
+
+
+def occam(freedom: Array) -> Array:
+    """The log evidence lost by having to learn a variance from this many degrees of freedom.
+
+    It is Laplace's approximation, for a log variance that had a standard deviation of 2.
+    """
+    return -0.5 * jnp.log1p(2 * jnp.maximum(freedom, 0))
+
+
 def fitted_variance(energy: Array, determined: Array, unexplained: Array) -> Array:
     """MacKay's update: the estimate's energy for each degree of freedom that the data fix.
 
@@ -62,6 +81,9 @@ class Normal(Factor):
     def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
         return normal_verdict(cavity, 0, self.variance), self
 
+    def log_evidence(self, cavity: Gaussian) -> Array:
+        return totals(log_normal(cavity.mean, self.variance + cavity.variance))[0]
+
 
 class Anything(Factor):
     steady: ClassVar[bool] = True
@@ -69,6 +91,10 @@ class Anything(Factor):
     def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
         nothing = jnp.zeros_like(cavity.mean)
         return Verdict(*cavity, nothing, nothing), self
+
+    def log_evidence(self, cavity: Gaussian) -> Array:
+        """As if it were uniform over a range of the size of the measurements."""
+        return jnp.zeros((), cavity.mean.dtype)
 
 
 class Box(Factor):
@@ -94,9 +120,17 @@ class Joined(Factor):
         return self.main.steady
 
     def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
-        first, main = self.main.judge(Gaussian(*(part[: -self.count] for part in cavity)))
-        last, rest = self.rest.judge(Gaussian(*(part[-self.count :] for part in cavity)))
+        of_main, of_rest = self.split(cavity)
+        (first, main), (last, rest) = self.main.judge(of_main), self.rest.judge(of_rest)
         return concatenated(first, last), self.replace(main=main, rest=rest)
+
+    def log_evidence(self, cavity: Gaussian) -> Array:
+        of_main, of_rest = self.split(cavity)
+        return self.main.log_evidence(of_main) + self.rest.log_evidence(of_rest)
+
+    def split(self, cavity: Gaussian) -> list[Gaussian]:
+        shares = slice(-self.count), slice(-self.count, None)
+        return [Gaussian(cavity.mean[share], cavity.variance[share]) for share in shares]
 
     def pooled(self, size: int) -> int:
         return self.main.pooled(size - self.count)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jorka._core.numerics import dot, norm
 from jorka._recovery.beliefs import Factor, Gaussian, Likelihood, average
@@ -17,6 +17,7 @@ from jorka.operators import Operator
 from jorka.operators._dense import Dense
 from jorka.operators._product import Product, WithColumn
 from jorka.operators._squares import squares_of
+from jorka.operators._transforms import Transform
 
 
 class Factors(NamedTuple):
@@ -49,6 +50,7 @@ class Graph(NamedTuple):
     direction_only: Array | None
     # The stated noise variance for a signal of unit norm, if that is what the user gave.
     relative_noise: Array | None
+    tol: Array
 
     def linear_part(self, unknowns: Array) -> Array:
         c = unknowns[: self.coefficients]
@@ -65,7 +67,8 @@ class Graph(NamedTuple):
 
 
 def units_for(system: System, model: Model) -> Units:
-    noise = 0.0
+    """No result depends on them, so they have no derivative."""
+    system, model, noise = *lax.stop_gradient((system, model)), 0.0
     if model.unit_norm is False and model.noise_std is not None:
         levels = jnp.asarray(model.noise_std, system.A.dtype)
         noise = norm(levels) / levels.size**0.5
@@ -82,6 +85,9 @@ def graph_of(system: System, model: Model, units: Units, method: str, per_bit: b
     )
     known = None if terms.shift is None else A.matvec(terms.shift)
     operators = [A if terms.basis is None else _through(A, terms.basis)]
+    if method == "factors":
+        # The unknowns are the seen entries alone.
+        operators = [A.replace(A=Transform(None, "identity", A.shape[:1], A.dtype))]
     factors: list[Any] = [likelihood_of(system, model, units, A, known, method, per_bit)]
     if terms.rows is not None:
         operators.append(terms.rows[0])
@@ -106,6 +112,7 @@ def graph_of(system: System, model: Model, units: Units, method: str, per_bit: b
         len(terms.start.mean),
         direction_only,
         relative_noise,
+        jnp.asarray(model.tol, A.dtype),
     )
 
 

@@ -1,6 +1,6 @@
 """The loop that brings the factors to agreement."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +8,14 @@ from jax import Array, lax
 
 from jorka._core.control import repeat_while, run_if
 from jorka._core.numerics import reciprocal, totals
-from jorka._recovery.beliefs import Factor, Gaussian, Verdict, average, blend
+from jorka._recovery.beliefs import Gaussian, Verdict, average, blend
+from jorka._recovery.couplings.factorised import Factorised
 from jorka._recovery.couplings.protocol import Coupling
 from jorka._recovery.couplings.sites import FREE_SWEEPS
 from jorka._recovery.graph import Factors, Graph
 from jorka._recovery.progress import Progress
+
+T = TypeVar("T")
 
 
 class Wandering(NamedTuple):
@@ -43,55 +46,58 @@ class Sweep(NamedTuple):
 def iterate(graph: Graph, method: type[Coupling], budget: Array) -> Sweep:
     """Sweep at most ``budget`` times."""
 
-    def sweep(last: Sweep) -> Sweep:
-        (old, *others), prior = _with_relative_noise(graph, last)
-        damping = last.progress.damping
-        judged = [f.judge(cavity) for f, cavity in zip((old, *others), last.rows, strict=True)]
-        verdicts, (likelihood, *learned) = zip(*judged, strict=True)
-        if prior.caution() is not None:
-            prior = prior.distrusting(_excess_error(last.rows[0], verdicts[0]))
-        seen, coupling = last.coupling.to_unknowns(last.rows, verdicts, damping)
-        unknowns, prior = prior.judge(seen)
-        cavities, coupling = coupling.to_rows(seen, unknowns, prior, damping)
-
-        likelihood = likelihood.replace(variance=blend(old.variance, likelihood.variance, damping))
-        others = [
-            _damped(a, b.beside(seen, unknowns), damping)
-            for a, b in zip(others, learned, strict=True)
-        ]
-        factors = Factors((likelihood, *others), _damped(last.factors.prior, prior, damping))
-        gain = run_if(graph.direction_only, lambda: _sphere_gain(unknowns), last.gain)
-        estimate = Gaussian(gain * unknowns.mean, gain**2 * unknowns.variance)
-        noise, square = average(likelihood.report().variance), gain**2
-        progress = last.progress.advanced(
-            estimate,
-            square * seen.variance,
-            square * noise,
-            square * coupling.row_variance(),
-            method.creep,
-        )
-        return Sweep(
-            coupling,
-            factors,
-            cavities,
-            last.rows[0],
-            verdicts[0],
-            seen,
-            unknowns,
-            _wandered(last.wandering, estimate.mean, last.progress.steps),
-            gain,
-            progress,
-        )
-
     def running(last: Sweep) -> Array:
         progress = last.progress
-        waiting = progress.settled & last.factors.likelihood.is_waiting()
+        waiting = progress.settled & (
+            last.factors.likelihood.is_waiting() | last.coupling.is_waiting()
+        )
         return ((progress.change > 1) | waiting) & (progress.steps < budget)
 
-    return repeat_while(running, sweep, _start(graph, method))
+    return repeat_while(running, lambda last: advance(graph, last), start(graph, method))
 
 
-def _damped(old: Factor, new: Factor, damping: Array) -> Factor:
+def advance(graph: Graph, last: Sweep) -> Sweep:
+    (old, *others), prior = _with_relative_noise(graph, last)
+    damping = last.progress.damping
+    judged = [f.judge(cavity) for f, cavity in zip((old, *others), last.rows, strict=True)]
+    verdicts, (likelihood, *learned) = zip(*judged, strict=True)
+    if prior.caution() is not None:
+        prior = prior.distrusting(_excess_error(last.rows[0], verdicts[0]))
+    seen, coupling = last.coupling.to_unknowns(last.rows, verdicts, damping)
+    unknowns, prior = prior.judge(seen)
+    cavities, coupling = coupling.to_rows(seen, unknowns, prior, damping)
+
+    likelihood = likelihood.replace(variance=_damped(old.variance, likelihood.variance, damping))
+    others = [
+        _damped(a, b.beside(seen, unknowns), damping) for a, b in zip(others, learned, strict=True)
+    ]
+    factors = Factors((likelihood, *others), _damped(last.factors.prior, prior, damping))
+    gain = run_if(graph.direction_only, lambda: _sphere_gain(unknowns), last.gain)
+    estimate = Gaussian(gain * unknowns.mean, gain**2 * unknowns.variance)
+    noise, square = average(likelihood.report().variance), gain**2
+    progress = last.progress.advanced(
+        estimate,
+        square * seen.variance,
+        square * noise,
+        square * coupling.row_variance(),
+        coupling.creep,
+        graph.tol,
+    )
+    return Sweep(
+        coupling,
+        factors,
+        cavities,
+        last.rows[0],
+        verdicts[0],
+        seen,
+        unknowns,
+        _wandered(last.wandering, estimate.mean, last.progress.steps),
+        gain,
+        progress,
+    )
+
+
+def _damped(old: T, new: T, damping: Array) -> T:
     """What a factor learns can swing as the sites do."""
     return jax.tree.map(lambda a, b: a if a is b else blend(a, b, damping), old, new)
 
@@ -109,7 +115,7 @@ def _wandered(so_far: Wandering | None, mean: Array, steps: Array) -> Wandering 
     )
 
 
-def _start(graph: Graph, method: type[Coupling]) -> Sweep:
+def start(graph: Graph, method: type[Coupling]) -> Sweep:
     mean, typical = graph.start.mean, graph.typical
     blanks = [jnp.zeros_like(B.squares) for B in graph.operators]
     means = run_if(mean.any(), lambda: [B.matvec(mean) for B in graph.operators], blanks)
@@ -140,11 +146,12 @@ def _with_relative_noise(graph: Graph, last: Sweep) -> Factors:
         return last.factors
 
     def at_this_size() -> Array:
+        if isinstance(last.coupling, Factorised):
+            return level * last.coupling.energy()
         mean, variance, *_ = last.unknowns
-        (energy,) = totals(graph.signal(mean) ** 2 + graph.signal_variance(variance))
-        return level * energy
+        return level * totals(graph.signal(mean) ** 2 + graph.signal_variance(variance))[0]
 
-    variance = run_if(graph.direction_only, at_this_size, likelihood.variance)
+    variance = run_if(graph.direction_only, at_this_size, graph.factors.likelihood.variance)
     return last.factors.with_likelihood(likelihood.replace(variance=variance))
 
 

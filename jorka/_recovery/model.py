@@ -19,6 +19,7 @@ class Model(PyTree):
     prior: priors.Prior
     # A scalar, one for each measurement, or None if it is to be learned.
     noise_std: Any
+    tol: Any
     shape: tuple[int, ...] = static()
     noise: str = static()
     robust: bool = static()
@@ -43,6 +44,7 @@ class Model(PyTree):
         noise: str,
         method: str,
         max_steps: int,
+        tol: Any,
     ) -> "Model":
         if shape is not None:
             shape = checks.sides(shape)
@@ -68,6 +70,7 @@ class Model(PyTree):
         return cls(
             prior,
             _noise_levels(system, noise_std),
+            checks.positive("tol", tol),
             shape,
             checks.one_of("noise", noise, ("auto", "measurement", "comparator")),
             checks.flag("robust", robust),
@@ -79,7 +82,7 @@ class Model(PyTree):
 
     def is_valid(self, system: System) -> Array:
         """Whether whatever was traced, and so could not raise, makes sense."""
-        valid = system.valid & self.prior._is_valid()
+        valid = system.valid & self.prior._is_valid() & (self.tol > 0)
         if self.noise_std is not None:
             valid &= jnp.all((self.noise_std >= 0) & jnp.isfinite(self.noise_std))
         return valid

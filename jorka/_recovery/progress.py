@@ -1,7 +1,7 @@
 """How far a sweep went, and how much to damp the next."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,9 +9,6 @@ from jax import Array
 from jorka._core.numerics import reciprocal, totals
 from jorka._recovery.beliefs import Gaussian, resolution
 
-# Settled: a sweep moves the mean by under this share of its error bar, and the error bars and the
-# noise level by a like share of themselves.
-_TOLERANCE = 0.03
 _PATIENCE, _LEAST_DAMPING = 4, 0.15
 
 
@@ -40,12 +37,22 @@ class Progress(NamedTuple):
         return self.change <= 1
 
     def advanced(
-        self, estimate: Gaussian, cavity: Array, noise: Array, row_variance: Array, creep: float
+        self,
+        estimate: Gaussian,
+        cavity: Array,
+        noise: Array,
+        row_variance: Array,
+        creep: float,
+        tol: Any,
     ) -> "Progress":
-        """After a sweep that gave ``estimate`` from cavities of the given variance."""
+        """After a sweep that gave ``estimate`` from cavities of the given variance.
+
+        It has settled if it moved the mean by under ``tol`` of its error bar, and the error bars
+        and the noise level by a like share of themselves.
+        """
         move, square = estimate.mean - self.estimate.mean, estimate.mean**2
         # Below this a value of order 1 only jitters in its last digits.
-        jitter = 16 * resolution(move.dtype) / _TOLERANCE**2
+        jitter = 16 * resolution(move.dtype) / tol**2
         # Entries may be in different units. One that its prior pins is judged like the others.
         own = estimate.variance + jitter * (square + self.typical_square) / 2
         weights = 1 / (own + jnp.minimum(cavity, self.typical_variance))
@@ -60,7 +67,7 @@ class Progress(NamedTuple):
         )
         drift = 3 * jnp.abs(noise - self.noise) / (noise + 2 * (row_variance + jitter))
         changes = jnp.sqrt(moved / count), jnp.sqrt(widened / count) * creep, drift
-        change = functools.reduce(jnp.maximum, changes) / (_TOLERANCE * self.damping)
+        change = functools.reduce(jnp.maximum, changes) / (tol * self.damping)
         alignment = overlap * reciprocal(jnp.sqrt(moved) * jnp.sqrt(earlier))
         typical = variance / len(move), energy / len(move)
         damping = self._next_damping(change, alignment)

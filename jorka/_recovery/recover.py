@@ -23,7 +23,7 @@ def recover(
     *,
     prior: Prior | None = None,
     sparsity: int | str | None = None,
-    rank: int | None = None,
+    rank: int | str | None = None,
     shape: tuple[int, ...] | None = None,
     noise_std: Any = None,
     robust: bool = False,
@@ -33,13 +33,15 @@ def recover(
     noise: str = "auto",
     method: str = "auto",
     max_steps: int = 200,
+    tol: Any = 0.03,
     layout: str | None = None,
     real_signal: bool = False,
 ) -> Estimate:
     """The posterior mean of the signal behind one-bit samples, with error bars.
 
     The signal's scale and the noise level are estimated from the bits. Outside ``jit``, any
-    status but ``CONVERGED`` comes with a :class:`RecoveryWarning` that names the cause.
+    status but ``CONVERGED`` comes with a :class:`RecoveryWarning` that names the cause. It is
+    differentiable in every real-valued argument; a trial that did not converge has derivative 0.
 
     Args:
         A: The sensing matrix or operator, as for :func:`one_bit`.
@@ -62,6 +64,7 @@ def recover(
             ``"comparator"`` if each draws its own, or ``"auto"`` to tell from the bits.
         method: ``"exact"``, ``"message_passing"`` or ``"matrix_free"``, to override the choice.
         max_steps: The most sweeps to take.
+        tol: Stop once a sweep moves the mean by under this share of its error bar.
         layout: As for :func:`one_bit`.
         real_signal: As for :func:`one_bit`.
 
@@ -83,21 +86,8 @@ def recover(
     ):
         shape = A.shape[1:]
     system = one_bit(A, signs, thresholds, layout=layout, real_signal=real_signal)
-    model = Model.checked(
-        system,
-        prior=prior,
-        sparsity=sparsity,
-        rank=rank,
-        shape=shape,
-        noise_std=noise_std,
-        robust=robust,
-        unit_norm=unit_norm,
-        offset=offset,
-        noise=noise,
-        method=method,
-        max_steps=max_steps,
-    )
-    return recover_model(system, model)
+    options = {name: value for name, value in locals().items() if name in _DEFAULTS}
+    return fit_model(system, model_of(system, options)).estimate
 
 
 def recover_system(
@@ -105,7 +95,7 @@ def recover_system(
     *,
     prior: Prior | None = None,
     sparsity: int | str | None = None,
-    rank: int | None = None,
+    rank: int | str | None = None,
     shape: tuple[int, ...] | None = None,
     noise_std: Any = None,
     robust: bool = False,
@@ -114,6 +104,7 @@ def recover_system(
     noise: str = "auto",
     method: str = "auto",
     max_steps: int = 200,
+    tol: Any = 0.03,
 ) -> Estimate:
     """:func:`recover` for any system: multi-bit ``intervals``, or a folded stream.
 
@@ -122,25 +113,24 @@ def recover_system(
     >>> recover_system(cells, noise_std=0.0).x.round(1)
     Array([5.], dtype=float32)
     """
-    model = Model.checked(
-        check_system(system),
-        prior=prior,
-        sparsity=sparsity,
-        rank=rank,
-        shape=shape,
-        noise_std=noise_std,
-        robust=robust,
-        unit_norm=unit_norm,
-        offset=offset,
-        noise=noise,
-        method=method,
-        max_steps=max_steps,
-    )
-    return recover_model(system, model)
+    options = {name: value for name, value in locals().items() if name in _DEFAULTS}
+    return fit_model(system, model_of(system, options)).estimate
 
 
-def recover_model(system: System, model: Model) -> Estimate:
+_DEFAULTS: dict[str, Any] = recover_system.__kwdefaults__ or {}
+
+
+def model_of(system: System, options: dict[str, Any]) -> Model:
+    """From keywords of :func:`recover_system`."""
+    if unknown := options.keys() - _DEFAULTS.keys():
+        raise TypeError(
+            f"{min(unknown)} is no option of recover_system; those are {', '.join(_DEFAULTS)}."
+        )
+    return Model.checked(check_system(system), **_DEFAULTS | options)
+
+
+def fit_model(system: System, model: Model, summarised: bool = False) -> methods.Fit:
     check_units(system, model)
-    estimate = methods.estimate(system, model)
-    warn_unless_converged(estimate, system, model)
-    return estimate
+    fit = methods.fit(system, model, summarised)
+    warn_unless_converged(fit.estimate, system, model)
+    return fit

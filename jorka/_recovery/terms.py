@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.numerics import is_complex, reciprocal, split_parts, totals
+from jorka._core.numerics import is_complex, join_parts, reciprocal, root, split_parts, totals
 from jorka._recovery.beliefs import SIGNIFICANT, Factor, Gaussian
 from jorka._recovery.units import Rows
 from jorka.operators import Operator
@@ -59,6 +59,10 @@ class Setting(NamedTuple):
             columns = squares_of(A.A, A.gain, A.squares).of_columns(jnp.ones(n, A.dtype))
         return jnp.where(columns > 0, jnp.minimum(n / d * reciprocal(columns), 1e20), 1)
 
+    def variance_of(self, std: Array) -> Array:
+        """Each part's variance, for a root mean squared modulus in the user's units."""
+        return jnp.square(std.astype(self.A.dtype) / self.unit) / self.parts
+
     def entries(self, values: Array, *, for_each_part: bool = False) -> Array:
         """A scalar, or a value for each entry, in the engine's terms.
 
@@ -82,6 +86,26 @@ class Terms(NamedTuple):
     rows: tuple[Rows, Factor] | None = None
     # The variance to expect of an entry at first, if the start is wider than that.
     typical: Array | None = None
+
+
+class Lesson(NamedTuple):
+    """A finished fit, from which a prior reads what it has learned."""
+
+    # Its factors on the unknowns and, if it has one, on rows.
+    factor: Any
+    on_rows: Any
+    coupling: Any
+    cavity: Gaussian
+    mean: Array
+    unit: Array
+    parts: int
+
+    def in_users_units(self, values: Array) -> Array:
+        return join_parts(values * self.unit) if self.parts == 2 else values * self.unit
+
+    def std_of(self, variance: Array) -> Array:
+        """For each part's ``variance``, the root mean squared modulus."""
+        return root(self.parts * variance) * self.unit
 
 
 def from_user(x: Array, unit: Array, parts: int) -> Array:

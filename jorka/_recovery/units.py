@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jorka._core.numerics import norm, reciprocal, totals
 from jorka._core.pytree import PyTree
@@ -33,8 +33,14 @@ def clipped(bounds: Array) -> Array:
     return jnp.clip(bounds, -_OPEN, _OPEN)
 
 
+def is_missing(thresholds: Array) -> Array:
+    """Which of the ``clipped`` thresholds were infinite."""
+    return jnp.abs(thresholds) > _OPEN / 2
+
+
 def guesses(system: System, unit: Array) -> Array:
     """Each measurement, roughly and in ``unit``: the middle of its interval, or its one bound."""
+    system = lax.stop_gradient(system)
     reach = 2 * bound_scale(system)
     lower, upper = (
         jnp.clip(b, -reach, reach) * reciprocal(unit) for b in (system.lower, system.upper)

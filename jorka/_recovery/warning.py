@@ -10,6 +10,7 @@ from jorka._recovery.estimate import Estimate
 from jorka._recovery.model import Model
 from jorka._status import Status
 from jorka._systems.system import System
+from jorka.priors._low_rank import LowRank
 
 
 class RecoveryWarning(RuntimeWarning):
@@ -76,6 +77,8 @@ def _cause(status: Status, system: System, model: Model) -> str:
         )
     if status == Status.INVALID_INPUT:
         return "the system or the prior was built from malformed data."
+    if isinstance(model.prior, LowRank) and model.prior._chooses:
+        return "the matrix needs all of max_rank, or the sweeps ran out; raise that, or max_steps."
     return (
         "the iteration did not settle. There may be too few bits for the signal, a prior that "
         "does not suit it, or outliers (try robust=True); max_steps allows more sweeps."

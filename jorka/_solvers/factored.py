@@ -8,12 +8,13 @@ from jax import Array, lax
 
 from jorka import projections
 from jorka._core import checks
-from jorka._core.numerics import dot, norm, reciprocal
+from jorka._core.numerics import dot, norm, norms, reciprocal
 from jorka._core.pytree import static
 from jorka._core.spectral import orthonormal_basis
 from jorka._solvers.cimmino import conjugate_cimmino
-from jorka._solvers.protocol import Solver, check_system, per_trial
-from jorka._solvers.structured import inner_solver
+from jorka._solvers.entries import with_margin
+from jorka._solvers.protocol import Solver, check_system, per_trial, starting_point
+from jorka._solvers.structured import low_rank_step
 from jorka._solvers.wrapper import Wrapper, WrapperState
 from jorka._systems.system import System, to_iterate, to_signal
 
@@ -28,13 +29,17 @@ def factored_orka(shape: tuple[int, int], rank: int, *, solver: Solver | None = 
     needs an SVD of ``X``. The start is spectral, and ``state.factors`` gives a balanced ``L`` and
     ``W``. The info is the pair of the two halves' infos.
 
+    With ``operators.entry_sampling`` the default step is on all entries at once. Ditherless signs
+    of entries are met with a margin, without which the matrix shrinks to zero wherever a bit is
+    noisy.
+
     >>> import jorka
     >>> system = jorka.equations(jnp.eye(4)[:3], [1.0, 2.0, 2.0])
     >>> jorka.solve(factored_orka((2, 2), 1), system, jax.random.key(0)).x.round(1)
     Array([1., 2., 2., 4.], dtype=float32)
     """
     shape = checks.matrix_shape(shape)
-    return Factored(inner_solver(solver), shape, checks.matrix_rank(rank, shape))
+    return Factored(low_rank_step(solver), shape, checks.matrix_rank(rank, shape))
 
 
 class FactoredState(WrapperState):
@@ -55,6 +60,9 @@ class FactoredState(WrapperState):
     def factors(self) -> tuple[Array, Array]:
         """``L`` and ``W``, with ``X = L @ W.T`` and equal Gram matrices."""
         left, values, right = jnp.linalg.svd(self.weights, full_matrices=False)
+        if (flag := self.system.ditherless) is not None:
+            on_sphere = values * reciprocal(norms(values, -1))[..., None]
+            values = jnp.where(flag[..., None], on_sphere, values)
         roots = jnp.sqrt(values)[..., None, :].astype(left.dtype)
         return dot(self.basis, left) * roots, right.mT * roots
 
@@ -65,10 +73,12 @@ class Factored(Wrapper):
 
     def init(self, system: System, key: Array, x0: Any = None) -> FactoredState:
         checks.shape_holds(self.shape, check_system(system).unknowns)
-        if x0 is None:
+        if x0 is not None:
+            x0 = to_signal(system, starting_point(system, x0))
+        else:
             first = conjugate_cimmino()
             x0 = first.step(first.init(system, key), key)[0].x
-        inner = self.solver.init(system, key, x0)
+        inner = self.solver.init(with_margin(system), key, x0)
         return self._move(FactoredState(inner, jnp.int32(0), system, inner.x, inner.x), inner.x)
 
     def _draw(self, state: FactoredState, key: Array, count: Array) -> Any:

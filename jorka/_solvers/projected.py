@@ -9,9 +9,10 @@ from jax import Array
 from jorka._core import checks
 from jorka._core.control import run_if
 from jorka._core.pytree import as_pytree_function, bind, static
-from jorka._solvers.protocol import Solver, as_solver, per_trial
+from jorka._solvers.entries import with_margin
+from jorka._solvers.protocol import Solver, as_solver, check_system, per_trial, starting_point
 from jorka._solvers.wrapper import Wrapper, WrapperState
-from jorka._systems.system import System, to_iterate, to_signal
+from jorka._systems.system import System, on_sphere, to_iterate, to_signal
 
 # From the inner solver's estimate, the last projected one and the step's number.
 Rule = Callable[[Array, Array, Array], Array]
@@ -47,10 +48,16 @@ class ProjectedState(WrapperState):
     anchor: Array
     rule: Rule
     every: int = static()
+    # Whether the steps see a margin, so that only the estimate is put on the sphere.
+    has_margin: bool = static()
 
     @property
     def x(self) -> Array:
-        return per_trial(self, ProjectedState._estimate)
+        def estimate(state: ProjectedState) -> Array:
+            x = state._estimate()
+            return on_sphere(state.system, x) if state.has_margin else x
+
+        return per_trial(self, estimate)
 
     def _estimate(self) -> Array:
         if self.every == 1:
@@ -60,7 +67,8 @@ class ProjectedState(WrapperState):
 
     def _project(self, x: Array, count: Array) -> Array:
         result = self.rule(x, self.anchor, count)
-        return to_signal(self.system, to_iterate(self.system, result, "projection's result"))
+        system = self.system.replace(ditherless=None) if self.has_margin else self.system
+        return to_signal(system, to_iterate(system, result, "projection's result"))
 
 
 class Projected(Wrapper):
@@ -68,12 +76,16 @@ class Projected(Wrapper):
     every: int | None = static()
     # Without ``every``: the rows to move along between projections, for each unknown.
     rows_between: float = static(default=0.25)
+    is_low_rank: bool = static(default=False)
 
     def init(self, system: System, key: Array, x0: Any = None) -> ProjectedState:
-        inner = self.solver.init(system, key, x0)
+        seen = with_margin(check_system(system)) if self.is_low_rank else system
+        if has_margin := seen is not system:
+            x0 = to_signal(system, starting_point(system, x0))
+        inner = self.solver.init(seen, key, x0)
         rows = system.A.shape[1] * self.rows_between
         every = self.every or max(1, round(rows / self.solver._rows_per_step(system)))
-        state = ProjectedState(inner, jnp.int32(0), system, inner.x, self.rule, every)
+        state = ProjectedState(inner, jnp.int32(0), system, inner.x, self.rule, every, has_margin)
         return self._move(state, state._project(state.anchor, state.count))
 
     def _draw(self, state: ProjectedState, key: Array, count: Array) -> Any:

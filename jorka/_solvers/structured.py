@@ -7,6 +7,7 @@ from jorka._core import checks
 from jorka._core.numerics import norm
 from jorka._core.pytree import bind
 from jorka._solvers.block_skm import block_skm
+from jorka._solvers.entries import BlocksOrAllEntries
 from jorka._solvers.projected import Projected, Rule, rule_of
 from jorka._solvers.protocol import Solver, as_solver
 from jorka._solvers.relaxation import Schedule, as_level, value_at
@@ -56,17 +57,20 @@ def svp_orka(
 
     The estimate is the matrix of the given ``shape``, flattened in C order. ``solver`` and
     ``every`` are as in :func:`ht_orka`, so single-row steps do not each pay for an SVD.
+    With ``operators.entry_sampling`` the default step is on all entries at once, and ditherless
+    signs are met with a margin, as in :func:`factored_orka`.
     """
-    return _structured(rule_of(projections.rank(checks.matrix_shape(shape), rank)), solver, every)
+    rule = rule_of(projections.rank(checks.matrix_shape(shape), rank))
+    return _structured(rule, low_rank_step(solver), every).replace(is_low_rank=True)
 
 
-def inner_solver(solver: Solver | None) -> Solver:
-    return block_skm() if solver is None else as_solver(solver)
+def low_rank_step(solver: Solver | None) -> Solver:
+    return BlocksOrAllEntries() if solver is None else as_solver(solver)
 
 
 def _structured(rule: Rule, solver: Solver | None, every: int | None) -> Projected:
     every = None if every is None else checks.step_limit("every", every)
-    return Projected(inner_solver(solver), rule, every)
+    return Projected(block_skm() if solver is None else as_solver(solver), rule, every)
 
 
 def _shrink_by_move(x: Array, anchor: Array, count: Array) -> Array:

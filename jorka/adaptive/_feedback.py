@@ -17,8 +17,7 @@ from jorka._core.selection import kth_smallest
 from jorka._core.sharding import jit_on_any_mesh
 from jorka._core.staging import staged
 from jorka._driver import Plan, run_plan, solve
-from jorka._recovery.model import Model
-from jorka._recovery.recover import recover_model, recover_system
+from jorka._recovery.recover import fit_model, model_of
 from jorka._sampling import Bits
 from jorka._solvers.protocol import Solver, as_solver
 from jorka._systems.build import one_bit
@@ -109,13 +108,13 @@ class _Estimator(PyTree):
     @classmethod
     def checked(cls, system: System, solver: Any, options: dict[str, Any]) -> "_Estimator":
         if solver is None:
-            return cls(None, Model.checked(system, **_defaults(recover_system) | options))
+            return cls(None, model_of(system, options))
         options = _defaults(solve) | {"tol": 1e-6} | options
         return cls(as_solver(solver), Plan.checked(system, **options))
 
     def __call__(self, system: System, key: Array, start: Array | None) -> Any:
         if self.solver is None:
-            return recover_model(system, self.options)
+            return fit_model(system, self.options).estimate
         plan = self.options.replace(x0=start) if self.options.x0 is None else self.options
         return run_plan(self.solver, system, key, plan)
 

@@ -14,8 +14,9 @@ from jorka._core import checks
 from jorka._core.arrays import as_leaves
 from jorka._core.keys import own_key
 from jorka._core.numerics import is_complex, like, norm, real_dtype
-from jorka._core.pytree import as_pytree_function, static
+from jorka._core.pytree import Compiled, as_pytree_function, static
 from jorka._core.sharding import jit_on_any_mesh
+from jorka._core.staging import reads_traced_values, staged
 from jorka.operators._base import Operator
 from jorka.operators._product import exact_norms_affordable, norms_row_by_row
 
@@ -81,15 +82,20 @@ def from_function(
         raise TypeError(f"function must be callable, got {type(function).__name__}.")
     sides, dtype = checks.sides(shape), like(dtype, dtype)
     args = as_leaves("args", args)
-    result = jax.eval_shape(lambda x: function(x, *args), jax.ShapeDtypeStruct(sides, dtype))
+    example = jax.ShapeDtypeStruct(sides, dtype)
+    result = jax.eval_shape(lambda x: function(x, *args), example)
+    compiled = as_pytree_function(function)
+    # Derivatives can follow only what is a leaf.
+    is_staged = isinstance(compiled, Compiled) and reads_traced_values(function, example, *args)
+    compiled = staged(function, example, *args) if is_staged else compiled
     if row_norms is not None:
         row_norms = checks.numbers_where("row_norms", row_norms, lambda v: v >= 0, "at least 0")
         if np.shape(row_norms) not in ((), (result.size,)):
             raise ValueError(f"row_norms must be a scalar or have length {result.size}.")
     by_parts = is_complex(result.dtype) and not is_complex(dtype)
     dtype = like(np.complex64, dtype) if by_parts else dtype
-    operator = Function(as_pytree_function(function), args, row_norms, sides, result.size, dtype)
-    if by_parts and not _takes_complex(operator):
+    operator = Function(compiled, args, row_norms, sides, result.size, dtype)
+    if by_parts and (is_staged or not _takes_complex(operator)):
         operator = operator.replace(by_parts=True)
     checks.require(
         ~_is_nonlinear(operator),

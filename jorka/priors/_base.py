@@ -10,7 +10,7 @@ from jax import Array
 from jorka._core.numerics import is_complex, join_parts, like
 from jorka._core.pytree import PyTree, static
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict
-from jorka._recovery.terms import Setting, Terms, from_user
+from jorka._recovery.terms import Lesson, Setting, Terms, from_user
 
 
 class Prior(PyTree):
@@ -79,6 +79,21 @@ class Prior(PyTree):
 
     def _terms(self, setting: Setting) -> Terms:
         return Terms(_UsersFactor(self, setting.unit, setting.parts), setting.standard())
+
+    def _without_evidence(self, method: str) -> str | None:
+        """Why it gives no log evidence, if it does not."""
+        return "it is known only by how it denoises" if self._runs_users_code else None
+
+    def _learned(self, lesson: Lesson) -> dict[str, Any]:
+        """New values for its fields, in the user's units."""
+        return {}
+
+    def _had_room(self, lesson: Lesson) -> Any:
+        """False if what it learned reached a limit that the user can raise."""
+        return True
+
+    def _having_learned(self, fields: dict[str, Any]) -> "Prior":
+        return self.replace(**fields) if fields else self
 
 
 class _UsersFactor(Factor):

@@ -11,8 +11,8 @@ from jorka._core.arrays import as_array
 from jorka._core.numerics import as_inexact, norm, totals
 from jorka._core.pytree import PyTree
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict
-from jorka._recovery.factors import Box, normal_verdict
-from jorka._recovery.terms import Setting, Terms
+from jorka._recovery.factors import Box, cut_to, log_normal, normal_verdict, occam
+from jorka._recovery.terms import Lesson, Setting, Terms
 from jorka._recovery.units import clipped
 from jorka.priors._base import Prior, check_entries
 
@@ -74,17 +74,20 @@ class Limits(PyTree):
 
 class Bounded(Prior):
     limits: Limits
+    # That of the normal within the box, once it has been learned.
+    width: Array | None = None
 
     @property
     def _mimics_noise(self) -> bool:
         return True
 
     def _fixes_scale(self) -> Any:
-        return self.limits.are_finite()
+        return self.width is not None or self.limits.are_finite()
 
     def _size(self) -> Any:
         reach = jnp.maximum(jnp.abs(self.limits.lower), jnp.abs(self.limits.upper))
-        return jnp.where(self._fixes_scale(), norm(reach) / (3 * reach.size) ** 0.5, 0)
+        unbounded = 0 if self.width is None else self.width
+        return jnp.where(self.limits.are_finite(), norm(reach) / (3 * reach.size) ** 0.5, unbounded)
 
     def _is_valid(self) -> Any:
         return self.limits.are_valid()
@@ -94,11 +97,16 @@ class Bounded(Prior):
         return self
 
     def _terms(self, setting: Setting) -> Terms:
-        uniform = jnp.asarray(self._fixes_scale() & setting.ditherless)
-        box = self.limits.box(setting)
-        factor = _NormalInBox(box, jnp.where(uniform, _UNIFORM, 4).astype(setting.A.dtype), uniform)
+        is_fixed = jnp.asarray(self._fixes_scale() & setting.ditherless)
+        variance = jnp.where(is_fixed, _UNIFORM, 4).astype(setting.A.dtype)
+        if self.width is not None:
+            is_fixed, variance = jnp.bool_(True), setting.variance_of(self.width)
+        factor = _NormalInBox(self.limits.box(setting), variance, is_fixed)
         mean, variance = factor.alone()
         return Terms(factor, Gaussian(mean, jnp.maximum(variance, 1e-12)))
+
+    def _learned(self, lesson: Lesson) -> dict[str, Any]:
+        return {"width": lesson.std_of(lesson.factor.variance)}
 
 
 # A variance, in units of the signal's square, at which the normal is flat across the box.
@@ -108,7 +116,7 @@ _UNIFORM = 1e4
 class _NormalInBox(Factor):
     box: Box
     variance: Array
-    uniform: Array
+    is_fixed: Array
 
     @property
     def centre(self) -> Array:
@@ -117,6 +125,21 @@ class _NormalInBox(Factor):
     def alone(self) -> Gaussian:
         normal = Gaussian(self.centre, jnp.broadcast_to(self.variance, self.centre.shape))
         return Gaussian(*self.box.judge(normal)[0][:2])
+
+    def log_evidence(self, cavity: Gaussian) -> Array:
+        normal, ends = (
+            normal_verdict(cavity, self.centre, self.variance),
+            (self.box.lower, self.box.upper),
+        )
+        inside = cut_to(*ends, normal.mean, normal.variance).log_mass
+        inside -= cut_to(*ends, self.centre, self.variance).log_mass
+        logs = log_normal(cavity.mean - self.centre, self.variance + cavity.variance) + inside
+        pinned = log_normal(cavity.mean - self.centre, cavity.variance)
+        # Only entries whose spread the normal sets, and not the box, say anything of it.
+        spread = self.alone().variance
+        freedom = jnp.square(spread / self.variance) * spread / (spread + cavity.variance)
+        total, freedom = totals(jnp.where(ends[0] == ends[1], pinned, logs), freedom)
+        return total + jnp.where(self.is_fixed, 0, occam(freedom))
 
     def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
         normal = normal_verdict(cavity, self.centre, self.variance)
@@ -138,5 +161,5 @@ class _NormalInBox(Factor):
         step = jnp.log(found / expected) / jnp.clip(1 - left / spread, 0.1, 1)
         variance = jnp.clip(self.variance * jnp.exp(jnp.clip(step, -1.5, 1.5)), 1e-10, 1e10)
         return verdict, self.replace(
-            variance=jnp.where(self.uniform | jnp.isnan(step), self.variance, variance)
+            variance=jnp.where(self.is_fixed | jnp.isnan(step), self.variance, variance)
         )

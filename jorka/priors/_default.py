@@ -1,7 +1,7 @@
 """The prior of a user who states none. It must help where it fits, and yield where it does not."""
 
 import math
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,10 @@ from jorka._core.numerics import dot, reciprocal, row_squares, totals
 from jorka._recovery.beliefs import LEVEL, Factor, Gaussian, Verdict
 from jorka._recovery.couplings.exact import cholesky, dense_if_small
 from jorka._recovery.factors import between, log_density, normal_verdict
-from jorka._recovery.terms import Setting, Terms
+from jorka._recovery.terms import Lesson, Setting, Terms
 from jorka.operators._dense import Dense
 from jorka.priors._base import Prior
-from jorka.priors._gaussian import Fitted
+from jorka.priors._gaussian import Fitted, Independent
 
 # Wrongly taking entries as alike gives error bars that are too small; the other mistake is safe.
 _SCALED_LOG_ODDS = math.log(100)
@@ -43,6 +43,14 @@ class Default(Prior):
         free = d * natural * inflation if n >= 2 * d else first.variance * natural
         start = Gaussian(first.mean, jnp.maximum(free, first.variance))
         return Terms(_Yielding(alike, spreads, alike.level), start, typical=first.variance[0])
+
+    def _learned(self, lesson: Lesson) -> dict[str, Any]:
+        variance = lesson.factor.variances(lesson.cavity).reshape(lesson.parts, -1).mean(0)
+        mean = lesson.in_users_units(lesson.factor.alike.centres)[0]
+        return {"mean": mean, "std": lesson.std_of(variance)}
+
+    def _having_learned(self, fields: dict[str, Any]) -> Prior:
+        return Independent(**fields)
 
 
 class _Yielding(Factor):
@@ -77,6 +85,26 @@ class _Yielding(Factor):
         tail = normal_verdict(cavity, mean, variance + away)
         odds = log_density(tail) - log_density(plain) + math.log(LEVEL / size**0.5)
         return between(verdict, tail, jax.nn.sigmoid(odds)), fitted
+
+    def log_evidence(self, cavity: Gaussian) -> Array:
+        if self.spreads is None:
+            return self.alike.log_evidence(cavity)
+        scaled = self._scaled(len(cavity.mean)).log_evidence(cavity) + _SCALED_LOG_ODDS
+        return jnp.logaddexp(self.alike.log_evidence(cavity), scaled) - math.log1p(
+            math.exp(_SCALED_LOG_ODDS)
+        )
+
+    def variances(self, cavity: Gaussian) -> Array:
+        """Those of the likelier account, widened for any entry that it does not fit."""
+        mean, variance = self.alike.belief(size := len(cavity.mean))
+        if self.spreads is not None:
+            scaled = self._scaled(size)
+            odds = scaled.log_evidence(cavity) - self.alike.log_evidence(cavity) + _SCALED_LOG_ODDS
+            variance = jnp.where(odds > 0, scaled.belief(size).variance, variance)
+        away = jnp.square(cavity.mean - mean)
+        return jnp.where(
+            away > 2 * math.log(size / LEVEL) * (variance + cavity.variance), away, variance
+        )
 
     def _scaled(self, size: int) -> Fitted:
         return Fitted(self.alike.belief(size).mean, self.spreads, None, self.level)

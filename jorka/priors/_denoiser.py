@@ -11,7 +11,8 @@ from jax import Array, lax
 from jorka._core import checks
 from jorka._core.keys import own_key, random_signs
 from jorka._core.numerics import join_parts
-from jorka._core.pytree import as_pytree_function, bind, static
+from jorka._core.pytree import Compiled, as_pytree_function, bind, static
+from jorka._core.staging import reads_traced_values, staged
 from jorka._recovery.beliefs import Caution, Factor, Gaussian, Verdict, average
 from jorka._recovery.terms import Setting, Terms, from_user
 from jorka.priors._base import Prior, check_result, signal_like
@@ -60,11 +61,12 @@ class Denoiser(Prior):
 
     def _for_signal(self, shape: tuple[int, ...], complex_signal: bool, dtype: np.dtype) -> Self:
         noisy = signal_like(shape, complex_signal, dtype)
-        result = jax.eval_shape(
-            lambda *args: self.function(*args), noisy, signal_like((), False, dtype)
-        )
+        function, examples = self.function, (noisy, signal_like((), False, dtype))
+        result = jax.eval_shape(lambda *args: function(*args), *examples)
         check_result("prior's function's result", result, noisy)
-        return self.replace(shape=shape)
+        if isinstance(function, Compiled) and reads_traced_values(function, *examples):
+            function = staged(function, *examples)
+        return self.replace(function=function, shape=shape)
 
     def _terms(self, setting: Setting) -> Terms:
         restore = bind(

@@ -9,8 +9,9 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.arrays import as_array
-from jorka._core.numerics import as_inexact, norm
+from jorka._core.numerics import as_inexact, norm, totals
 from jorka._recovery.beliefs import Factor, Gaussian, Quadratic, Verdict
+from jorka._recovery.factors import log_normal
 from jorka._recovery.terms import Setting, Terms, from_user
 from jorka.priors._base import Prior, check_real_unless
 
@@ -65,6 +66,11 @@ class _Alphabet(Factor):
         mean = (shares * self.points).sum(0, keepdims=True)
         variance = (shares * jnp.square(self.points - mean)).sum(0)
         return Verdict.from_moments(cavity, mean.ravel(), variance.ravel()), self
+
+    def log_evidence(self, cavity: Gaussian) -> Array:
+        seen, noise = (part.reshape(1, self.points.shape[1], -1) for part in cavity)
+        logs = jax.nn.logsumexp(log_normal(seen - self.points, noise).sum(1), axis=0)
+        return totals(logs - float(np.log(len(self.points))))[0]
 
     def overlooked(self, cavity: Gaussian, verdict: Verdict, data: Quadratic | None) -> Array:
         """A cavity takes the other symbols as nearly known, and so is too narrow."""

@@ -44,6 +44,9 @@ class Flat(Prior):
     def _learns_scale(self) -> bool:
         return False
 
+    def _without_evidence(self, method: str) -> str:
+        return "flat() has no width of its own, which the evidence would depend on"
+
     def _for_signal(self, shape: tuple[int, ...], complex_signal: bool, dtype: np.dtype) -> Self:
         return self
 

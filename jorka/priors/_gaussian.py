@@ -2,21 +2,24 @@
 
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jorka._core import checks
 from jorka._core.arrays import as_array
-from jorka._core.numerics import as_inexact, norm, reciprocal, totals
+from jorka._core.numerics import as_inexact, dot, norm, norms, reciprocal, totals
 from jorka._recovery.beliefs import SIGNIFICANT, Factor, Gaussian, Verdict
 from jorka._recovery.factors import (
     Joined,
     Normal,
     fitted_variance,
+    log_normal,
     normal_verdict,
+    occam,
 )
-from jorka._recovery.terms import Setting, Terms
+from jorka._recovery.terms import Lesson, Setting, Terms
 from jorka.operators._dense import Dense
 from jorka.operators._real_form import real_form
 from jorka.priors._base import Prior, check_entries, check_real_unless
@@ -56,6 +59,7 @@ def gaussian(mean: Any = None, std: Any = None, *, covariance: Any = None) -> Pr
     return Correlated(mean, root)
 
 
+@jax.custom_jvp
 def _root(covariance: Array) -> Array:
     """``L`` with ``L L^H = covariance``; NaN if there is none."""
     # As correlations, so that entries in small units are not lost in the others' rounding.
@@ -70,6 +74,17 @@ def _root(covariance: Array) -> Array:
     )
     root = sizes[:, None] * jnp.sqrt(jnp.maximum(values, 0))[None]
     return jnp.where(valid, vectors * root.astype(vectors.dtype), jnp.nan)
+
+
+@_root.defjvp
+def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Eigenvectors have no derivative at a tie. Any root will do, so this one does not turn."""
+    root, (change,) = _root(*primals), tangents
+    scales = reciprocal(norms(root, 1)).astype(root.dtype)
+    cutoff = float(np.finfo(np.float32).eps) ** 0.5
+    inverse = jnp.linalg.pinv(root * scales[:, None], rtol=cutoff) * scales[None]
+    half = dot((change + change.conj().T) / 2, inverse.conj().T)
+    return root, half - dot(root, dot(inverse, half)) / 2
 
 
 class Independent(Prior):
@@ -102,6 +117,11 @@ class Independent(Prior):
             variance = jnp.square(setting.entries(self.std, for_each_part=True)) / setting.parts
             factor = factor.replace(level=None, spreads=jnp.maximum(variance, 1e-14))
         return Terms(factor, Gaussian(*map(setting.full, factor.belief(setting.size))))
+
+    def _learned(self, lesson: Lesson) -> dict[str, Any]:
+        factor = lesson.factor
+        mean = self.mean if self.mean is not None else lesson.in_users_units(factor.centres)[0]
+        return {"mean": mean, "std": lesson.std_of(factor.level) if self.std is None else self.std}
 
 
 class Fitted(Factor):
@@ -137,6 +157,14 @@ class Fitted(Factor):
     def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
         fitted = self.refitted(totals(*self.statistics(cavity)))
         return fitted.verdict(cavity), fitted
+
+    def log_evidence(self, cavity: Gaussian) -> Array:
+        mean, variance = self.belief(len(cavity.mean))
+        spread = variance + cavity.variance
+        logs = log_normal(cavity.mean - mean, spread)
+        total, freedom, deviates = totals(logs, jnp.square(variance / spread), mean**2 / spread)
+        total += 0 if self.level is None else occam(freedom)
+        return total if self.centres is None else total + occam(deviates)
 
     def statistics(self, cavity: Gaussian) -> list[Array]:
         """The terms whose sums :meth:`refitted` takes."""
@@ -202,14 +230,25 @@ class Correlated(Prior):
         start = Gaussian(*(jnp.full(basis.shape[1], value, dtype) for value in (0, 1)))
         return Terms(Joined(factor, _PerhapsZero(), parts), start, Dense(basis))
 
+    def _learned(self, lesson: Lesson) -> dict[str, Any]:
+        if self.mean is not None:
+            return {}
+        return {"mean": lesson.in_users_units(lesson.mean[-lesson.parts :])[0]}
+
 
 class _PerhapsZero(Factor):
     """Zero, unless the cavity rejects that; then of whatever size it shows."""
 
     def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
+        return self._normal(cavity).judge(cavity)[0], self
+
+    def log_evidence(self, cavity: Gaussian) -> Array:
+        return self._normal(cavity).log_evidence(cavity)
+
+    def _normal(self, cavity: Gaussian) -> Normal:
         excess = jnp.maximum(cavity.mean**2 - SIGNIFICANT**2 * cavity.variance, 0)
         # An exact zero would leave the next cavity no digits.
-        return normal_verdict(cavity, 0, excess + 1e-3 * jnp.minimum(cavity.variance, 1)), self
+        return Normal(excess + 1e-3 * jnp.minimum(cavity.variance, 1))
 
 
 def _root_mean_square(values: Array | None) -> Any:

@@ -42,6 +42,9 @@ def image(shape: tuple[int, ...], *, lower: Any = None, upper: Any = None) -> Pr
 
 
 class Image(OnGrid):
+    def _without_evidence(self, method: str) -> str:
+        return "image() is a denoiser, and no distribution"
+
     def _terms(self, setting: Setting) -> Terms:
         box = None if self.limits is None else self.limits.box(setting)
         restore = bind(_restore, box, sides=(setting.parts, *self.shape[:2], -1))

@@ -1,71 +1,110 @@
-"""A matrix of known rank."""
+"""A matrix of low rank."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jorka._core import checks
-from jorka._core.numerics import dot, join_parts, reciprocal, split_parts
 from jorka._core.pytree import static
-from jorka._recovery.beliefs import Factor, Gaussian, Verdict
-from jorka._recovery.terms import Setting, Terms
+from jorka._recovery.beliefs import Gaussian
+from jorka._recovery.couplings.factorised import Factorised, SeenEntries
+from jorka._recovery.terms import Lesson, Setting, Terms
+from jorka.operators._pattern import Pattern
+from jorka.operators._transforms import Selection
 from jorka.priors._base import Prior
 from jorka.priors._default import Default
+from jorka.priors._shrinker import Shrinker
+
+# A fit of known rank starts with this many more factors, which lead it past local optima.
+_SPARE = 4
 
 
-def low_rank(shape: tuple[int, int], rank: int) -> Prior:
-    """A matrix of the given ``shape`` and ``rank``, real or complex."""
-    shape = checks.matrix_shape(shape)
-    return LowRank(shape, checks.matrix_rank(rank, shape))
+def low_rank(
+    shape: tuple[int, int], rank: int | str = "auto", *, biases: bool = False, max_rank: int = 12
+) -> Prior:
+    """A matrix of the given ``shape`` and low rank, real or complex.
+
+    With real ``operators.entry_sampling`` the fit works on the two factors, and a sweep costs in
+    proportion to the entries seen. The prior's ``rank`` attribute, in ``posterior(...).prior``,
+    is the rank that was found.
+
+    Args:
+        shape: The matrix's rows and columns.
+        rank: Its rank, without the biases. ``"auto"`` keeps the factors that the bits support.
+        biases: Add a term for each row and each column, as ratings and votes need.
+        max_rank: How many factors ``"auto"`` starts from; a sweep's cost grows with its square.
+            If it keeps them all, the status is ``MAX_STEPS``.
+
+    >>> import jorka
+    >>> A = jorka.operators.entry_sampling((2, 2), [0, 0, 1], [0, 1, 0])
+    >>> system = jorka.equations(A, [1.0, 2.0, 2.0])
+    >>> jorka.recover_system(system, prior=low_rank((2, 2), 1), noise_std=0.0).x.round(1)
+    Array([[1., 2.],
+           [2., 4.]], dtype=float32)
+    """
+    shape, biases = checks.matrix_shape(shape), checks.flag("biases", biases)
+    most = checks.count("max_rank", max_rank)
+    if isinstance(rank, str):
+        checks.one_of("rank", rank, ("auto",))
+        return LowRank(None, shape, min(most, *shape), True, biases)
+    return LowRank(None, shape, checks.matrix_rank(rank, shape), False, biases)
 
 
 class LowRank(Prior):
+    # A learned rank, which may be traced.
+    found: Array | None
     shape: tuple[int, int] = static()
-    rank: int = static()
+    capacity: int = static()
+    is_automatic: bool = static()
+    biases: bool = static()
+
+    @property
+    def rank(self) -> Any:
+        if self.found is None:
+            return "auto" if self.is_automatic else self.capacity
+        return self.found if self.found.ndim else checks.on_host(self.found)
 
     @property
     def _shape(self) -> tuple[int, ...]:
         return self.shape
 
+    @property
+    def _chooses(self) -> bool:
+        return self.is_automatic and self.found is None
+
+    def _without_evidence(self, method: str) -> str | None:
+        if method == "factors":
+            return None
+        return "low_rank acts as a denoiser unless A is a real entry_sampling, with no offset"
+
     def _for_signal(self, shape: tuple[int, ...], complex_signal: bool, dtype: np.dtype) -> Any:
-        return Default() if self.rank == min(self.shape) else self
+        is_full = not (self.is_automatic or self.biases) and self.capacity == min(self.shape)
+        return Default() if is_full else self
 
     def _terms(self, setting: Setting) -> Terms:
-        return Terms(_Shrinker(self.shape, self.rank, setting.parts), setting.standard())
+        most = jnp.asarray(self.capacity if self.found is None else self.found, jnp.int32)
+        if setting.method != "factors":
+            allowed = jnp.arange(self.capacity, dtype=jnp.int32) < most
+            shrinker = Shrinker.of(setting, allowed, self.shape, self._chooses, self.biases)
+            return Terms(shrinker, setting.standard())
+        assert isinstance(setting.A.A, Selection)
+        size = min(self.capacity + (0 if self.is_automatic else _SPARE), *self.shape)
+        allowed = jnp.arange(size, dtype=jnp.int32) < most + _SPARE
+        entries = SeenEntries(
+            Pattern.of(setting.A.A.indices, self.shape), allowed, most, self._chooses, self.biases
+        )
+        ones = jnp.ones(setting.A.shape[0], setting.A.dtype)
+        return Terms(entries, Gaussian(0 * ones, ones))
 
+    def _had_room(self, lesson: Lesson) -> Any:
+        is_limited = self._chooses and self.capacity < min(self.shape)
+        return self._learned(lesson)["found"] < self.capacity if is_limited else True
 
-class _Shrinker(Factor):
-    """Keeps the leading singular values, less the share of their square that is noise."""
-
-    shape: tuple[int, int] = static()
-    rank: int = static()
-    parts: int = static()
-
-    def pooled(self, size: int) -> int:
-        return size
-
-    def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
-        seen = join_parts(cavity.mean) if self.parts == 2 else cavity.mean
-        left, values, right = jnp.linalg.svd(seen.reshape(self.shape), full_matrices=False)
-        left, right, squares = left[:, : self.rank], right[: self.rank], values**2
-        noise = cavity.variance[0] * self.parts * (sum(self.shape) - self.rank)
-        gains = jnp.maximum(squares[: self.rank] - noise, 0) * reciprocal(squares[: self.rank])
-        mean = dot(left * (gains * values[: self.rank])[None].astype(left.dtype), right).ravel()
-
-        # The error lies in the tangent space, whose share of each entry is known.
-        rows, columns = (jnp.abs(left) ** 2).sum(1)[:, None], (jnp.abs(right) ** 2).sum(0)[None]
-        tangent = (rows + columns - rows * columns).ravel()
-        variance = cavity.variance[0] * tangent * self._divergence(squares, gains) / tangent.sum()
-        mean = split_parts(mean) if self.parts == 2 else mean
-        return Verdict.from_moments(cavity, mean, jnp.tile(variance, self.parts)), self
-
-    def _divergence(self, squares: Array, gains: Array) -> Array:
-        """The trace of the shrinker's Jacobian, bounded where singular values nearly tie."""
-        kept, dropped = squares[: self.rank, None], squares[None, self.rank :]
-        across = jnp.minimum(gains[:, None] * kept * reciprocal(kept - dropped), 2).sum()
-        alive = (gains > 0).astype(gains.dtype)
-        own = alive * (2 - gains) + abs(self.shape[0] - self.shape[1]) * gains
-        total = own.sum() + alive.sum() * (alive.sum() - 1) + 2 * across
-        return jnp.maximum(total, 0.25 * self.rank * (sum(self.shape) - self.rank))
+    def _learned(self, lesson: Lesson) -> dict[str, Any]:
+        if not self.is_automatic:
+            return {}
+        if isinstance(lesson.coupling, Factorised):
+            return {"found": lesson.coupling.rank()}
+        return {"found": lesson.factor.rank(lesson.cavity)}

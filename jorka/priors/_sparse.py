@@ -5,16 +5,23 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jorka._core import checks
 from jorka._core.arrays import as_array
 from jorka._core.control import scan
-from jorka._core.numerics import dot
+from jorka._core.numerics import dot, norm, root
 from jorka._core.pytree import static
 from jorka._recovery.beliefs import Factor, Gaussian, Quadratic, Verdict
-from jorka._recovery.factors import cut_to, fitted_variance, log_density, mixed, normal_verdict
-from jorka._recovery.terms import Setting, Terms
+from jorka._recovery.factors import (
+    cut_to,
+    fitted_variance,
+    log_density,
+    mixed,
+    normal_verdict,
+    occam,
+)
+from jorka._recovery.terms import Lesson, Setting, Terms
 from jorka.priors._base import Prior
 from jorka.priors._default import Default
 from jorka.priors._supports import squared_error
@@ -57,6 +64,22 @@ class Sparse(Prior):
     groups: Array | None
     count: int | None = static()
     nonnegative: bool = static()
+    # The weight and the size of the spike and of each slab, once they have been learned.
+    weights: Array | None = None
+    sizes: Array | None = None
+
+    def _fixes_scale(self) -> Any:
+        return self.sizes is not None
+
+    def _size(self) -> Any:
+        return (
+            0.0
+            if self.sizes is None or self.weights is None
+            else norm(root(self.weights) * self.sizes)
+        )
+
+    def _learned(self, lesson: Lesson) -> dict[str, Any]:
+        return {"weights": lesson.factor.weights, "sizes": lesson.std_of(lesson.factor.variances)}
 
     def _is_valid(self) -> Any:
         return self.groups is None or self.count is None or self.count <= self.groups.max() + 1
@@ -85,7 +108,10 @@ class Sparse(Prior):
             share = jnp.asarray(self.count / total, dtype)
             weights, sizes = jnp.stack([1 - share, share]), jnp.stack([0 * share, 1 / share])
         steps = _WEIGHT_STEPS.get(setting.method, 1) if self.count is None else 0
-        factor = _Slabs(weights, sizes, self.groups, steps, self.nonnegative, setting.parts)
+        learns = self.sizes is None
+        if self.sizes is not None and self.weights is not None:
+            weights, sizes, steps = self.weights.astype(dtype), setting.variance_of(self.sizes), 0
+        factor = _Slabs(weights, sizes, self.groups, steps, learns, self.nonnegative, setting.parts)
         return Terms(factor, setting.standard())
 
 
@@ -95,17 +121,25 @@ class _Slabs(Factor):
     variances: Array
     groups: Array | None
     weight_steps: int = static()
+    learns: bool = static()
     nonnegative: bool = static()
     # 2 for a complex signal, whose real and imaginary parts vanish together.
     parts: int = static()
 
-    def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
+    def _components(self, cavity: Gaussian) -> tuple[Verdict, Array, Array]:
+        """Each one's verdict, its log evidence up to a constant, and its gain."""
         variances = self.variances[:, None]
         each = normal_verdict(Gaussian(cavity.mean[None], cavity.variance[None]), 0, variances)
         logs, gains = log_density(each), variances * each.curvature
         if self.nonnegative:
             each, logs = _above_zero(each, logs, gains)
+        return each, logs, gains
+
+    def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
+        each, logs, gains = self._components(cavity)
         shares, weights = self._shares(logs)
+        if not self.learns:
+            return mixed(shares, each), self
         if self.nonnegative:
             energy = (shares * (each.mean**2 + each.variance)).sum(1)
             fitted = (energy + 0.1 * self.variances) / (shares.sum(1) + 0.1)
@@ -116,6 +150,18 @@ class _Slabs(Factor):
         learned = self.replace(weights=weights, variances=jnp.where(self.variances > 0, fitted, 0))
         return mixed(shares, each), learned
 
+    def log_evidence(self, cavity: Gaussian) -> Array:
+        _, logs, gains = self._components(cavity)
+        of_groups, in_use = self._of_groups(logs)
+        total = dot(jax.nn.logsumexp(of_groups + jnp.log(self.weights)[:, None], axis=0), in_use)
+        total -= len(cavity.mean) * float(np.log(2 * np.pi)) / 2
+        if not self.learns:
+            return total
+        freedom = (self._shares(logs)[0] * gains**2).sum(1)
+        total += occam(freedom).sum()
+        # Each learned weight is known about as well as its slab's count.
+        return total + occam(freedom).sum() if self.weight_steps else total
+
     def overlooked(self, cavity: Gaussian, verdict: Verdict, data: Quadratic | None) -> Any:
         if data is None or self.groups is not None or self.parts == 2:
             return 0
@@ -124,12 +170,13 @@ class _Slabs(Factor):
         variance = (energies * self.variances).sum() / energies.sum()
         share = jnp.minimum(energies.sum() / variance, 0.9)
         x, stated = verdict.mean, verdict.variance
-        error = squared_error(x, x**2 > 4 * stated, *data, variance, share, self.nonnegative)
+        given = lax.stop_gradient((x, x**2 > 4 * stated, *data, variance, share))
+        error = squared_error(*given, self.nonnegative)
         # The search has its own scatter, and is believed only where it finds far more.
         return jnp.where(error.sum() > 2 * stated.sum(), jnp.maximum(error - stated, 0), 0)
 
-    def _shares(self, logs: Array) -> tuple[Array, Array]:
-        """Each entry's chance of each component, and the components' weights."""
+    def _of_groups(self, logs: Array) -> tuple[Array, Array]:
+        """The sums over entries that vanish together, and which of the sums are in use."""
         logs = logs.reshape(len(logs), self.parts, -1).sum(1)
         in_use = jnp.ones_like(logs[0])
         if self.groups is not None:
@@ -137,7 +184,11 @@ class _Slabs(Factor):
             in_use = (jnp.arange(len(in_use), dtype=jnp.int32) <= self.groups.max()).astype(
                 logs.dtype
             )
-        weights = self.weights
+        return logs, in_use
+
+    def _shares(self, logs: Array) -> tuple[Array, Array]:
+        """Each entry's chance of each component, and the components' weights."""
+        (logs, in_use), weights = self._of_groups(logs), self.weights
         if self.weight_steps:
             likelihoods = jax.nn.softmax(logs, axis=0)
 
@@ -157,7 +208,7 @@ def _above_zero(slabs: Verdict, logs: Array, gains: Array) -> tuple[Verdict, Arr
     spread = jnp.where(is_slab, slabs.variance, 1)
     cut = cut_to(jnp.zeros_like(spread), jnp.full_like(spread, jnp.inf), slabs.mean, spread)
     halves = Verdict(
-        jnp.maximum(slabs.mean + jnp.sqrt(slabs.variance) * cut.mean, 0),
+        jnp.maximum(slabs.mean + root(slabs.variance) * cut.mean, 0),
         slabs.variance * cut.variance,
         slabs.score + gains * cut.mean / jnp.sqrt(spread),
         slabs.curvature + gains**2 * cut.shrinkage / spread,

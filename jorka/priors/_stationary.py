@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,11 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.control import scan
+from jorka._core.numerics import totals
 from jorka._core.pytree import static
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict, average
-from jorka._recovery.factors import normal_verdict
-from jorka._recovery.terms import Setting, Terms
+from jorka._recovery.factors import log_normal, normal_verdict, occam
+from jorka._recovery.terms import Lesson, Setting, Terms
 from jorka.operators import Operator
 from jorka.operators._real_form import real_form
 from jorka.operators._transforms import Transform
@@ -35,6 +36,8 @@ def stationary(shape: int | tuple[int, ...] | None = None) -> Prior:
 
 class Stationary(Prior):
     shape: tuple[int, ...] | None = static()
+    # The size of the coefficients in each band, once it has been learned.
+    spectrum: Array | None = None
 
     @property
     def _shape(self) -> tuple[int, ...] | None:
@@ -46,7 +49,19 @@ class Stationary(Prior):
 
     @property
     def _mimics_noise(self) -> bool:
-        return True
+        return self.spectrum is None
+
+    def _fixes_scale(self) -> Any:
+        return self.spectrum is not None
+
+    def _size(self) -> Any:
+        # The mean's band is as wide as the whole signal is large.
+        return (
+            0.0 if self.spectrum is None else self.spectrum[0] / math.prod(self.shape or ()) ** 0.5
+        )
+
+    def _learned(self, lesson: Lesson) -> dict[str, Any]:
+        return {"spectrum": lesson.std_of(lesson.factor.levels)}
 
     def _for_signal(self, shape: tuple[int, ...], complex_signal: bool, dtype: np.dtype) -> Self:
         if len(shape) > 3:
@@ -67,8 +82,19 @@ class Stationary(Prior):
         per_side = -(-int(bands.max()) // parts)
         mean, variance = setting.first_belief()
         levels = jnp.full(1 + parts * per_side, variance[0]).at[0].set(setting.unknowns)
+        if self.spectrum is not None:
+            if self.spectrum.shape != levels.shape:
+                raise TypeError(
+                    "prior was learned on a real signal and is given a complex one, or the reverse."
+                )
+            levels = setting.variance_of(self.spectrum)
         start = Gaussian(basis.rmatvec(mean), levels[labels])
-        return Terms(_Spectrum(labels, levels, parts), start, basis, typical=variance[0])
+        return Terms(
+            _Spectrum(labels, levels, parts, self.spectrum is None),
+            start,
+            basis,
+            typical=variance[0],
+        )
 
 
 @functools.lru_cache(4)
@@ -99,10 +125,18 @@ class _Spectrum(Factor):
     labels: Array
     levels: Array
     parts: int = static()
+    learns: bool = static()
 
     def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
-        fitted = self._refitted(cavity)
+        fitted = self._refitted(cavity) if self.learns else self
         return normal_verdict(cavity, 0, fitted.levels[self.labels]), fitted
+
+    def log_evidence(self, cavity: Gaussian) -> Array:
+        variance = self.levels[self.labels]
+        spread = variance + cavity.variance
+        (total,) = totals(log_normal(cavity.mean, spread))
+        freedom = jax.ops.segment_sum(jnp.square(variance / spread), self.labels, len(self.levels))
+        return total + occam(freedom[1:]).sum() if self.learns else total
 
     def _refitted(self, cavity: Gaussian) -> Self:
         variance = self.levels[self.labels]

@@ -13,7 +13,7 @@ from jorka._core.numerics import totals
 from jorka._core.pytree import static
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict
 from jorka._recovery.factors import Anything, Box, log_density, mixed, normal_verdict
-from jorka._recovery.terms import Setting, Terms
+from jorka._recovery.terms import Lesson, Setting, Terms
 from jorka._recovery.units import Rows
 from jorka.operators._differences import Differences
 from jorka.priors._base import Prior
@@ -58,12 +58,21 @@ class OnGrid(Prior):
 
 
 class TotalVariation(OnGrid):
+    # The gradient's scale, once it has been learned.
+    scale: Array | None = None
+
+    def _without_evidence(self, method: str) -> str:
+        return "the normalising constant of total_variation() is not known"
+
+    def _learned(self, lesson: Lesson) -> dict[str, Any]:
+        return {"scale": lesson.std_of(lesson.on_rows.scale)}
+
     def _terms(self, setting: Setting) -> Terms:
         dtype, first = setting.A.dtype, setting.first_belief()
         differences = Differences(1.0, -1.0, (setting.parts, *self.shape), dtype)
-        gradient = _Gradient(
-            0.03 * first.variance[0], jnp.zeros((), dtype), len(self.shape), setting.parts
-        )
+        learns = self.scale is None
+        scale = 0.03 * first.variance[0] if self.scale is None else setting.variance_of(self.scale)
+        gradient = _Gradient(scale, jnp.zeros((), dtype), len(self.shape), setting.parts, learns)
         on_entries = Anything() if self.limits is None else _Clipping(self.limits.box(setting))
         return Terms(on_entries, first, rows=(Rows.of(differences), gradient))
 
@@ -93,6 +102,7 @@ class _Gradient(Factor):
     resting: Array
     axes: int = static()
     parts: int = static()
+    learns: bool = static()
 
     def beside(self, cavity: Gaussian, verdict: Verdict) -> Self:
         return self.replace(resting=totals(verdict.curvature * cavity.variance)[0])
@@ -108,6 +118,8 @@ class _Gradient(Factor):
             log_density(each).sum(1, keepdims=True) + jnp.asarray(log_weights, dtype)[:, None, None]
         )
         verdict = Verdict(*(part.ravel() for part in mixed(jax.nn.softmax(logs, axis=0), each)))
+        if not self.learns:
+            return verdict, self
 
         # MacKay's update: the estimate's energy should match the degrees of freedom that the bits
         # fix, which are those of the signal's, less its mean, that this factor does not.

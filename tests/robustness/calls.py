@@ -98,6 +98,26 @@ def stated(d):
     return [jorka.recover(*d.bits, prior=prior, noise="measurement").x for prior in made[:2]]
 
 
+def asked(d):
+    found = jorka.posterior(jorka.one_bit(*d.bits), noise_std=d.level, noise="measurement")
+    drawn = found.sample(d.key, 2).ndim
+    return (
+        found.covariance(),
+        found.predict(d.A, d.y),
+        found.log_evidence,
+        found.offset,
+        jnp.int32(drawn),
+    )
+
+
+def completed(d):
+    A = operators.entry_sampling((2, 2), np.arange(N) % 2, np.arange(N) // 16, dtype=np.float32)
+    system = jorka.equations(A, d.y / 8 + A @ d.x)
+    return jorka.recover_system(
+        system, rank=1, shape=(2, 2), noise_std=d.level, noise="measurement"
+    ).x
+
+
 def fed_back(d, **options):
     return adaptive.feedback(
         d.A, lambda key, t: d.y >= t, d.thresholds[0], d.key, rounds=2, **options
@@ -249,6 +269,8 @@ CALLS = {
         )
     ),
     "priors": stated,
+    "posterior": asked,
+    "completion": completed,
     "feedback": lambda d: fed_back(d, noise="measurement"),
     "feedback by a solver": lambda d: fed_back(d, solver=FAST),
     "propose": lambda d: adaptive.propose(*d.bits, d.key, solver=FAST).x,

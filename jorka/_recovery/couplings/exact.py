@@ -4,6 +4,7 @@ Each sweep factors the precision in the coordinates that whitened the last one. 
 the identity, so float32 serves for condition numbers whose square it could not hold.
 """
 
+from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from jorka._core import numerics
 from jorka._core.control import repeat_while, scan
 from jorka._core.numerics import dot, row_squares
 from jorka._recovery.beliefs import Factor, Gaussian, Quadratic, Verdict
@@ -55,17 +57,26 @@ class Exact(SiteCoupling):
         if self.stiffness is not None:
             for_means = cholesky(precision + (1 - self.stiffness) * own)
             change = dot(self.root, cho_solve((for_means, True), force))
-        images = tuple(
-            None if Z is None else dot(B.A.to_dense(), root * B.gain) for B, _, Z in blocks
-        )
+        images = self._images_of(root)
         row_variances = tuple(
-            sites.without_own(_row_variances(B, root) if image is None else row_squares(image))
+            sites.without_own(
+                summed_squares(B.matvec, root, B.squares) if image is None else row_squares(image)
+            )
             for B, sites, image in zip(self.operators, self.rows, images, strict=True)
         )
         variance = self.for_variances.without_own(row_squares(root))
         return change, self.replace(
             root=root, images=images, row_variances=row_variances, variance=variance
         )
+
+    def anchored(self) -> Self:
+        # The last root only sets the coordinates in which the next is found.
+        root = lax.stop_gradient(self.root)
+        return super().anchored().replace(root=root, images=self._images_of(root))
+
+    def _images_of(self, root: Array) -> tuple[Array | None, ...]:
+        pairs = zip(self.operators, self.images, strict=True)
+        return tuple(None if Z is None else dot(B.A.to_dense(), root * B.gain) for B, Z in pairs)
 
     def regress(self, values: Array, verdict: Verdict) -> tuple[Array, Array]:
         weights, image = self.rows[0].precision, self.images[0]
@@ -92,6 +103,7 @@ class Exact(SiteCoupling):
         return gram, dot(B.rmatvec(sites.pull), self.root)
 
 
+@jax.custom_jvp
 def cholesky(matrix: Array) -> Array:
     """The factor, with the least margin on the diagonal that rounding leaves positive definite."""
 
@@ -104,19 +116,29 @@ def cholesky(matrix: Array) -> Array:
     return repeat_while(lambda last: jnp.isnan(last[0][-1, -1]) & (last[1] < 1), attempt, start)[0]
 
 
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor = cholesky(*primals)
+    half = solve_triangular(factor, tangents[0], lower=True)
+    whitened = solve_triangular(factor, half.T, lower=True)
+    return factor, dot(factor, jnp.tril(whitened) - jnp.diag(jnp.diag(whitened)) / 2)
+
+
 def dense_if_small(B: Rows) -> Rows:
     return B.replace(A=Dense(B.A.to_dense())) if B.shape[0] * B.shape[1] <= _DENSE_ENTRIES else B
 
 
 def _quadratic(sites: Sites, image: Array) -> tuple[Array, Array]:
     """The sites' precision matrix and pull, in the coordinates that ``image`` acts on."""
-    weighted = image * jnp.sqrt(sites.precision)[:, None]
+    weighted = image * numerics.root(sites.precision)[:, None]
     return dot(weighted.T, weighted), dot(sites.pull, image)
 
 
-def _row_variances(B: Rows, root: Array) -> Array:
-    def add(total: Array, columns: Array) -> tuple[Array, None]:
-        return total + (jax.vmap(B.matvec)(columns) ** 2).sum(0), None
+def summed_squares(product: Callable[[Array], Array], root: Array, like: Array) -> Array:
+    """The squared row norms of a matrix times ``root``, a few of its columns at a time."""
 
-    padded = jnp.pad(root.T, ((0, -len(root) % _COLUMNS_AT_ONCE), (0, 0)))
-    return scan(add, jnp.zeros_like(B.squares), padded.reshape(-1, _COLUMNS_AT_ONCE, len(root)))[0]
+    def add(total: Array, columns: Array) -> tuple[Array, None]:
+        return total + (jax.vmap(product)(columns) ** 2).sum(0), None
+
+    padded = jnp.pad(root.T, ((0, -root.shape[1] % _COLUMNS_AT_ONCE), (0, 0)))
+    return scan(add, jnp.zeros_like(like), padded.reshape(-1, _COLUMNS_AT_ONCE, len(root)))[0]

@@ -12,10 +12,11 @@ from jax import Array, lax
 
 from jorka._core.control import scan
 from jorka._core.keys import own_key, random_signs
-from jorka._core.numerics import reciprocal, row_squares, totals
+from jorka._core.numerics import reciprocal, root, row_squares, totals
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict
 from jorka._recovery.couplings.linear import conjugate_gradients, least_squares
-from jorka._recovery.couplings.sites import LEAST_RATIO, SiteCoupling
+from jorka._recovery.couplings.protocol import LEAST_RATIO
+from jorka._recovery.couplings.sites import SiteCoupling
 from jorka._recovery.units import Rows
 from jorka.operators._squares import Squares, squares_of
 
@@ -120,7 +121,7 @@ class MatrixFree(SiteCoupling):
 
         def probes(i: int) -> Array:
             signs = random_signs(own_key(), (repeats, sizes[i]), scale.dtype)
-            return lax.map(adjoints[i], jnp.sqrt(weights[i])[None] * signs)
+            return lax.map(adjoints[i], root(weights[i])[None] * signs)
 
         targets = jnp.concatenate([self.force()[None], *map(probes, probed)]) * scale[None]
         guesses = jnp.concatenate([targets[:1], self.responses])

@@ -1,12 +1,23 @@
 """What a coupling is."""
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
+import jax.numpy as jnp
 from jax import Array
 
+from jorka._core.numerics import reciprocal
 from jorka._core.pytree import PyTree
 from jorka._recovery.beliefs import Factor, Gaussian, Quadratic, Verdict
 from jorka._recovery.units import Rows
+
+# Below this ratio of marginal to cavity variance, dividing a site out would lose all digits.
+LEAST_RATIO = 1e-4
+
+
+def site_precision(cavity: Gaussian, verdict: Verdict, least_ratio: float) -> Array:
+    """That of the Gaussian which turns the cavity's variance into the verdict's, if it is less."""
+    ratio = jnp.where(cavity.variance > 0, verdict.variance * reciprocal(cavity.variance), 1)
+    return jnp.maximum(verdict.curvature, 0) / jnp.maximum(ratio, least_ratio)
 
 
 class Coupling(PyTree):
@@ -37,6 +48,14 @@ class Coupling(PyTree):
         """From the prior's verdict to the rows' cavities."""
         raise NotImplementedError
 
+    def anchored(self) -> Self:
+        """For a derivative: with all that sweeps only keep up to date tied to its source."""
+        return self
+
+    def is_waiting(self) -> Any:
+        """Whether it has more to do, however little the last sweep moved."""
+        return False
+
     def holds_still(self, prior: Factor) -> bool:
         """Whether it ends a long contest between rival answers by freezing the prior's sites."""
         return False
@@ -48,6 +67,10 @@ class Coupling(PyTree):
     def regress(self, values: Array, verdict: Verdict) -> tuple[Array, Array]:
         """The unknowns whose measurements best fit ``values``, and the weights of that fit."""
         raise NotImplementedError
+
+    def precisions(self, cavity: Gaussian, verdict: Verdict) -> tuple[Array, ...]:
+        """Those of the rows' sites, given the measurements' cavity and its verdict."""
+        return (site_precision(cavity, verdict, LEAST_RATIO / 100),)
 
     def variances(self, verdict: Verdict) -> Array:
         """Each unknown's variance, given the prior's verdict."""

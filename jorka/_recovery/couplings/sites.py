@@ -8,11 +8,9 @@ from jax import Array
 from jorka._core.numerics import reciprocal, totals
 from jorka._core.pytree import static
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict, average, blend
-from jorka._recovery.couplings.protocol import Coupling
+from jorka._recovery.couplings.protocol import LEAST_RATIO, Coupling
 from jorka._recovery.units import Rows
 
-# Below this ratio of marginal to cavity variance, dividing a site out would lose all digits.
-LEAST_RATIO = 1e-4
 # Rival supports among correlated columns can trade places for ever. After this many sweeps the
 # unknowns' sites keep their precisions, and only the means go on to agree.
 FREE_SWEEPS = 50
@@ -64,7 +62,7 @@ class SiteCoupling(Coupling):
     ) -> dict[str, Any]:
         blanks = tuple(jnp.zeros_like(row.mean) for row in rows)
         pooled = prior.pooled(len(belief.mean))
-        variance = _pool(belief.variance, pooled)
+        variance = pool(belief.variance, pooled)
         return {
             "operators": operators,
             "rows": tuple(map(Sites, (row.mean for row in rows), blanks, blanks)),
@@ -118,7 +116,7 @@ class SiteCoupling(Coupling):
             # A site that is all slope would fling correlated entries apart. This keeps its peak
             # within twice the entry's size.
             least = jnp.maximum(least, jnp.abs(verdict.score) / (2 * jnp.sqrt(size)))
-        ratio, curvature, least = (_pool(part, count) for part in (ratio, curvature, least))
+        ratio, curvature, least = (pool(part, count) for part in (ratio, curvature, least))
         precision = jnp.maximum(curvature / jnp.maximum(ratio, least_ratio), least)
         if self.holds_still(prior):
             precision = jnp.where(self.sweeps < FREE_SWEEPS, precision, self.unknowns.precision)
@@ -135,6 +133,15 @@ class SiteCoupling(Coupling):
         updated = updated._balanced() if self.solves_twice(prior) else updated
         return tuple(map(Sites.cavity, updated.rows, updated.row_variances)), updated
 
+    def anchored(self) -> Self:
+        means = (B.matvec(self.unknowns.mean) for B in self.operators)
+        return self.replace(
+            rows=tuple(s._replace(mean=m) for s, m in zip(self.rows, means, strict=True))
+        )
+
+    def precisions(self, cavity: Gaussian, verdict: Verdict) -> tuple[Array, ...]:
+        return tuple(sites.precision for sites in self.rows)
+
     def holds_still(self, prior: Factor) -> bool:
         return not (prior.steady or self.pools_unknowns(prior))
 
@@ -145,7 +152,7 @@ class SiteCoupling(Coupling):
     def variances(self, verdict: Verdict) -> Array:
         """A pooled factor cannot know which entries are well measured."""
         marginal = self.variance / (1 + self.for_variances.precision * self.variance)
-        return verdict.variance * (marginal / _pool(marginal, self.pooled))
+        return verdict.variance * (marginal / pool(marginal, self.pooled))
 
     @property
     def for_variances(self) -> Sites:
@@ -176,9 +183,9 @@ class SiteCoupling(Coupling):
         if not self.pooled:
             return self.variance
         share = 1 / (1 + self.for_variances.precision * self.variance)
-        return _pool(self.variance * share, self.pooled) / _pool(share, self.pooled)
+        return pool(self.variance * share, self.pooled) / pool(share, self.pooled)
 
 
-def _pool(values: Array, count: int) -> Array:
+def pool(values: Array, count: int) -> Array:
     """``values``, with the first ``count`` replaced by their mean."""
     return values.at[:count].set(average(values[:count])) if count else values

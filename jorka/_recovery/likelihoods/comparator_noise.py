@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.numerics import reciprocal
+from jorka._core.numerics import reciprocal, totals
 from jorka._core.pytree import static
 from jorka._core.truncated_normal import truncated_normal
 from jorka._recovery.beliefs import Gaussian, Likelihood, NoiseReport, Verdict, blend
+from jorka._recovery.factors import site_share
 from jorka._recovery.likelihoods.shared_noise import judge_twice, refit
+from jorka._recovery.units import is_missing
 
 _DAMPING = 0.6
 
@@ -35,7 +37,9 @@ class ComparatorNoise(Likelihood):
     learns_shared: bool = static()
 
     def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
-        return judge_twice(type(self)._judge, self, cavity)
+        learned = dict.fromkeys(("precision", "pull", "flip_rate", "corrupt"), True)
+        learned |= {"variance": self.learns, "shared_variance": self.learns_shared}
+        return judge_twice(type(self)._judge, self, cavity, learned)
 
     def _judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
         spread = cavity.variance + self.shared_variance + self.floor
@@ -56,16 +60,18 @@ class ComparatorNoise(Likelihood):
         pulls = self.pull - self.precision * (at[None] - self.thresholds)
         return self.precision.sum(0), pulls.sum(0)
 
-    def _refine_sites(self, measurement: Gaussian) -> Self:
+    def _bit_cavities(self, measurement: Gaussian) -> Gaussian:
+        """Each bit's cavity, as an offset from its threshold."""
         precision, pull = self._summed_sites(measurement.mean)
         spread = measurement.variance
         mean = measurement.mean + spread * pull / (1 + spread * precision)
-        # Each bit's cavity, as an offset from its threshold.
         others = jnp.maximum(precision[None] - self.precision, 0)
         variance = spread[None] / (1 + spread[None] * others)
         offset = mean[None] - self.thresholds
-        offset -= variance * (self.pull - self.precision * offset)
+        return Gaussian(offset - variance * (self.pull - self.precision * offset), variance)
 
+    def _refine_sites(self, measurement: Gaussian) -> Self:
+        offset, variance = self._bit_cavities(measurement)
         spread = variance + jnp.reshape(self.variance, (1, -1))
         margin = self.signs * offset * lax.rsqrt(spread)
         cut = truncated_normal(-margin, jnp.full_like(margin, jnp.inf))
@@ -96,9 +102,23 @@ class ComparatorNoise(Likelihood):
             flip_rate=jnp.clip(flipped.mean() / self.present, 1e-6, 0.3), corrupt=corrupt
         )
 
+    def log_evidence(self, cavity: Gaussian) -> Array:
+        spread = cavity.variance + self.shared_variance + self.floor
+        offset, variance = self._bit_cavities(Gaussian(cavity.mean, spread))
+        margin = self.signs * offset * lax.rsqrt(variance + jnp.reshape(self.variance, (1, -1)))
+        masses = truncated_normal(-margin, jnp.full_like(margin, jnp.inf)).log_mass
+        if self.flip_rate is not None:
+            flipped = jnp.log(self.flip_rate + (1 - 2 * self.flip_rate) * jnp.exp(masses))
+            masses = jnp.where(is_missing(self.thresholds), 0, flipped)
+        slopes = (self.pull - self.precision * offset) / (1 + self.precision * variance)
+        precision, pull = self._summed_sites(cavity.mean)
+        bits = masses + site_share(self.precision, variance, slopes)
+        together = site_share(precision, spread, pull / (1 + spread * precision))
+        return totals(bits.sum(0) - together)[0]
+
     def size_information(self) -> Array:
         centres = (self.precision * self.thresholds).sum(0) * reciprocal(self.precision.sum(0))
         return (self.precision * jnp.square(self.thresholds - centres[None])).sum()
 
     def report(self) -> NoiseReport:
-        return NoiseReport(self.shared_variance, self.variance, self.corrupt)
+        return NoiseReport(self.shared_variance, self.variance, self.corrupt, self.flip_rate)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jorka._core.numerics import totals
 from jorka._core.pytree import static
 from jorka._recovery.beliefs import Gaussian, Likelihood, NoiseReport, Verdict, average
 from jorka._recovery.factors import cut_to
@@ -58,13 +59,12 @@ class Outliers(Likelihood):
     learns: bool = static()
 
     def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
-        return judge_twice(type(self)._judge, self, cavity)
+        learned = dict.fromkeys(("impulse_rate", "flip_rate", "corrupt"), True)
+        return judge_twice(type(self)._judge, self, cavity, learned | {"variance": self.learns})
 
     def _judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
         spread = cavity.variance + self.variance + self.floor
-        spreads = jnp.stack([spread, spread + self.impulse_variance])
-        both = jax.vmap(self._component, (None, 0))(cavity.mean, spreads)
-        calm, hit = (_Component(*(part[i] for part in both)) for i in range(2))
+        calm, hit = self._calm_and_hit(cavity.mean, spread)
         odds = hit.log_evidence - calm.log_evidence + jax.scipy.special.logit(self.impulse_rate)
         struck, spared = jax.nn.sigmoid(odds), jax.nn.sigmoid(-odds)
 
@@ -83,6 +83,17 @@ class Outliers(Likelihood):
             learned = learned.replace(variance=fitted)
         return Verdict.from_slopes(cavity, score, curvature, variance), learned
 
+    def log_evidence(self, cavity: Gaussian) -> Array:
+        calm, hit = self._calm_and_hit(cavity.mean, cavity.variance + self.variance + self.floor)
+        rate, bits = self.impulse_rate, self.present * self.cells.wrong[1:].size
+        logs = jnp.logaddexp(calm.log_evidence + jnp.log1p(-rate), hit.log_evidence + jnp.log(rate))
+        return totals(logs)[0] + bits * jnp.log1p(-self.flip_rate)
+
+    def _calm_and_hit(self, mean: Array, spread: Array) -> list[_Component]:
+        spreads = jnp.stack([spread, spread + self.impulse_variance])
+        both = jax.vmap(self._component, (None, 0))(mean, spreads)
+        return [_Component(*(part[i] for part in both)) for i in range(2)]
+
     def _component(self, mean: Array, spread: Array) -> _Component:
         edges, wrong = self.cells
         cut = cut_to(edges[:-1], edges[1:], mean[None], spread[None])
@@ -97,4 +108,8 @@ class Outliers(Likelihood):
         )
 
     def report(self) -> NoiseReport:
-        return NoiseReport(self.variance, jnp.zeros_like(self.variance), self.corrupt)
+        nothing, impulses = (
+            jnp.zeros_like(self.variance),
+            (self.impulse_rate, self.impulse_variance),
+        )
+        return NoiseReport(self.variance, nothing, self.corrupt, self.flip_rate, impulses)

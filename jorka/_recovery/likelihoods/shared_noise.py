@@ -17,9 +17,9 @@ from jorka._recovery.beliefs import (
     Verdict,
     resolution,
 )
-from jorka._recovery.factors import cut_to
+from jorka._recovery.factors import cut_to, log_normal
 
-L = TypeVar("L")
+L = TypeVar("L", bound=Likelihood)
 
 
 class SharedNoise(Likelihood):
@@ -32,7 +32,7 @@ class SharedNoise(Likelihood):
     def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
         if not self.learns:
             return self._judge(cavity)
-        verdict, learned = judge_twice(type(self)._judge, self, cavity)
+        verdict, learned = judge_twice(type(self)._judge, self, cavity, {"variance": True})
         return verdict, learned if self.wait is None else learned.replace(wait=self.wait - 1)
 
     def _judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
@@ -49,6 +49,13 @@ class SharedNoise(Likelihood):
             rejected = totals(surprise)[0] > SIGNIFICANT * norm(surprise)
             fitted = jnp.where((self.wait <= 0) & (rejected | (self.variance > 0)), fitted, 0)
         return verdict, self.replace(variance=fitted)
+
+    def log_evidence(self, cavity: Gaussian) -> Array:
+        """A measurement that is known exactly counts by its density."""
+        spread = cavity.variance + self.variance + self.floor
+        density = log_normal(self.lower - cavity.mean, spread)
+        mass = cut_to(self.lower, self.upper, cavity.mean, spread).log_mass
+        return totals(jnp.where(self.lower == self.upper, density, mass))[0]
 
     def report(self) -> NoiseReport:
         return NoiseReport(self.variance, jnp.zeros_like(self.variance))
@@ -69,12 +76,23 @@ def refit(variance: Array, surprise: Array, curvature: Array, spread: Array | fl
 
 
 def judge_twice(
-    judge: Callable[[L, Gaussian], tuple[Verdict, L]], likelihood: L, cavity: Gaussian
+    judge: Callable[[L, Gaussian], tuple[Verdict, L]],
+    likelihood: L,
+    cavity: Gaussian,
+    learned: dict[str, bool],
 ) -> tuple[Verdict, L]:
-    """Learn from the cavity before judging it: a stale noise level would give wild verdicts."""
+    """Learn from the cavity before judging it: a stale noise level would give wild verdicts.
 
-    def again(carry: tuple[Verdict, L], _: Any) -> tuple[tuple[Verdict, L], None]:
-        return judge(carry[1], cavity), None
+    Only the fields marked in ``learned`` change.
+    """
 
-    blank = jnp.zeros_like(cavity.mean)
-    return scan(again, (Verdict(blank, blank, blank, blank), likelihood), length=2)[0]
+    def fields(source: L) -> dict[str, Any]:
+        return {name: getattr(source, name) for name, changes in learned.items() if changes}
+
+    def again(carry: Any, _: None) -> tuple[Any, None]:
+        verdict, refined = judge(likelihood.replace(**carry[1]), cavity)
+        return (verdict, fields(refined)), None
+
+    blank = Verdict(*[jnp.zeros_like(cavity.mean)] * 4)
+    (verdict, changes), _ = scan(again, (blank, fields(likelihood)), length=2)
+    return verdict, likelihood.replace(**changes)

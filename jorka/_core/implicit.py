@@ -1,0 +1,121 @@
+"""Derivatives that do not come from running the computation backwards."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from jorka._core.control import repeat_while
+
+T = TypeVar("T")
+R = TypeVar("R")
+Product = Callable[[Array], Array]
+
+# Under 1, so that a mode which the iteration only just damps as it swings dies out too.
+_RELAXATION = 0.85
+_TOLERANCE = 1e-3
+# A change reaches every part of the state within this many steps; growth after that is unstable.
+_SPREADING_STEPS, _UNSTABLE_GROWTH = 8, 100
+
+
+def differentiated_as(plain: Callable[[T], R], smooth: Callable[[T], R]) -> Callable[[T], R]:
+    """``plain``, with the derivatives of ``smooth``. Neither may close over traced values."""
+
+    def rule(primals: tuple[T], tangents: tuple[Any]) -> Any:
+        leaves, structure = jax.tree.flatten(primals[0])
+        changes = structure.flatten_up_to(tangents[0])
+        moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+        def of_moving(values: dict[int, Array]) -> R:
+            return smooth(structure.unflatten([values.get(*pair) for pair in enumerate(leaves)]))
+
+        return jax.jvp(of_moving, *(({i: part[i] for i in moving},) for part in (leaves, changes)))
+
+    function = jax.custom_jvp(lambda tree: plain(tree))
+    function.defjvp(rule, symbolic_zeros=True)
+    return function
+
+
+def only_where(flag: Array, tree: T) -> T:
+    """``tree``, through which derivatives pass only in the trials where ``flag`` holds.
+
+    Unlike a product with zero, this also stops a NaN.
+    """
+    return _gate(flag, tree)
+
+
+@jax.custom_jvp
+def _gate(flag: Array, tree: Any) -> Any:
+    return tree
+
+
+@functools.partial(_gate.defjvp, symbolic_zeros=True)
+def _gate_jvp(primals: Any, tangents: Any) -> Any:
+    def gated(change: Any) -> Any:
+        return change if isinstance(change, SymbolicZero) else jnp.where(primals[0], change, 0)
+
+    return primals[1], jax.tree.map(gated, tangents[1])
+
+
+def at_fixed_point(step: Callable[[T], T], state: T, most_steps: Array) -> T:
+    """``state``, as the fixed point of ``step``: a function of whatever ``step`` closes over.
+
+    The linear equation of the implicit function theorem is solved by the linearised iteration
+    itself. That needs no common scale for the parts of the state, converges wherever ``step``
+    does, and keeps nothing of earlier steps. If it does not converge, the derivative is zero.
+    """
+
+    flat, unravel = ravel_pytree(state)
+    edges = np.cumsum([leaf.size for leaf in jax.tree.leaves(state)])[:-1]
+
+    def solve(matrix: Product, target: Array) -> Array:
+        return _by_iteration(matrix, target, edges, most_steps)
+
+    return unravel(
+        lax.custom_root(
+            lambda flat: flat - ravel_pytree(step(unravel(flat)))[0],
+            flat,
+            lambda _, known: known,
+            lambda matrix, target: lax.custom_linear_solve(matrix, target, solve, solve),
+        )
+    )
+
+
+class _Series(NamedTuple):
+    solution: Array
+    residual: Array
+    # For each part, the size of its residual now, and the most that it was at first.
+    sizes: Array
+    early: Array
+    steps: Array
+
+    @property
+    def is_stable(self) -> Array:
+        return ((self.sizes <= _UNSTABLE_GROWTH * self.early) | (self.early == 0)).all()
+
+
+def _by_iteration(matrix: Product, target: Array, edges: np.ndarray, most_steps: Array) -> Array:
+    def sizes_of(flat: Array) -> Array:
+        return jnp.stack([jnp.abs(part).sum() for part in jnp.split(flat, edges)])
+
+    def step(last: _Series) -> _Series:
+        change = _RELAXATION * last.residual
+        residual = last.residual - matrix(change)
+        sizes = sizes_of(residual)
+        early = jnp.where(last.steps < _SPREADING_STEPS, jnp.maximum(last.early, sizes), last.early)
+        return _Series(last.solution + change, residual, sizes, early, last.steps + 1)
+
+    def running(last: _Series) -> Array:
+        unsettled = ((last.sizes > _TOLERANCE * last.early) & (last.early > 0)).any()
+        return unsettled & last.is_stable & (last.steps < most_steps)
+
+    sizes = sizes_of(target)
+    first = _Series(jnp.zeros_like(target), target, sizes, sizes, jnp.int32(0))
+    last = repeat_while(running, step, first)
+    return jnp.where(last.is_stable, last.solution, 0)
