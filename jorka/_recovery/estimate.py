@@ -142,6 +142,8 @@ def _status(
         # In real units, a prior that learns nothing from the bits is honest without a signal.
         tested = system.ditherless & (direction_only | (~stated & model.prior._learns_scale))
         unbounded |= run_if(tested, lambda: ~evidence.shows_signal(sweep, system, model), tested)
+    if isinstance(coupling := sweep.coupling, Factorised) and not coupling.first:
+        unbounded |= direction_only & (coupling.rank() == 0)
     is_complete = model.prior._had_room(lesson_of(sweep, system, model, moments))
     status = jnp.where(
         sweep.progress.settled & is_complete, Status.CONVERGED.value, Status.MAX_STEPS.value

@@ -211,14 +211,12 @@ def _refitted(
 ) -> tuple[Side, Sites]:
     size, outer, felt = side.mean.shape[1], packed(other.outer), parts.felt(sites.precision)
     tempered = 1 / (1 + sites.precision * parts.both)
-    # The other side's doubt shrinks this one.
-    curvature = jnp.where(is_warm, felt / (1 + felt * parts.own), 0)
-    doubt = unpacked(pattern.times(curvature, packed(other.covariance)), size)
+    # The other side's doubt shrinks this one. Weighing it as variational Bayes does, and not by
+    # the smaller curvature that belief propagation has, predicts real votes better.
+    weights = tempered * sites.precision
+    doubt = unpacked(pattern.times(jnp.where(is_warm, weights, 0), packed(other.covariance)), size)
     pull = pattern.times(tempered * sites.pull, other.mean) - (doubt * side.mean[:, None, :]).sum(2)
     # With the other side held, a row is stiffer than it is known.
-    stiffness, known = (
-        unpacked(pattern.times(weights, outer), size) + doubt
-        for weights in (tempered * sites.precision, felt)
-    )
+    stiffness, known = (unpacked(pattern.times(w, outer), size) + doubt for w in (weights, felt))
     moved = side.stepped(stiffness, pull)._replace(covariance=side.covariance_given(known))
     return moved, sites.moved(pattern.sample(moved.mean, other.mean) - sites.mean)
