@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jorka._core.numerics import dot, reciprocal, root
@@ -81,6 +81,16 @@ class Side(NamedTuple):
         )
         squares, logs = self.mean**2 * inverse, jnp.log(left)
         return (squares / left + logs).sum(0) / 2, (squares + left - 1 - logs).sum(0) / 2
+
+    def resized(self, width: int) -> Self:
+        """With columns cut from the end, or dropped ones added there."""
+        ends = (0, width - len(self.prior_mean), 0)
+
+        def fitted(part: Array, leading: int) -> Array:
+            axes = [(0, 0, 0)] * leading + [ends] * (part.ndim - leading)
+            return lax.pad(part, jnp.zeros((), part.dtype), axes)
+
+        return type(self)(*map(fitted, self, (1, 1, 0, 0)))
 
     def keeping(self, columns: Array) -> Self:
         mask = columns.astype(self.mean.dtype)

@@ -89,7 +89,7 @@ def _precisions(sweep: Sweep, graph: Graph, rows: tuple[Array, ...], spare: Any)
 
 def _local_evidence(sweep: Sweep, graph: Graph, system: System, shape: Any) -> Array:
     """Each factor's mean over its cavity, over that of its stand-in."""
-    coupling, cavity, likelihood = sweep.coupling, sweep.predicted, sweep.factors.likelihood
+    coupling, cavity, likelihood = sweep.coupling, sweep.rows[0], sweep.factors.likelihood
     total = likelihood.log_evidence(cavity)
     if system.bits is None:
         # Exact measurements have densities, which have units.

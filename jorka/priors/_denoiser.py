@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jorka._core import checks
 from jorka._core.keys import own_key, random_signs
-from jorka._core.numerics import join_parts
+from jorka._core.numerics import join_parts, root
 from jorka._core.pytree import Compiled, as_pytree_function, bind, static
 from jorka._core.staging import reads_traced_values, staged
 from jorka._recovery.beliefs import Caution, Factor, Gaussian, Verdict, average
@@ -115,4 +115,9 @@ class _Restorer(Factor):
         mean, probed = lax.map(lambda noisy: self.restore(noisy, std), inputs)
         divergence = average(probe * (probed - mean)) / (_PROBE * std)
         divergence = jnp.clip(divergence, 0.5 / len(mean), 0.99)
-        return Verdict.from_moments(cavity, mean, divergence * cavity.variance), self
+        # The noisy signal's own error is known, and the denoiser's move brackets what is left.
+        move = average(jnp.square((mean - cavity.mean) / std))
+        least, most = jnp.square(jnp.maximum(root(move) - 1, 0)), 1 + move
+        distrust = jnp.clip(self.learned.distrust, least / divergence, most / divergence)
+        bounded = self.replace(learned=self.learned._replace(distrust=distrust))
+        return Verdict.from_moments(cavity, mean, divergence * cavity.variance), bounded

@@ -5,13 +5,13 @@ variance has three parts: one from the doubt of each side, and one from that of 
 as noise and so tempers the first sweeps. The means are found by alternating least squares.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.control import select
+from jorka._core.control import any_trial, cond, run_if, select
 from jorka._core.keys import own_key, random_signs
 from jorka._core.numerics import reciprocal, totals
 from jorka._core.pytree import static
@@ -104,10 +104,29 @@ class Factorised(Coupling):
     def to_unknowns(
         self, cavities: tuple[Gaussian, ...], verdicts: tuple[Verdict, ...], damping: Array
     ) -> tuple[Gaussian, Self]:
+        whole, few = len(self.left.prior_mean), self.first + len(self._live) // 2
+
+        def swept(width: int) -> dict[str, Any]:
+            changes = self._resized(width)._changes(cavities[0], verdicts[0], damping)
+            return changes | {name: changes[name].resized(whole) for name in ("left", "right")}
+
+        if self.chooses and len(self._live) > 4:
+            # Dropped factors come last, and half as many cost a third as much.
+            needs_all = any_trial((self.left.prior_variance[few:] > 0).any())
+            changes = cond(needs_all, lambda: swept(whole), lambda: swept(few))
+        else:
+            changes = swept(whole)
+        updated = self.replace(**changes, sweeps=self.sweeps + 1)
+        return Gaussian(updated.sites.mean, updated._variance), updated
+
+    def _resized(self, width: int) -> Self:
+        return self.replace(left=self.left.resized(width), right=self.right.resized(width))
+
+    def _changes(self, cavity: Gaussian, verdict: Verdict, damping: Array) -> dict[str, Any]:
         is_warm, pattern, parts = self.sweeps >= _WARM_UP, self.pattern, self.parts
         damping = jnp.where(self.sweeps == 0, 1, _DAMPING * damping)
-        precision = site_precision(cavities[0], verdicts[0], LEAST_RATIO)
-        sites = self.sites.refitted(verdicts[0], precision, damping)
+        precision = site_precision(cavity, verdict, LEAST_RATIO)
+        sites = self.sites.refitted(verdict, precision, damping)
         annealed = 0.5 ** (1 + self.sweeps.astype(precision.dtype))
         parts = parts._replace(both=jnp.where(is_warm, parts.both, annealed))
         left, sites = _refitted(self.left, self.right, pattern, sites, parts, is_warm)
@@ -122,10 +141,7 @@ class Factorised(Coupling):
             jnp.maximum(pattern.sample(*spreads), 0),
         )
         left, right = select(is_warm, self._with_priors_refitted(left, right), (left, right))
-        updated = self.replace(
-            left=left, right=right, sites=sites, parts=found, sweeps=self.sweeps + 1
-        )
-        return Gaussian(sites.mean, updated._variance), updated
+        return {"left": left, "right": right, "sites": sites, "parts": found}
 
     def to_rows(
         self, cavity: Gaussian, verdict: Verdict, prior: Factor, damping: Array
@@ -214,7 +230,11 @@ def _refitted(
     # The other side's doubt shrinks this one. Weighing it as variational Bayes does, and not by
     # the smaller curvature that belief propagation has, predicts real votes better.
     weights = tempered * sites.precision
-    doubt = unpacked(pattern.times(jnp.where(is_warm, weights, 0), packed(other.covariance)), size)
+    doubt = run_if(
+        is_warm,
+        lambda: unpacked(pattern.times(weights, packed(other.covariance)), size),
+        jnp.zeros_like(side.covariance),
+    )
     pull = pattern.times(tempered * sites.pull, other.mean) - (doubt * side.mean[:, None, :]).sum(2)
     # With the other side held, a row is stiffer than it is known.
     stiffness, known = (unpacked(pattern.times(w, outer), size) + doubt for w in (weights, felt))
