@@ -29,34 +29,34 @@ def differentiated_as(plain: Callable[[T], R], smooth: Callable[[T], R]) -> Call
 
     def rule(primals: tuple[T], tangents: tuple[Any]) -> Any:
         leaves, structure = jax.tree.flatten(primals[0])
-        changes = structure.flatten_up_to(tangents[0])
-        moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+        changes = jax.tree.leaves(tangents[0])
+        moving = {i: c for i, c in enumerate(changes) if not isinstance(c, SymbolicZero)}
 
         def of_moving(values: dict[int, Array]) -> R:
-            return smooth(structure.unflatten([values.get(*pair) for pair in enumerate(leaves)]))
+            return smooth(with_leaves(structure, leaves, values))
 
-        return jax.jvp(of_moving, *(({i: part[i] for i in moving},) for part in (leaves, changes)))
+        return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
     function = jax.custom_jvp(lambda tree: plain(tree))
     function.defjvp(rule, symbolic_zeros=True)
     return function
 
 
-def only_where(flag: Array, tree: T) -> T:
+def with_leaves(structure: Any, leaves: list[Any], replaced: dict[int, Array]) -> Any:
+    return jax.tree.unflatten(structure, [replaced.get(*pair) for pair in enumerate(leaves)])
+
+
+@jax.custom_jvp
+def only_where(flag: Array, tree: Any) -> Any:
     """``tree``, through which derivatives pass only in the trials where ``flag`` holds.
 
     Unlike a product with zero, this also stops a NaN.
     """
-    return _gate(flag, tree)
-
-
-@jax.custom_jvp
-def _gate(flag: Array, tree: Any) -> Any:
     return tree
 
 
-@functools.partial(_gate.defjvp, symbolic_zeros=True)
-def _gate_jvp(primals: Any, tangents: Any) -> Any:
+@functools.partial(only_where.defjvp, symbolic_zeros=True)
+def _only_where_jvp(primals: Any, tangents: Any) -> Any:
     def gated(change: Any) -> Any:
         return change if isinstance(change, SymbolicZero) else jnp.where(primals[0], change, 0)
 

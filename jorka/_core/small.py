@@ -1,7 +1,6 @@
 """Many small positive definite matrices at once, along a first axis.
 
-Elimination vectorises over the batch, where LAPACK takes it one by one, and can deadlock XLA's CPU
-threads when two batches run side by side.
+Elimination vectorises over the batch, where LAPACK takes it one by one.
 """
 
 import jax.numpy as jnp

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jorka._core.lapack import svd
 from jorka._core.numerics import dot, reciprocal
 
 Spectral = Callable[[Array], Array]
@@ -18,14 +19,14 @@ Spectral = Callable[[Array], Array]
 
 @jax.custom_jvp
 def map_singular_values(function: Spectral, X: Array) -> Array:
-    left, values, right = jnp.linalg.svd(X, full_matrices=False)
+    left, values, right = svd(X)
     return dot(left * function(values)[None].astype(X.dtype), right)
 
 
 @map_singular_values.defjvp
 def _singular_jvp(primals: tuple[Spectral, Array], tangents: Any) -> tuple[Array, Array]:
     (function, X), (d_function, dX) = primals, tangents
-    left, values, right = jnp.linalg.svd(X, full_matrices=False)
+    left, values, right = svd(X)
     from_left, from_right = dot(left.conj().T, dX), dot(dX, right.conj().T)
     inner = dot(from_left, right.conj().T)
     mapped, slopes = jax.jvp(_call, (function, values), (d_function, jnp.diag(inner).real))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.implicit import at_fixed_point
+from jorka._core.implicit import at_fixed_point, with_leaves
 from jorka._recovery.couplings.protocol import Coupling
 from jorka._recovery.graph import Graph
 from jorka._recovery.iteration import Sweep, advance, start
@@ -23,8 +23,7 @@ def following(graph: Graph, method: type[Coupling], last: Sweep, most_steps: Arr
     ]
 
     def assembled(values: dict[int, Array]) -> Sweep:
-        whole = structure.unflatten([values.get(*pair) for pair in enumerate(held)])
-        return whole._replace(**bookkeeping)
+        return with_leaves(structure, held, values)._replace(**bookkeeping)
 
     def step(values: dict[int, Array]) -> dict[int, Array]:
         sweep = assembled(values)

@@ -90,7 +90,8 @@ def lesson_of(sweep: Sweep, system: System, model: Model, moments: Moments) -> L
     factor, cavity, mean = sweep.factors.prior, sweep.seen, sweep.unknowns.mean
     if model.offset:
         assert isinstance(factor, Joined)
-        factor, cavity, mean = factor.main, factor.split(cavity)[0], mean[:-1]
+        cavity, mean = factor.split(cavity)[0], mean[:-1]
+        factor = factor.main
     parts = 1 + system._complex_signal
     return Lesson(factor, sweep.factors.rows[-1], sweep.coupling, cavity, mean, moments.unit, parts)
 

@@ -39,6 +39,8 @@ _COUPLINGS: dict[str, Any] = {
 }
 # Below this many rows or columns, message passing's averages are too rough.
 _FEWEST_FOR_MESSAGES = 64
+# In a narrower matrix one entry can fix a whole row, and then has no cavity to speak of.
+_FEWEST_FOR_FACTORS = 3
 _MESSAGE_SWEEPS = 60
 # A derivative may take this many steps for each sweep: it is asked for more digits.
 _DERIVATIVE_SWEEPS = 5
@@ -51,7 +53,8 @@ def choose_method(system: System, model: Model, per_bit: bool) -> tuple[str, boo
         refuse_huge("method='exact'", (d, d), system.A.dtype, "use method='matrix_free'")
     if model.method != "auto":
         return model.method, False
-    if isinstance(model.prior, LowRank) and isinstance(system.A, Selection) and not model.offset:
+    completes = isinstance(model.prior, LowRank) and isinstance(system.A, Selection)
+    if completes and not model.offset and min(model.shape) >= _FEWEST_FOR_FACTORS:
         return "factors", False
     # The bits' own sites dominate a small problem's sweep, so there the short cut saves little.
     worth_it = min(n, d) >= _FEWEST_FOR_MESSAGES and not (per_bit and n * d * d < 2**24)

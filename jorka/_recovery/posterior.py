@@ -52,8 +52,8 @@ def posterior(system: System, **options: Any) -> "Posterior":
     >>> found = posterior(jorka.one_bit([[1.0]], [1], [0.5]), prior=prior, noise_std=0.0)
     >>> round(float(jnp.exp(found.log_evidence)), 2)  # the chance that x >= 0.5
     0.31
-    >>> found.covariance().round(2)
-    Array([[0.27]], dtype=float32)
+    >>> round(float(found.covariance()[0, 0]), 2)
+    0.27
     """
     model = model_of(system, options)
     estimate, summary = fit_model(system, model, summarised=True)
@@ -230,6 +230,7 @@ def _draws(found: Posterior, key: Array, count: int) -> Array:
 
 @jit_on_any_mesh(keep=16)
 def _log_evidence(found: Posterior) -> Array:
+    assert found._summary.local_evidence is not None
     total = found._summary.local_evidence + _spread(found).log_volume()
     return jnp.where(found._is_usable, total, -jnp.inf)
 
@@ -283,11 +284,12 @@ def _measurements(found: Posterior, A: Operator, row: Array) -> tuple[Array, Arr
 
     mean = measured(summary.mean)
     picks_entries = isinstance(A, Selection) or (isinstance(A, Transform) and A.kind == "identity")
-    if picks_entries and not isinstance(summary.shape, Precisions):
-        variance = FactorSpread(*summary.shape).variances() + summary.doubt[:-1] ** 2
+    spread = _spread(found)
+    if picks_entries and isinstance(spread, FactorSpread):
+        variance = spread.variances() + summary.doubt[:-1] ** 2
         return mean, measured(jnp.pad(variance, (0, 1))) / row
-    if isinstance(summary.shape, Precisions) and methods.is_affordable(found._system):
-        columns = jnp.hstack([_spread(found).joint_root(), summary.doubt[:, None]])
+    if isinstance(spread, NormalSpread) and spread.root is not None:
+        columns = jnp.hstack([spread.joint_root(), summary.doubt[:, None]])
         return mean, summed_squares(measured, columns, mean)
     deviations = _joint_draws(found, own_key(), _DRAWS_FOR_PREDICTIONS, measured) - mean[None]
     return mean, jnp.square(deviations).mean(0)

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from jorka._core.lapack import eigh, inverse_factor
 from jorka._core.numerics import dot, reciprocal, root
 from jorka._core.small import cholesky_factors, inverses
 from jorka._recovery.factors import fitted_variance
@@ -135,13 +135,14 @@ def aligned(left: Side, right: Side, first: int) -> tuple[Side, Side]:
     factors, dtype = slice(first, None), left.mean.dtype
     live = left.prior_variance[factors] > 0
     dead = jnp.diag((~live).astype(dtype))
-    whitening = jnp.linalg.cholesky(right.second_moment[factors, factors] + dead)
+    inverse = inverse_factor(of_right := right.second_moment[factors, factors] + dead)
+    whitening = dot(of_right, inverse.T)
     moment = dot(dot(whitening.T, left.second_moment[factors, factors]), whitening)
     # Distinct values keep the dropped factors last, and the derivative finite.
     apart = dead * jnp.trace(moment) * jnp.arange(1, len(dead) + 1, dtype=dtype)[None]
-    values, turn = jnp.linalg.eigh(apart - moment)
+    values, turn = eigh(apart - moment)
     turn *= jnp.where(jnp.diag(turn) < 0, -1, 1)[None].astype(dtype)
-    maps = dot(whitening, turn), solve_triangular(whitening, turn, lower=True, trans="T")
+    maps = dot(whitening, turn), dot(inverse.T, turn)
     kept = (values < 0).astype(dtype)
 
     def turned(side: Side, matrix: Array, variance: Array) -> Side:

@@ -70,9 +70,9 @@ class NormalSpread:
         exact = Exact.start(
             self.graph.operators, Anything(), Gaussian(0 * unknowns, 1 / unknowns), blanks
         )
-        sites = (s._replace(precision=part) for s, part in zip(exact.rows, rows, strict=True))
+        sites = tuple(s._replace(precision=part) for s, part in zip(exact.rows, rows, strict=True))
         # The second factorisation is of a matrix that the first has whitened.
-        rough = lax.stop_gradient(exact.replace(rows=(sites := tuple(sites))).solve()[1].root)
+        rough = lax.stop_gradient(exact.replace(rows=sites).solve()[1].root)
         return exact.replace(rows=sites, root=rough).anchored().solve()[1].root
 
     def _scale(self) -> Array:

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jorka._core import checks
+from jorka._core.lapack import inverse_factor
 from jorka._core.numerics import dot, norm, peaks, reciprocal
 from jorka._core.pytree import static
 from jorka._solvers.draws import draw_sequence
@@ -108,8 +109,8 @@ def _steadied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     settled = farthest <= 16 * jnp.finfo(x.dtype).eps * norm(x)
     scales = take(jnp.where(activity(values, *bounds) > 0, inverse_norms, 0), rows)
     normals = system.A.rows(rows) * scales[:, None]
-    factor = jnp.linalg.cholesky(_gram(normals))
-    weights = cho_solve((factor, True), take(d_shortfalls, rows) * scales)
+    inverse = inverse_factor(_gram(normals))
+    weights = dot(dot(inverse, take(d_shortfalls, rows) * scales), inverse)
     return move, jnp.where(settled, dot(weights, normals), d_move)
 
 
@@ -134,7 +135,11 @@ def _safeguarded_step(normals: Array, distances: Array) -> Array:
 
 def _solve_definite(matrix: Array, vector: Array) -> Array:
     if len(vector) > 8:
-        return cho_solve((jnp.linalg.cholesky(matrix), True), vector)
+        # The factor needs no derivative, so the solves of a gradient run one after another.
+        factor = jnp.linalg.cholesky(lax.stop_gradient(matrix)), True
+        return lax.custom_linear_solve(
+            lambda x: dot(matrix, x), vector, lambda _, b: cho_solve(factor, b), symmetric=True
+        )
     # Gauss-Jordan elimination vectorises across trials, where LAPACK takes them one by one.
     table = jnp.column_stack([matrix, vector])
     for i in range(len(vector)):

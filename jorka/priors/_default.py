@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from jorka._core.lapack import inverse_factor
 from jorka._core.numerics import dot, reciprocal, row_squares, totals
 from jorka._recovery.beliefs import LEVEL, Factor, Gaussian, Verdict
-from jorka._recovery.couplings.exact import cholesky, dense_if_small
+from jorka._recovery.couplings.exact import dense_if_small
 from jorka._recovery.factors import between, log_density, normal_verdict
 from jorka._recovery.terms import Lesson, Setting, Terms
 from jorka.operators._dense import Dense
@@ -122,6 +122,6 @@ def _column_sizes(setting: Setting) -> tuple[Array, Array]:
     matrix, identity = A.to_dense(), jnp.eye(d, dtype=A.dtype)
     gram = dot(matrix.T, matrix)
     scales = reciprocal(jnp.sqrt(squares := jnp.diag(gram)))
-    factor = cholesky(jnp.where(identity > 0, 1, gram * scales[None] * scales[:, None]))
-    inflation = row_squares(solve_triangular(factor, identity, lower=True, trans="T"))
+    inverse = inverse_factor(jnp.where(identity > 0, 1, gram * scales[None] * scales[:, None]))
+    inflation = row_squares(inverse.T)
     return setting.natural_variances(squares), inflation

@@ -38,11 +38,11 @@ def low_rank(
             If it keeps them all, the status is ``MAX_STEPS``.
 
     >>> import jorka
-    >>> A = jorka.operators.entry_sampling((2, 2), [0, 0, 1], [0, 1, 0])
-    >>> system = jorka.equations(A, [1.0, 2.0, 2.0])
-    >>> jorka.recover_system(system, prior=low_rank((2, 2), 1), noise_std=0.0).x.round(1)
-    Array([[1., 2.],
-           [2., 4.]], dtype=float32)
+    >>> rows, columns = [0, 0, 0, 1, 1, 1, 2, 2], [0, 1, 2, 0, 1, 2, 0, 1]
+    >>> A = jorka.operators.entry_sampling((3, 3), rows, columns)
+    >>> system = jorka.equations(A, [1.0, 2.0, 3.0, 2.0, 4.0, 6.0, 3.0, 6.0])
+    >>> jorka.recover_system(system, prior=low_rank((3, 3), 1), noise_std=0.01).x[2].round(1)
+    Array([3., 6., 9.], dtype=float32)
     """
     shape, biases = checks.matrix_shape(shape), checks.flag("biases", biases)
     most = checks.count("max_rank", max_rank)

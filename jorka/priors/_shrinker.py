@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jorka._core.lapack import svd
 from jorka._core.numerics import dot, join_parts, reciprocal, split_parts
 from jorka._core.pytree import static
 from jorka._recovery.beliefs import Factor, Gaussian, Quadratic, Verdict
@@ -45,7 +46,7 @@ class Shrinker(Factor):
     def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
         noise, kept = cavity.variance[0] * self.parts, len(self.allowed)
         centred, effects, freedom = self._without_biases(cavity)
-        left, values, right = jnp.linalg.svd(centred, full_matrices=False)
+        left, values, right = svd(centred)
         left, right, squares = left[:, :kept], right[:kept], values**2
         gains = self._gains(squares[:kept], noise)
         mean = effects + dot(left * (gains * values[:kept])[None].astype(left.dtype), right)
@@ -68,7 +69,7 @@ class Shrinker(Factor):
         return jnp.where(self.unseen, jnp.mean(verdict.mean**2, where=~self.unseen), 0)
 
     def rank(self, cavity: Gaussian) -> Array:
-        values = jnp.linalg.svd(self._without_biases(cavity)[0], compute_uv=False)
+        values = svd(self._without_biases(cavity)[0])[1]
         gains = self._gains(values[: len(self.allowed)] ** 2, cavity.variance[0] * self.parts)
         return (gains > 0.25).sum(dtype=jnp.int32)
 
@@ -78,7 +79,7 @@ class Shrinker(Factor):
         if not self.biases:
             return seen, 0, 0
         effects = seen.mean(keepdims=True)
-        rest, freedom = seen - effects, 1.0
+        rest, freedom = seen - effects, jnp.ones_like(cavity.variance[0])
         for axis in 0, 1:
             means, count = rest.mean(axis, keepdims=True), self.shape[1 - axis] - 1
             energy = (means * means.conj()).real.sum() * self.shape[axis]

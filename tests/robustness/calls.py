@@ -111,11 +111,10 @@ def asked(d):
 
 
 def completed(d):
-    A = operators.entry_sampling((2, 2), np.arange(N) % 2, np.arange(N) // 16, dtype=np.float32)
-    system = jorka.equations(A, d.y / 8 + A @ d.x)
-    return jorka.recover_system(
-        system, rank=1, shape=(2, 2), noise_std=d.level, noise="measurement"
-    ).x
+    A = operators.entry_sampling((4, 4), np.arange(N) % 4, np.arange(N) // 8, dtype=np.float32)
+    system = jorka.equations(A, d.y / 8 + A @ np.outer([1, 2, -3, 1], [1, -1, 2, 1]).ravel())
+    options = {"noise_std": d.level, "noise": "measurement", "tol": 1e-3}
+    return jorka.recover_system(system, rank=1, shape=(4, 4), **options).x
 
 
 def fed_back(d, **options):

@@ -10,10 +10,10 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jorka._core import numerics
-from jorka._core.control import repeat_while, scan
+from jorka._core.control import scan
+from jorka._core.lapack import inverse_factor
 from jorka._core.numerics import dot, row_squares
 from jorka._recovery.beliefs import Factor, Gaussian, Quadratic, Verdict
 from jorka._recovery.couplings.sites import SiteCoupling, Sites
@@ -52,11 +52,11 @@ class Exact(SiteCoupling):
             gram, pull = self._by_products(B, sites) if image is None else _quadratic(sites, image)
             precision, force = precision + gram, force + pull
         stacked = jnp.concatenate([self.root, force[None]])
-        solved = solve_triangular(cholesky(precision), stacked.T, lower=True).T
+        solved = dot(stacked, inverse_factor(precision).T)
         root, change = solved[:-1], dot(solved[:-1], solved[-1])
         if self.stiffness is not None:
-            for_means = cholesky(precision + (1 - self.stiffness) * own)
-            change = dot(self.root, cho_solve((for_means, True), force))
+            for_means = inverse_factor(precision + (1 - self.stiffness) * own)
+            change = dot(self.root, dot(dot(for_means, force), for_means))
         images = self._images_of(root)
         row_variances = tuple(
             sites.without_own(
@@ -101,27 +101,6 @@ class Exact(SiteCoupling):
 
         gram = lax.map(column, self.root.T, batch_size=_COLUMNS_AT_ONCE)
         return gram, dot(B.rmatvec(sites.pull), self.root)
-
-
-@jax.custom_jvp
-def cholesky(matrix: Array) -> Array:
-    """The factor, with the least margin on the diagonal that rounding leaves positive definite."""
-
-    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
-        margin = last[1]
-        widened = matrix * (1 + margin * jnp.eye(len(matrix), dtype=matrix.dtype))
-        return lax.linalg.cholesky(widened, symmetrize_input=False), 8 * margin
-
-    start = jnp.full_like(matrix, jnp.nan), jnp.asarray(jnp.finfo(matrix.dtype).eps)
-    return repeat_while(lambda last: jnp.isnan(last[0][-1, -1]) & (last[1] < 1), attempt, start)[0]
-
-
-@cholesky.defjvp
-def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    factor = cholesky(*primals)
-    half = solve_triangular(factor, tangents[0], lower=True)
-    whitened = solve_triangular(factor, half.T, lower=True)
-    return factor, dot(factor, jnp.tril(whitened) - jnp.diag(jnp.diag(whitened)) / 2)
 
 
 def dense_if_small(B: Rows) -> Rows:

@@ -13,9 +13,9 @@ from jax import Array
 
 from jorka._core.control import any_trial, cond, run_if, select
 from jorka._core.keys import own_key, random_signs
-from jorka._core.numerics import reciprocal, totals
+from jorka._core.numerics import dot, reciprocal, totals
 from jorka._core.pytree import static
-from jorka._recovery.beliefs import Factor, Gaussian, Verdict, average
+from jorka._recovery.beliefs import Factor, Gaussian, Verdict, average, resolution
 from jorka._recovery.couplings.protocol import LEAST_RATIO, Coupling, site_precision
 from jorka._recovery.couplings.sites import Sites
 from jorka._recovery.factors import Anything
@@ -135,10 +135,14 @@ class Factorised(Coupling):
         spreads = packed(left.covariance, twice=True), packed(right.covariance)
         of_left = pattern.sample(spreads[0], packed(right.outer))
         of_right = pattern.sample(packed(left.outer, twice=True), spreads[1])
+        # A cavity magnifies rounding, which exact data must not be blamed for.
+        rounding = resolution(sites.mean.dtype) / LEAST_RATIO * (1 + sites.mean**2)
         found = _Parts(
-            _without(parts.felt(sites.precision), of_left),
-            _without(parts.swapped.felt(sites.precision), of_right),
-            jnp.maximum(pattern.sample(*spreads), 0),
+            _without(parts.felt(sites.precision), of_left, _widest(left, right)[pattern.columns]),
+            _without(
+                parts.swapped.felt(sites.precision), of_right, _widest(right, left)[pattern.rows]
+            ),
+            jnp.maximum(pattern.sample(*spreads), rounding),
         )
         left, right = select(is_warm, self._with_priors_refitted(left, right), (left, right))
         return {"left": left, "right": right, "sites": sites, "parts": found}
@@ -217,9 +221,14 @@ class Factorised(Coupling):
         return left, right
 
 
-def _without(precision: Array, marginal: Array) -> Array:
+def _without(precision: Array, marginal: Array, widest: Array) -> Array:
     marginal = jnp.maximum(marginal, 0)
-    return marginal / jnp.maximum(1 - precision * marginal, LEAST_RATIO)
+    return jnp.minimum(marginal / jnp.maximum(1 - precision * marginal, LEAST_RATIO), widest)
+
+
+def _widest(side: Side, other: Side) -> Array:
+    """For each row of ``other``, the variance that ``side`` adds if only its prior is known."""
+    return dot(other.mean**2, side.prior_variance)
 
 
 def _refitted(

@@ -1,0 +1,87 @@
+"""Factorisations that are safe under ``vmap`` and ``grad`` on CPU.
+
+There a batched LAPACK call waits on XLA's own thread pool, and as many such calls as there are
+cores deadlock it. A derivative runs several side by side. These take a batch in turn, and their
+derivatives use products only.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jorka._core.control import repeat_while
+from jorka._core.numerics import dot, reciprocal
+
+
+def _in_turn(function: Callable[[Array], Any], matrix: Array) -> Any:
+    is_cpu = jax.default_backend() == "cpu"
+    return (jax.custom_batching.sequential_vmap(function) if is_cpu else function)(matrix)
+
+
+@jax.custom_jvp
+def inverse_factor(matrix: Array) -> Array:
+    """The inverse of Cholesky's lower factor.
+
+    The diagonal gets the least margin with which rounding leaves the matrix positive definite.
+    """
+    return _in_turn(_inverse_factor, matrix)
+
+
+def _inverse_factor(matrix: Array) -> Array:
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+
+    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        widened = matrix * (1 + last[1] * identity)
+        return lax.linalg.cholesky(widened, symmetrize_input=False), 8 * last[1]
+
+    start = jnp.full_like(matrix, jnp.nan), jnp.asarray(jnp.finfo(matrix.dtype).eps)
+    factor, _ = repeat_while(
+        lambda last: jnp.isnan(last[0][-1, -1]) & (last[1] < 1), attempt, start
+    )
+    return solve_triangular(factor, identity, lower=True)
+
+
+@inverse_factor.defjvp
+def _inverse_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = inverse_factor(*primals)
+    whitened = dot(dot(inverse, tangents[0]), inverse.T)
+    return inverse, -dot(jnp.tril(whitened) - jnp.diag(jnp.diag(whitened)) / 2, inverse)
+
+
+@jax.custom_jvp
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Of a real symmetric matrix whose eigenvalues are distinct."""
+    return _in_turn(lambda matrix: tuple(jnp.linalg.eigh(matrix)), matrix)
+
+
+@eigh.defjvp
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    values, vectors = eigh(*primals)
+    inner = dot(dot(vectors.T, tangents[0]), vectors)
+    turn = (inner + inner.T) / 2 * reciprocal(values[None] - values[:, None])
+    return (values, vectors), (jnp.diag(inner), dot(vectors, turn))
+
+
+@jax.custom_jvp
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The reduced one. Its derivative holds for distinct values, and up to the vectors' phases."""
+    return _in_turn(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)), matrix)
+
+
+@svd.defjvp
+def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    (change,), (left, values, right) = tangents, svd(*primals)
+    from_left, from_right = dot(left.conj().T, change), dot(change, right.conj().T)
+    inner, dtype = dot(from_left, right.conj().T), change.dtype
+    apart, together = (
+        reciprocal(values[None] + s * values[:, None]).astype(dtype) for s in (-1, 1)
+    )
+    common, opposed = apart * (inner + inner.conj().T) / 2, together * (inner - inner.conj().T) / 2
+    inverse = reciprocal(values).astype(dtype)
+    of_left = dot(left, common + opposed) + (from_right - dot(left, inner)) * inverse[None]
+    of_right = dot(opposed - common, right) + inverse[:, None] * (from_left - dot(inner, right))
+    return (left, values, right), (of_left, jnp.diag(inner).real, of_right)
