@@ -119,7 +119,7 @@ def figure_3b(key: Array, oversampling: int) -> dict[str, Array]:
 
 def figure_4(trial: Trial, sparsity: int, name: str, baseline: jorka.Solver) -> dict[str, Array]:
     return {
-        "HT-ORKA": trial.error(jorka.ht_orka(sparsity)),
+        "HT-ORKA": trial.error(jorka.ht_orka(sparsity, extrapolation=1)),
         "ST-ORKA": trial.error(jorka.st_orka()),
         name: trial.error(baseline, BIHT_STEPS),
     }

@@ -24,7 +24,7 @@ def lbfgsb(A: np.ndarray, signs: np.ndarray, thresholds: np.ndarray, tol: float)
     """
     lower, upper = tighten(signs, thresholds)
     allowed = tol * max(lower.max(), -upper.min())
-    weights = 1 / np.einsum("ij,ij->i", A, A)
+    weights = 1 / (np.einsum("ij,ij->i", A, A) if isinstance(A, np.ndarray) else A.power(2).sum(1))
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         values = A @ x.astype(A.dtype, copy=False)
@@ -81,4 +81,28 @@ def numpy_block_skm(
         rows = np.argpartition(missing, -block_size)[-block_size:]
         B = A[rows] * signs[j, rows, None]
         x += np.linalg.solve(B @ B.T, np.maximum(missing[rows], 0)) @ B
+    return x
+
+
+@numba.njit(fastmath=True)
+def numba_sparse_rka(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    b: np.ndarray,
+    inverse: np.ndarray,
+    d: int,
+    steps: int,
+) -> np.ndarray:
+    """As :func:`numba_rka`, on equations in compressed rows with known inverse squared norms."""
+    x, state = np.zeros(d, values.dtype), np.uint64(1)
+    for _ in range(steps):
+        state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+        j = np.int64(((state >> np.uint64(32)) * np.uint64(len(b))) >> np.uint64(32))
+        value = np.float32(0)
+        for k in range(starts[j], starts[j + 1]):
+            value += values[k] * x[columns[k]]
+        step = (b[j] - value) * inverse[j]
+        for k in range(starts[j], starts[j + 1]):
+            x[columns[k]] += step * values[k]
     return x

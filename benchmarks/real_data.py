@@ -1,7 +1,8 @@
 """Checks on public data that the project does not ship: python benchmarks/real_data.py DIR
 
-DIR holds afiro.npz, adlittle.npz and galenet.npz (Netlib LPs as C x >= b), illc1033.npz and
-ash958.mtx (Harwell-Boeing), menarche.csv (Milicer and Szczotka, 1966), gps.npz (the TART
+DIR holds afiro.npz, adlittle.npz, galenet.npz and etamacro.npz (Netlib LPs), illc1033.npz,
+well1850.npz and ash958.mtx (Harwell-Boeing),
+menarche.csv (Milicer and Szczotka, 1966), gps.npz (the TART
 telescope), anes96.npz (American National Election Studies), cdl_c.npz (3GPP TR 38.901) and
 senate109.npz (roll calls collected by Lewis and Poole).
 """
@@ -18,6 +19,7 @@ import numpy as np
 import radio
 import ratings
 import scipy.io
+import scipy.sparse.linalg
 from reference import probit
 
 import jorka
@@ -183,6 +185,37 @@ def linear_programs(folder: Path) -> Checks:
         )
         status = name_of(solution)
         yield f"{name}: {status} after {solution.steps} steps", status == expected
+    program = np.load(folder / "etamacro.npz")
+    system = jorka.intervals(
+        scipy.sparse.csr_array(program["A"]), program["lower"], program["upper"]
+    )
+    plain, whitened = (
+        jorka.solve(each, system, KEY, tol=1e-9, max_steps=20_000)
+        for each in (jorka.conjugate_cimmino(), solver)
+    )
+    yield (
+        f"etamacro: {name_of(whitened)} after {whitened.steps} steps; {plain.steps} without",
+        name_of(whitened) == "CONVERGED" and whitened.steps < plain.steps,
+    )
+
+
+def least_squares(folder: Path) -> Checks:
+    survey = np.load(folder / "well1850.npz")
+    A, b = scipy.sparse.csr_array(survey["A"]), survey["b"]
+    best = np.linalg.lstsq(survey["A"], b)[0]
+    lsqr, _, iterations, *_ = scipy.sparse.linalg.lsqr(A, b, atol=1e-10, btol=1e-10)
+    yield (
+        f"well1850, LSQR: NMSE {nmse_db(lsqr, best):.0f} dB in {iterations} steps",
+        nmse_db(lsqr, best) < -60,
+    )
+    for name, solver, steps in (
+        ("conjugate_cimmino", jorka.conjugate_cimmino(normalize=False), 2000),
+        ("extended_kaczmarz", jorka.extended_kaczmarz(), 2**25),
+        ("averaged RKA", jorka.averaged(jorka.rka(), 2**23), 2**23 + 2**20),
+    ):
+        solution = jorka.solve(solver, jorka.equations(A, b), KEY, max_steps=steps, tol=1e-9)
+        error = nmse_db(solution.x, best)
+        yield f"well1850, {name}: NMSE {error:.0f} dB in {solution.steps:,} steps", error < -30
 
 
 if __name__ == "__main__":
@@ -198,6 +231,7 @@ if __name__ == "__main__":
         antennas,
         senate,
         linear_programs,
+        least_squares,
     ):
         for finding, passed in checks(folder):
             print("ok    " if passed else "FAILED", finding, flush=True)

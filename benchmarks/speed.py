@@ -19,7 +19,7 @@ from threadpoolctl import ThreadpoolController
 
 import jorka
 
-SIZES = [(100, 10, 40), (500, 100, 30), (1800, 900, 30), (20000, 200, 50)]
+SIZES = [(100, 10, 40), (500, 100, 30), (1800, 900, 30), (2400, 800, 30), (20000, 200, 50)]
 TOL, KEY = 1e-4, np.zeros(2, np.uint32)
 BLAS = ThreadpoolController()
 Rows = Iterator[list[Any]]
@@ -134,7 +134,7 @@ def recover() -> Rows:
             size,
             milliseconds(times["jit"]),
             milliseconds(times["plain"]),
-            f"{times['float64'] / times['jit']:.2f}x as fast",
+            f"{times['float32'] / times['jit']:.2f}x as fast",
             f"{10 * np.log10(errors[1] / errors[0]):.1f} dB",
             f"{times['estimating'] / times['jit']:.2f}x the time",
             run.cost,

@@ -9,6 +9,7 @@ from jorka import (
     priors,
     problems,
     projections,
+    rules,
     streams,
     theory,
 )
@@ -18,13 +19,15 @@ from jorka._recovery.posterior import Posterior, posterior
 from jorka._recovery.recover import recover, recover_system
 from jorka._recovery.warning import RecoveryWarning
 from jorka._sampling import Bits, gaussian_dither, no_dither, sample, uniform_dither
+from jorka._solvers.averaged import averaged
 from jorka._solvers.block_skm import block_skm
 from jorka._solvers.cimmino import conjugate_cimmino
+from jorka._solvers.extended import extended_kaczmarz
 from jorka._solvers.factored import factored_orka
 from jorka._solvers.kaczmarz import kaczmarz
 from jorka._solvers.preconditioned import preconditioned, prskm
 from jorka._solvers.projected import projected
-from jorka._solvers.protocol import Solver, State
+from jorka._solvers.protocol import Solver, SplitSolver, State
 from jorka._solvers.quantile import quantile_orka
 from jorka._solvers.rka import rka
 from jorka._solvers.skm import skm
@@ -44,15 +47,18 @@ __all__ = [
     "RecoveryWarning",
     "Solution",
     "Solver",
+    "SplitSolver",
     "State",
     "Status",
     "SweepResult",
     "System",
     "adaptive",
+    "averaged",
     "baselines",
     "block_skm",
     "conjugate_cimmino",
     "equations",
+    "extended_kaczmarz",
     "factored_orka",
     "gaussian_dither",
     "ht_orka",
@@ -75,6 +81,7 @@ __all__ = [
     "recover",
     "recover_system",
     "rka",
+    "rules",
     "sample",
     "skm",
     "solve",

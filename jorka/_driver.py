@@ -14,9 +14,11 @@ from jorka._core.keys import fold_each
 from jorka._core.numerics import is_complex
 from jorka._core.pytree import PyTree, as_pytree_function, static
 from jorka._core.sharding import jit_on_any_mesh
-from jorka._solvers.protocol import Solver, as_solver, check_system
+from jorka._solvers.protocol import Solver, SplitSolver, advance, as_solver, check_system
 from jorka._stopping import RUNNING, Outcome, Referee
 from jorka._systems.system import System
+
+_DRAWN_NUMBERS = 2**18
 
 
 class Solution(NamedTuple):
@@ -79,9 +81,9 @@ def solve(
     >>> bool(solution.x.sum() >= 2), jorka.Status(int(solution.status)).name
     (True, 'CONVERGED')
     """
-    solver, system, key = as_solver(solver), check_system(system), checks.prng_key(key)
+    stepper, system, key = as_solver(solver), check_system(system), checks.prng_key(key)
     plan = Plan.checked(system, max_steps, tol, atol, x0, record, record_every)
-    return run_plan(solver, system, key, plan)
+    return run_plan(stepper, system, key, plan)
 
 
 class Plan(PyTree):
@@ -100,10 +102,10 @@ class Plan(PyTree):
         system: System,
         max_steps: int,
         tol: Any,
-        atol: Any = None,
-        x0: Any = None,
-        record: Any = None,
-        record_every: int = 1,
+        atol: Any,
+        x0: Any,
+        record: Any,
+        record_every: int,
     ) -> "Plan":
         steps = checks.step_limit("max_steps", max_steps, minimum=0)
         tol = None if tol is None else checks.non_negative("tol", tol)
@@ -149,19 +151,27 @@ class _Run(NamedTuple):
 
 
 @jit_on_any_mesh(keep=64)
-def run_plan(solver: Solver, system: System, key: Array, plan: Plan) -> Solution:
+def run_plan(solver: SplitSolver, system: System, key: Array, plan: Plan) -> Solution:
     tol, record, max_steps = plan.tol, plan.record, plan.max_steps
     state = solver.init(system, key, plan.x0)
     referee, outcome = Referee.start(solver, system, state, plan.x0, tol, plan.atol)
     run = _Run(state, jnp.zeros((), jnp.int32), outcome, record(state) if record else None)
     stride = plan.record_every if record else 1
-    wanted = solver._steps_per_check(system)
-    # With nothing to check, longer chunks spread the fixed cost of drawing further.
-    chunk = _chunk_length(min(8 * wanted, 4096) if tol is None else wanted, max_steps, stride)
+    wanted = solver._pace(system).steps_per_check
+    batch = _batch_length(solver, state, key, wanted)
+    chunk = _chunk_length(batch if tol is None else wanted, max_steps, stride)
 
-    def advance(state: Any, first: Array, steps: int) -> Any:
+    def run_batch(state: Any, first: Array, steps: int) -> Any:
         counts = first + jnp.arange(steps, dtype=jnp.int32)
-        return solver._advance(state, fold_each(key, counts), counts)
+        return advance(solver, state, fold_each(key, counts), counts)
+
+    def run_steps(state: Any, first: Array, steps: int) -> Any:
+        if steps <= batch:
+            return run_batch(state, first, steps)
+        batches, rest = divmod(steps, length := _chunk_length(batch, steps, 1))
+        firsts = first + length * jnp.arange(batches, dtype=jnp.int32)
+        state, _ = scan(lambda state, first: (run_batch(state, first, length), None), state, firsts)
+        return run_batch(state, first + steps - rest, rest) if rest else state
 
     def run_chunk(run: _Run, steps: int) -> tuple[_Run, Any]:
         state, last, records = run.state, run.last_record, None
@@ -169,14 +179,14 @@ def run_plan(solver: Solver, system: System, key: Array, plan: Plan) -> Solution
         if record and recorded:
 
             def run_stride(state: Any, first: Array) -> tuple[Any, Any]:
-                state = advance(state, first, stride)
+                state = run_steps(state, first, stride)
                 return state, select(run.outcome.status == RUNNING, record(state), run.last_record)
 
             firsts = run.steps + jnp.arange(0, recorded, stride, dtype=jnp.int32)
             state, records = scan(run_stride, state, firsts)
             last = jax.tree.map(lambda stacked: stacked[-1], records)
         if steps > recorded:
-            state = advance(state, run.steps + recorded, steps - recorded)
+            state = run_steps(state, run.steps + recorded, steps - recorded)
         done = run.steps + steps
         outcome = run.outcome
         if tol is not None:
@@ -208,6 +218,13 @@ def run_plan(solver: Solver, system: System, key: Array, plan: Plan) -> Solution
     if tol is None or max_steps == 0:
         outcome = referee.review(outcome, run.state, run.steps, jnp.bool_(True))
     return Solution(*outcome, history)
+
+
+def _batch_length(solver: SplitSolver, state: Any, key: Array, steps_per_check: int) -> int:
+    """How many steps to draw together: enough to spread the fixed cost, and to fit the cache."""
+    drawn = jax.eval_shape(lambda *args: solver.draw(*args), state, key, jnp.int32(0))
+    numbers = sum(part.size for part in jax.tree.leaves(drawn))
+    return max(min(8 * steps_per_check, 4096, _DRAWN_NUMBERS // max(numbers, 1)), 1)
 
 
 def _is_running(run: _Run) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jorka._core.control import run_if, select
 from jorka._core.numerics import peaks, reciprocal, totals
-from jorka._solvers.protocol import Solver
+from jorka._solvers.protocol import SplitSolver
 from jorka._status import Status
 from jorka._systems.scales import size_of_bounds
 from jorka._systems.system import System, as_violation, bound_scale, excess_of, to_iterate
@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
 class Referee(NamedTuple):
     """Judges the states of one run. Only a product with the true ``A`` can declare success."""
 
-    solver: Solver
+    solver: SplitSolver
     system: System
     tol: Any
     atol: Array | None
@@ -41,7 +41,7 @@ class Referee(NamedTuple):
     @classmethod
     def start(
         cls,
-        solver: Solver,
+        solver: SplitSolver,
         system: System,
         state: Any,
         x0: Array | None,
@@ -60,7 +60,7 @@ class Referee(NamedTuple):
         valid = system.valid & (True if tol is None else tol >= 0)
         valid &= True if atol is None else (atol >= 0).all()
         valid &= True if x0 is None else jnp.isfinite(x0).all()
-        valid &= solver._is_valid()
+        valid &= _can_work(solver, state)
         status = jnp.where(valid, RUNNING, Status.INVALID_INPUT.value).astype(jnp.int32)
         unknown = jnp.full((), jnp.inf, scale.dtype)
         outcome = Outcome(jnp.where(valid, x, 0), status, jnp.zeros((), jnp.int32), unknown)
@@ -114,6 +114,14 @@ class Referee(NamedTuple):
         lower, upper = self.system.lower, self.system.upper
         gap = jnp.where(self.system.row_norms > 0, (lower - upper) / 2, jnp.maximum(lower, -upper))
         return ~self._measure(jnp.maximum(gap, 0), jnp.ones_like(gap))[1]
+
+
+def _can_work(solver: SplitSolver, state: Any) -> Any:
+    """No traced option is NaN, and no solver marked its system as one that it cannot take."""
+    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, System))
+    flags = [part.valid for part in parts if isinstance(part, System)]
+    flags += [~jnp.isnan(option).any() for option in jax.tree.leaves(solver)]
+    return jnp.all(jnp.array([True, *flags]))
 
 
 def _scale(system: System, of_bounds: Array, of_start: Any) -> Array:

@@ -9,7 +9,7 @@ from jorka import projections
 from jorka._core import checks
 from jorka._core.numerics import norm, reciprocal
 from jorka._core.pytree import static
-from jorka._solvers.protocol import Solver, SplitSolver, State, check_system
+from jorka._solvers.protocol import Pace, Solver, SplitSolver, State, check_system
 from jorka._solvers.relaxation import Schedule, as_level, value_at
 from jorka._systems.system import (
     System,
@@ -83,15 +83,15 @@ class _BIHT(SplitSolver):
         start = on_sphere(system, _project(system, self.projection, state.iterate))
         return state.replace(iterate=start, memory=_sign_gain(system))
 
-    def _draw(self, state: State, key: Array, count: Array) -> Array:
+    def draw(self, state: State, key: Array, count: Array) -> Array:
         return value_at(self.step_size, count, state.iterate.dtype)
 
-    def _update(self, state: State, draw: Array) -> tuple[State, None]:
+    def update(self, state: State, drawn: Array) -> tuple[State, None]:
         system = state.system
         assert system.bits is not None
         values = system.A.matvec(state.iterate)[None]
         wrong = 2 * _mean_of_bits(system, jnp.sign(shortfall(values, *bit_bounds(*system.bits))))
-        moved = state.iterate + draw * _back_project(system, wrong, state.memory)
+        moved = state.iterate + drawn * _back_project(system, wrong, state.memory)
         moved = _project(system, self.projection, moved)
         return state.replace(iterate=on_sphere(system, moved) if self.normalised else moved), None
 
@@ -99,7 +99,7 @@ class _BIHT(SplitSolver):
         return state.replace(count=state.count + steps)
 
 
-class _HSVT(Solver):
+class _HSVT(SplitSolver):
     projection: projections.Projection
 
     def init(self, system: System, key: Array, x0: Any = None) -> State:
@@ -108,11 +108,14 @@ class _HSVT(Solver):
         estimate = _back_project(system, _mean_of_bits(system, system.bits.signs), gain)
         return State(system, _project(system, self.projection, estimate), jnp.int32(0))
 
-    def step(self, state: State, key: Array) -> tuple[State, None]:
-        return state.replace(count=state.count + 1), None
+    def draw(self, state: State, key: Array, count: Array) -> None:
+        return None
 
-    def _steps_per_check(self, system: System) -> int:
-        return 4096
+    def update(self, state: State, drawn: None) -> tuple[State, None]:
+        return state, None
+
+    def _pace(self, system: System) -> Pace:
+        return Pace(system.A.shape[0], 4096)
 
 
 def _project(system: System, projection: projections.Projection, iterate: Array) -> Array:

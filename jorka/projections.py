@@ -20,7 +20,7 @@ from jax import Array, lax
 from jorka._core import checks
 from jorka._core.arrays import as_array
 from jorka._core.numerics import as_inexact, is_complex, unit
-from jorka._core.pytree import bind
+from jorka._core.pytree import PyTree, bind
 from jorka._core.sharding import gathered
 from jorka._core.spectral import map_eigenvalues, map_singular_values
 
@@ -66,7 +66,15 @@ def box(lower: Any, upper: Any) -> Projection:
     ordered = (lower <= upper).all()
     if not checks.is_traced(ordered) and not ordered:
         raise ValueError("lower must be at most upper in every entry, and neither may be NaN.")
-    return _on_entries(_into_box, lower.ravel(), upper.ravel())
+    return _Box(lower.ravel(), upper.ravel())
+
+
+class _Box(PyTree):
+    lower: Array
+    upper: Array
+
+    def __call__(self, x: Any) -> Array:
+        return _on_entries(_into_box, self.lower, self.upper)(x)
 
 
 def sphere(radius: Any = 1.0) -> Projection:

@@ -1,15 +1,18 @@
 """More bits than fit in memory, folded into a tightened system of ``O(n)`` size."""
 
+import contextlib
 import mmap
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jorka._core import checks
 from jorka._core.arrays import on_host, with_gaps
+from jorka._core.backend import Landing
 from jorka._core.control import scan
 from jorka._core.sharding import jit_on_any_mesh
 from jorka._sampling import Converter, Dither
@@ -50,22 +53,50 @@ def fold(
     """
     checks.one_of("bitorder", bitorder, ("big", "little"))
     operator, tally = wrap(A, "A"), None
+    # A trace would keep every chunk, and so cannot share their buffers.
+    is_traced = checks.is_traced(jax.device_put(0)) or any(
+        map(checks.is_traced, jax.tree.leaves(operator))
+    )
+    pending: tuple[int, Any]
+    landings, pending = (Landing(), Landing()), (0, np.int32(0))
     for number, chunk in enumerate(chunks):
         if not isinstance(chunk, tuple | list) or len(chunk) != 2:
             raise TypeError(
                 "chunks must yield (signs, thresholds); for arrays, use streams.chunks."
             )
-        try:
+        # A copy lets the reader go on, and reuse its arrays, while this chunk is folded.
+        is_copied = not is_traced and all(Landing.takes(p) or np.isscalar(p) for p in chunk)
+        if is_copied:
+            chunk = [
+                p if np.isscalar(p) else landing.put(p)
+                for landing, p in zip(landings, chunk, strict=True)
+            ]
+        _await(*pending)
+        with _in_chunk(number):
             signs = _unpack(chunk[0], operator.shape[0], bitorder) if packed else chunk[0]
             tally, fault = _add(operator, tally, *read_bits(operator, signs, chunk[1], "mn"))
-            # Waiting here also keeps the reader from running ahead and filling memory.
-            raise_if_concrete(fault)
-        except (TypeError, ValueError) as error:
-            error.add_note(f"This is chunk {number} of the stream.")
-            raise
+        pending = number, fault
+        if not is_copied:
+            _await(*pending)
+    _await(*pending)
     if tally is None:
         raise ValueError("chunks is empty; give at least one sequence, and a fresh generator.")
     return from_tally(operator, tally, bool(real_signal))
+
+
+@contextlib.contextmanager
+def _in_chunk(number: int) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        error.add_note(f"This is chunk {number} of the stream.")
+        raise
+
+
+def _await(number: int, fault: Any) -> None:
+    """Waiting also keeps the reader from running ahead and filling memory."""
+    with _in_chunk(number):
+        raise_if_concrete(fault)
 
 
 def chunks(signs: Any, thresholds: Any, size: int | None = None) -> Iterator[tuple[Any, Any]]:
@@ -81,7 +112,7 @@ def chunks(signs: Any, thresholds: Any, size: int | None = None) -> Iterator[tup
     if sliced and len(thresholds) != len(signs):
         raise ValueError(f"thresholds has {len(thresholds)} sequences but signs has {len(signs)}.")
     widest = max(np.shape(signs)[1], *np.shape(thresholds)[-1:], 1)
-    size = checks.optional_count("size", size) or max(1, _CHUNK_ENTRIES // widest)
+    size = checks.optional_count("size", size) or max(1, _CHUNK_ENTRIES // widest // 4 * 4)
     for start in range(0, len(signs), size):
         part = slice(start, start + size)
         yield _copied(signs[part]), _copied(thresholds[part]) if sliced else thresholds

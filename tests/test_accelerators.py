@@ -17,6 +17,8 @@ DATA = case(128, 64, 4).data
 SOLVERS = {
     "rka": jorka.rka(),
     "kaczmarz": jorka.kaczmarz(lambda state, key: state.count),
+    "averaged": jorka.averaged(jorka.kaczmarz(jorka.rules.greedy()), 4),
+    "extended_kaczmarz": jorka.extended_kaczmarz(),
     "skm": jorka.skm(8),
     "prskm": jorka.prskm(8),
     "sketched": jorka.prskm(8, 256),
@@ -88,7 +90,7 @@ def test_recover_lowers(options):
 @pytest.mark.parametrize("kind", OTHER_DATA)
 def test_other_operators_lower(kind):
     def run(*data):
-        names = "conjugate_cimmino", "sketched", "block_skm"
+        names = "conjugate_cimmino", "sketched", "block_skm", "skm"
         solutions = [jorka.solve(SOLVERS[name], jorka.one_bit(*data), KEY).x for name in names]
         return solutions, jorka.recover(*data, noise="measurement").x
 
@@ -113,6 +115,17 @@ def test_the_posterior_and_its_gradient_lower(kind):
         return found.log_evidence + found.sample(KEY, 2).sum() + found.predict(A).sum()
 
     check_lowering(jax.grad(total), (DATA[2], DATA[0] if kind == "dense" else entries, DATA[1]))
+
+
+def test_the_fast_solver_asks_the_host_once_in_several_steps(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    jax.clear_caches()
+    solver, system = jorka.conjugate_cimmino(), jorka.one_bit(*DATA)
+    step = str(jax.make_jaxpr(solver.step)(solver.init(system, KEY), KEY))
+    assert not re.search(r"\b(cond|while)\[", step)
+    solution = jorka.solve(solver, system, KEY)
+    jax.clear_caches()
+    assert (solution.status, solution.steps % 4) == (jorka.Status.CONVERGED, 0)
 
 
 def test_the_check_sees_a_default_precision_product():

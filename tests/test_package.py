@@ -17,7 +17,7 @@ LAYERS = [
     {"operators", "_sampling", "projections"},
     {"_systems"},
     {"metrics", "theory", "problems", "streams"},
-    {"_solvers", "baselines"},
+    {"_solvers", "baselines", "rules"},
     {"_stopping", "_driver"},
     {"_recovery", "priors"},
     {"adaptive"},

@@ -1,4 +1,5 @@
 import chex
+import jax
 import numpy as np
 import pytest
 
@@ -36,3 +37,22 @@ def test_faults_name_their_chunk():
         streams.fold(A, [])
     with pytest.raises(TypeError, match=r"^chunks must yield"):
         streams.fold(A, (SIGNS, THRESHOLDS))
+
+
+def test_a_reader_may_reuse_its_arrays():
+    data = case(60, 6, 40)
+
+    def reused():
+        signs, thresholds = np.empty((4, 60), np.int8), np.empty((4, 60), np.float32)
+        for start in range(0, 40, 4):
+            signs[:], thresholds[:] = (
+                data.signs[start : start + 4],
+                data.thresholds[start : start + 4],
+            )
+            yield signs, thresholds
+
+    np.testing.assert_array_equal(jorka.streams.fold(data.A, reused()).lower, data.system.lower)
+    traced = jax.jit(
+        lambda: jorka.streams.fold(data.A, jorka.streams.chunks(*data.data[1:], 4)).lower
+    )
+    np.testing.assert_array_equal(traced(), data.system.lower)

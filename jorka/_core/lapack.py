@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jorka._core.backend import is_cpu
 from jorka._core.control import repeat_while
 from jorka._core.numerics import dot, reciprocal
 
 
 def _in_turn(function: Callable[[Array], Any], matrix: Array) -> Any:
-    is_cpu = jax.default_backend() == "cpu"
-    return (jax.custom_batching.sequential_vmap(function) if is_cpu else function)(matrix)
+    return (jax.custom_batching.sequential_vmap(function) if is_cpu() else function)(matrix)
 
 
 @jax.custom_jvp

@@ -8,15 +8,16 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jorka._core import checks
+from jorka._core.indexing import take
 from jorka._core.lapack import inverse_factor
 from jorka._core.numerics import dot, norm, peaks, reciprocal
 from jorka._core.pytree import static
 from jorka._solvers.draws import draw_sequence
-from jorka._solvers.protocol import Solver, State, check_system
+from jorka._solvers.protocol import Pace, Solver, State, check_system
 from jorka._solvers.relaxation import Schedule, as_relaxation
 from jorka._solvers.row_action import RowSolver
 from jorka._solvers.settled import activity
-from jorka._systems.system import System, sequence_bounds, shortfall, take
+from jorka._systems.system import System, sequence_bounds, shortfall
 from jorka.operators._base import refuse_huge
 
 # Keeps repeated rows from making the Gram matrix singular, and opposed rows from flinging x away.
@@ -61,7 +62,7 @@ class BlockSKM(RowSolver):
 
     def init(self, system: System, key: Array, x0: Any = None) -> State:
         n, d = check_system(system).A.shape
-        size, largest = self._rows_per_step(system), min(n, max(d - 1, 1))
+        size, largest = self._size(system), min(n, max(d - 1, 1))
         if size > largest:
             raise ValueError(
                 f"block_size must be at most {largest} (below the {d} unknowns, and within the "
@@ -70,16 +71,19 @@ class BlockSKM(RowSolver):
         refuse_huge("block_size", (size, d), system.A.dtype, "lower it or use conjugate_cimmino()")
         return super().init(system, key, x0)
 
-    def _rows_per_step(self, system: System) -> int:
+    def _pace(self, system: System) -> Pace:
+        return Pace(self._size(system), 8)
+
+    def _size(self, system: System) -> int:
         n, d = system.A.shape
         return self.block_size or max(1, min(n, d // 2, 32))
 
-    def _draw(self, state: State, key: Array, count: Array) -> Any:
+    def draw(self, state: State, key: Array, count: Array) -> Any:
         return draw_sequence(state.system, key), self._relaxation_at(state, count), count
 
-    def _update(self, state: State, draw: Any) -> tuple[State, BlockInfo]:
-        sequence, relaxation, count = draw
-        system, size = state.system, self._rows_per_step(state.system)
+    def update(self, state: State, drawn: Any) -> tuple[State, BlockInfo]:
+        sequence, relaxation, count = drawn
+        system, size = state.system, self._size(state.system)
         values, bounds = system.A.matvec(state.iterate), sequence_bounds(system, sequence)
         shortfalls = jnp.where(system.row_norms > 0, shortfall(values, *bounds), 0)
         _, rows = lax.top_k(jnp.abs(shortfalls), size)

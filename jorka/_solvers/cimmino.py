@@ -6,11 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.control import cond, run_if, scan
-from jorka._core.numerics import dot, peaks, reciprocal, root, totals
-from jorka._solvers.protocol import Solver, SplitSolver, State
+from jorka._core import checks
+from jorka._core.backend import cheaply_if, is_cpu
+from jorka._core.control import run_if, scan
+from jorka._core.numerics import dot, norm, peaks, reciprocal, root, totals
+from jorka._core.pytree import static
+from jorka._solvers.protocol import Pace, Solver, SplitSolver, State
 from jorka._solvers.settled import activity, newton_step
-from jorka._systems.system import System, as_violation, excess_of, on_sphere, shortfall
+from jorka._systems.system import System, as_violation, excess_of, shortfall
 
 # A x is updated, not recomputed, between these steps; its rounding error builds up, and a
 # ditherless iterate drifts off the sphere.
@@ -19,7 +22,7 @@ _REFRESH_EVERY = 32
 _MARGIN, _LEAST_MARGIN = 0.75, 1e-3
 
 
-def conjugate_cimmino() -> Solver:
+def conjugate_cimmino(*, normalize: bool = True) -> Solver:
     """Minimise the summed squared distances to all rows by nonlinear conjugate gradients.
 
     The descent direction ``g`` is Cimmino's sum of projections on the tightened rows. A step
@@ -28,13 +31,15 @@ def conjugate_cimmino() -> Solver:
     the walls, which about halves their number. It ignores its key. On an infeasible system
     it reaches the least-squares point and reports ``INFEASIBLE``. The info has ``step_length``.
 
+    With ``normalize=False`` it sums squared residuals in place of distances: plain least squares.
+
     >>> import jax, jorka
     >>> system = jorka.inequalities([[1.0], [-1.0]], [1.0, 0.0])
     >>> solution = jorka.solve(conjugate_cimmino(), system, jax.random.key(0))
     >>> jorka.Status(int(solution.status)).name, round(float(solution.x[0]), 3)
     ('INFEASIBLE', 0.5)
     """
-    return ConjugateCimmino()
+    return ConjugateCimmino(checks.flag("normalize", normalize))
 
 
 class CimminoInfo(NamedTuple):
@@ -78,9 +83,13 @@ class _Point(NamedTuple):
 
 
 class ConjugateCimmino(SplitSolver):
+    normalize: bool = static()
+
     def init(self, system: System, key: Array, x0: Any = None) -> State:
         state = super().init(system, key, x0)
         system, x = system.tighten(), state.iterate
+        if not self.normalize:
+            system = system.replace(row_norms=_evened(system.row_norms))
         zero, nothing = jnp.zeros_like(x), jnp.zeros((), x.dtype)
         values, size = run_if(
             system.ditherless if x0 is None else jnp.bool_(True),
@@ -103,18 +112,18 @@ class ConjugateCimmino(SplitSolver):
         )
         return state.replace(system=system, memory=memory)
 
-    def _draw(self, state: State, key: Array, count: Array) -> Array:
-        return count % _REFRESH_EVERY == _REFRESH_EVERY - 1
+    def draw(self, state: State, key: Array, count: Array) -> None:
+        return None
 
-    def _update(self, state: State, draw: Array) -> tuple[State, CimminoInfo]:
+    def update(self, state: State, drawn: None) -> tuple[State, CimminoInfo]:
         # XLA's CPU runtime hands work to another thread once over eight kernels are ready at a
         # time, which costs more than a small step. Keep this a chain.
         system, memory = state.system, state.memory
-        x, values = cond(draw, lambda: _refreshed(state), lambda: (state.iterate, memory.values))
+        x, values = state.iterate, memory.values
         walls, length = _drawn_in(system, memory.margin), memory.length
         descent = system.A.rmatvec(walls.distances(values) / length * walls.inverse_norms)
         # On the sphere, shrinking x lowers every violation and finds nothing.
-        descent = run_if(system.ditherless, lambda: _tangent(descent, x / length), descent)
+        descent = cheaply_if(system.ditherless, lambda: _tangent(descent, x / length), descent)
         direction, square = _conjugate(descent, memory)
         image = system.A.matvec(direction)
         pull, curvature = _derivatives(walls, values, image)
@@ -124,7 +133,7 @@ class ConjugateCimmino(SplitSolver):
             step = _refine(_drawn_in(system, 0), values, image, rough)
             return step, _is_stalled(system, values, x / length, square, length)
 
-        step, stalled = run_if(memory.margin == 0, with_care, (rough, jnp.bool_(False)))
+        step, stalled = cheaply_if(memory.margin == 0, with_care, (rough, jnp.bool_(False)))
         point = _Point(system, walls, x, values, length, descent, square, memory)
         move, shift, descent, direction, square = _steadied(
             point, (step * direction, step * image, descent, direction, square)
@@ -139,7 +148,9 @@ class ConjugateCimmino(SplitSolver):
         return state.replace(iterate=x + move, memory=memory), CimminoInfo(step)
 
     def _settle(self, state: State, steps: int) -> State:
-        return state.replace(count=state.count + steps)
+        count, kept = state.count + steps, (state.iterate, state.memory)
+        x, memory = cheaply_if(count % _REFRESH_EVERY < steps, lambda: _refreshed(state), kept)
+        return state.replace(iterate=x, count=count, memory=memory)
 
     def _move(self, state: State, x: Array) -> State:
         state = super()._move(state, x)
@@ -148,16 +159,30 @@ class ConjugateCimmino(SplitSolver):
             memory=state.memory._replace(values=values, descent_square=zero, placed=jnp.bool_(True))
         )
 
-    def _steps_per_check(self, system: System) -> int:
-        return 1
+    def _pace(self, system: System) -> Pace:
+        # On a GPU each test waits for the host, for as long as several steps take.
+        return Pace(system.A.shape[0], 1 if is_cpu() else 4)
 
     def _diagnose(self, state: State) -> tuple[Array, Array]:
         return state.memory.violation, state.memory.stalled
 
 
-def _refreshed(state: State) -> tuple[Array, Array]:
-    x = on_sphere(state.system, state.iterate)
-    return x, state.system.A.matvec(x)
+def _evened(row_norms: Array) -> Array:
+    """Their root mean square, for every row that is not zero."""
+    used = row_norms > 0
+    return jnp.where(used, norm(row_norms) * reciprocal(root(used.sum(dtype=row_norms.dtype))), 0)
+
+
+def _refreshed(state: State) -> tuple[Array, _Memory]:
+    """With every length scaled alike, so that it does not matter when this happens."""
+    system, x, memory = state.system, state.iterate, state.memory
+    if system.ditherless is not None:
+        gain = jnp.where(system.ditherless & x.any(), lax.stop_gradient(reciprocal(norm(x))), 1)
+        x, memory = (
+            gain * x,
+            memory._replace(length=gain * memory.length, margin=gain * memory.margin),
+        )
+    return x, memory._replace(values=system.A.matvec(x))
 
 
 def _measure(system: System, values: Array) -> tuple[Array, Array]:

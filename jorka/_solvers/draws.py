@@ -1,31 +1,81 @@
 """Random choices of constraints, at a cost that does not grow with the rows left unread."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jorka._core.backend import is_cpu
+from jorka._core.control import any_trial, repeat_while, while_loop
+from jorka._core.indexing import take
 from jorka._core.numerics import norm, reciprocal
 from jorka._solvers.row_action import Constraints, look_up
 from jorka._systems.system import System, constraint_count
 
+# From this many rows on, a binary search of them all leaves the cache.
+_FEWEST_FOR_A_GUIDE = 2**13
 
-def ticket_totals(row_norms: Array) -> Array:
-    """Running totals of lottery tickets, dealt by squared norm.
 
-    Integer sums are exact, so a zero row is never drawn and every other row can be.
+class Lottery(NamedTuple):
+    """Rows that hold tickets. Integer sums are exact, so a row without one is never drawn."""
+
+    totals: Array
+    # The first row that can win in each of some equal ranges of the random word, if kept.
+    guide: Array | None
+
+    @classmethod
+    def by_squares(cls, sizes: Array, guided: bool = True) -> "Lottery":
+        sizes = lax.stop_gradient(sizes)
+        shares = jnp.square(sizes * reciprocal(norm(sizes))) * 2.0**30
+        tickets = jnp.maximum(shares.astype(jnp.uint32), (sizes > 0).astype(jnp.uint32))
+        totals = jnp.cumsum(tickets, dtype=jnp.uint32)
+        if not (guided and is_cpu()) or len(sizes) < _FEWEST_FOR_A_GUIDE:
+            return cls(totals, None)
+        bits = len(sizes).bit_length() - 2
+        firsts = below(jnp.arange(2**bits, dtype=jnp.uint32) << (32 - bits), totals[-1])
+        guide = jnp.searchsorted(totals, firsts, side="right").astype(jnp.int32)
+        return cls(totals, jnp.append(guide, jnp.int32(len(sizes) - 1)))
+
+    def draw(self, key: Array, sequences: int) -> tuple[Array, Array]:
+        """A sequence, with equal chances, and a row."""
+        for_row, for_sequence = random_words(key, 2)
+        sequence = below(for_sequence, jnp.uint32(sequences)).astype(jnp.int32)
+        return sequence, jnp.minimum(self._winner(for_row), len(self.totals) - 1)
+
+    def _winner(self, word: Array) -> Array:
+        ticket = below(word, self.totals[-1])
+        if self.guide is None:
+            return jnp.searchsorted(self.totals, ticket, side="right").astype(jnp.int32)
+
+        def halved(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) >> 1
+            is_past = take(self.totals, middle) > ticket
+            return jnp.where(is_past, ends[0], middle + 1), jnp.where(is_past, middle, ends[1])
+
+        place = (word >> (33 - len(self.guide).bit_length())).astype(jnp.int32)
+        ends = take(self.guide, place), take(self.guide, place + 1)
+        return while_loop(lambda ends: any_trial(ends[0] < ends[1]), halved, ends)[1]
+
+
+def permuted(place: Array, total: int, seed: Array, sweep: Array) -> Array:
+    """Where a random permutation of ``range(total)`` sends ``place``, without listing it.
+
+    It is a Feistel network on the next square of a power of two, applied until it lands inside.
     """
-    norms = lax.stop_gradient(row_norms)
-    shares = jnp.square(norms * reciprocal(norm(norms))) * 2.0**30
-    tickets = jnp.maximum(shares.astype(jnp.uint32), (norms > 0).astype(jnp.uint32))
-    return jnp.cumsum(tickets, dtype=jnp.uint32)
+    half = max((total - 1).bit_length() + 1, 8) // 2
+    mask, keys = np.uint32(2**half - 1), _hashed(jnp.append(seed, sweep.astype(jnp.uint32)), 4)
 
+    def scrambled(number: Array) -> Array:
+        left, right = number >> half, number & mask
+        for key in keys:
+            left, right = right, left ^ (_mixed(right + key) & mask)
+        return left << half | right
 
-def draw_by_norm(system: System, totals: Array, key: Array) -> Constraints:
-    for_row, for_sequence = random_words(key, 2)
-    row = jnp.searchsorted(totals, below(for_row, totals[-1]), side="right").astype(jnp.int32)
-    sequence = below(for_sequence, jnp.uint32(system.sequences)).astype(jnp.int32)
-    return look_up(system, sequence, jnp.minimum(row, len(totals) - 1))
+    return repeat_while(
+        lambda number: number >= total, scrambled, scrambled(place.astype(jnp.uint32))
+    )
 
 
 def random_words(key: Array, count: int) -> Array:
@@ -34,13 +84,20 @@ def random_words(key: Array, count: int) -> Array:
     Choosing rows needs no cryptographic generator, and ``jax.random.bits`` would cost more on
     CPU than the rest of the step. The mixer is MurmurHash3's finaliser.
     """
+    return _hashed(jax.random.key_data(key), count)
+
+
+def _hashed(parts: Array, count: int) -> Array:
     words = jnp.asarray(np.arange(1, count + 1, dtype=np.uint32) * np.uint32(0x9E3779B9))
-    for part in jax.random.key_data(key):
-        words += part
-        words = (words ^ (words >> 16)) * np.uint32(0x85EBCA6B)
-        words = (words ^ (words >> 13)) * np.uint32(0xC2B2AE35)
-        words ^= words >> 16
+    for part in parts:
+        words = _mixed(words + part)
     return words
+
+
+def _mixed(words: Array) -> Array:
+    words = (words ^ (words >> 16)) * np.uint32(0x85EBCA6B)
+    words = (words ^ (words >> 13)) * np.uint32(0xC2B2AE35)
+    return words ^ (words >> 16)
 
 
 def below(random_bits: Array, limit: Array) -> Array:

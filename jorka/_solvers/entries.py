@@ -1,18 +1,16 @@
 """What the low-rank solvers do differently when single entries of the matrix are sampled.
 
-A Gaussian row sees all of a matrix, and an entry sees almost none. On the sphere, a matrix can
-then hide its whole norm in a few easy or unseen entries, and meet every noisy sign elsewhere by
-being zero. And a step on the few worst rows only ever sees the bits that noise has flipped.
+Noise flips some of the bits, and a step on the few worst rows then sees only those. And as an
+entry says nothing of the rest, a matrix on the sphere can meet noisy signs by being zero there,
+and hide its norm in entries that are easy or unseen.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array
 
 from jorka._solvers.block_skm import block_skm
 from jorka._solvers.cimmino import conjugate_cimmino
-from jorka._solvers.protocol import Solver, SplitSolver, State
+from jorka._solvers.either import Either
+from jorka._solvers.protocol import Solver, SplitSolver, as_solver
 from jorka._systems.system import System
 from jorka.operators._real_form import RealForm
 from jorka.operators._transforms import Selection
@@ -38,26 +36,8 @@ def with_margin(system: System) -> System:
     return system.replace(lower=lower, upper=upper, bits=bits, ditherless=None)
 
 
-class BlocksOrAllEntries(SplitSolver):
-    """Block SKM; but for sampled entries, whose rows are orthogonal, a step on all of them."""
-
-    def _for(self, system: System) -> Solver:
-        return conjugate_cimmino() if samples_entries(system) else block_skm()
-
-    def init(self, system: System, key: Array, x0: Any = None) -> State:
-        return self._for(system).init(system, key, x0)
-
-    def _draw(self, state: State, key: Array, count: Array) -> Any:
-        return self._for(state.system)._draw(state, key, count)
-
-    def _update(self, state: State, draw: Any) -> tuple[State, Any]:
-        return self._for(state.system)._update(state, draw)
-
-    def _settle(self, state: State, steps: int) -> State:
-        return self._for(state.system)._settle(state, steps)
-
-    def _move(self, state: State, x: Array) -> State:
-        return self._for(state.system)._move(state, x)
-
-    def _rows_per_step(self, system: System) -> int:
-        return self._for(system)._rows_per_step(system)
+def low_rank_step(solver: Solver | None) -> SplitSolver:
+    """By default Block SKM; but sampled entries, whose rows are orthogonal, go all at once."""
+    if solver is not None:
+        return as_solver(solver)
+    return Either(as_solver(conjugate_cimmino()), as_solver(block_skm()), samples_entries)

@@ -12,9 +12,8 @@ from jorka._core.numerics import dot, norm, norms, reciprocal
 from jorka._core.pytree import static
 from jorka._core.spectral import orthonormal_basis
 from jorka._solvers.cimmino import conjugate_cimmino
-from jorka._solvers.entries import with_margin
+from jorka._solvers.entries import low_rank_step, with_margin
 from jorka._solvers.protocol import Solver, check_system, per_trial, starting_point
-from jorka._solvers.structured import low_rank_step
 from jorka._solvers.wrapper import Wrapper, WrapperState
 from jorka._systems.system import System, to_iterate, to_signal
 
@@ -81,21 +80,21 @@ class Factored(Wrapper):
         inner = self.solver.init(with_margin(system), key, x0)
         return self._move(FactoredState(inner, jnp.int32(0), system, inner.x, inner.x), inner.x)
 
-    def _draw(self, state: FactoredState, key: Array, count: Array) -> Any:
+    def draw(self, state: FactoredState, key: Array, count: Array) -> Any:
         keys = key, jax.random.fold_in(key, 1)
-        return tuple(self.solver._draw(state.inner, key, count) for key in keys)
+        return tuple(self.solver.draw(state.inner, key, count) for key in keys)
 
-    def _update(self, state: FactoredState, draw: Any) -> tuple[FactoredState, Any]:
-        at_once = self._rows_per_step(state.system)
-        inner, X, move, w_info = self._proposal(state.inner, state.basis, state.weights, draw[0])
+    def update(self, state: FactoredState, drawn: Any) -> tuple[FactoredState, Any]:
+        at_once = self._pace(state.system).rows
+        inner, X, move, w_info = self._proposal(state.inner, state.basis, state.weights, drawn[0])
         rows, columns = _step_on_factor(X, move, state.basis, at_once)
-        inner, X, move, l_info = self._proposal(inner, columns.T, rows.T, draw[1])
+        inner, X, move, l_info = self._proposal(inner, columns.T, rows.T, drawn[1])
         basis, weights = _step_on_factor(X.T, move.T, rows, at_once)
         return state.replace(inner=inner, basis=basis, weights=weights), (w_info, l_info)
 
     def _proposal(self, inner: Any, left: Array, right: Array, draw: Any) -> tuple[Any, ...]:
         before = self.solver._move(inner, dot(left, right).ravel())
-        after, info = self.solver._update(before, draw)
+        after, info = self.solver.update(before, draw)
         X = before.x.reshape(self.shape)
         return after, X, after.x.reshape(self.shape) - X, info
 
@@ -103,9 +102,6 @@ class Factored(Wrapper):
         X = x.reshape(self.shape)
         basis = _leading_basis(X, self.rank)
         return state.replace(basis=basis, weights=dot(basis.conj().T, X))
-
-    def _rewrap(self, wrap: Any) -> Solver:
-        return self.replace(solver=self.solver._rewrap(wrap))
 
 
 def _leading_basis(X: Array, rank: int) -> Array:

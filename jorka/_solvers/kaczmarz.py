@@ -1,15 +1,16 @@
-"""Kaczmarz with a row rule of the user's own."""
+"""Kaczmarz with any row rule."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.pytree import as_pytree_function
+from jorka._core.pytree import PyTree, as_pytree_function
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.relaxation import Schedule, as_relaxation
-from jorka._solvers.row_action import RowInfo, RowSolver, look_up, project, residual_of
+from jorka._solvers.row_action import Constraints, RowInfo, SingleRow, look_up, residual_of
+from jorka._systems.system import System
 
 RowRule = Callable[[State, Array], Array]
 
@@ -17,7 +18,8 @@ RowRule = Callable[[State, Array], Array]
 def kaczmarz(rule: RowRule, *, relaxation: Schedule = 1.0) -> Solver:
     """Project, as :func:`rka` does, on the constraint that ``rule(state, key)`` names.
 
-    Constraints are numbered ``sequence * n + row``, and the number wraps around.
+    Constraints are numbered ``sequence * n + row``, and the number wraps around. :mod:`jorka.rules`
+    has the known rules, and ``rules.blind`` speeds up one of your own that ignores the estimate.
 
     >>> import jax, jorka
     >>> cyclic = kaczmarz(lambda state, key: state.count)
@@ -25,21 +27,53 @@ def kaczmarz(rule: RowRule, *, relaxation: Schedule = 1.0) -> Solver:
     >>> jorka.solve(cyclic, system, jax.random.key(0), max_steps=2).x
     Array([1., 3.], dtype=float32)
     """
+    return Kaczmarz(as_relaxation(relaxation), None, as_rule(rule))
+
+
+class Rule(PyTree):
+    # Whether it never reads the estimate, so that many steps' choices can be made together.
+    is_blind: ClassVar[bool] = False
+
+    def __call__(self, state: State, key: Array) -> Array:
+        raise NotImplementedError
+
+    def prepared(self, state: State, key: Array) -> State:
+        """The first state, with what the rule wants to find in its ``memory``."""
+        return state
+
+
+class FunctionRule(Rule):
+    function: RowRule
+
+    def __call__(self, state: State, key: Array) -> Array:
+        return self.function(state, key)
+
+
+def as_rule(rule: Any) -> Rule:
     if not callable(rule):
         raise TypeError(f"rule must be a function of a state and a key, got {rule!r}.")
-    return Kaczmarz(as_relaxation(relaxation), as_pytree_function(rule))
+    if getattr(rule, "__module__", None) == "jorka.rules" and not isinstance(rule, Rule):
+        raise TypeError(f"rule must be given with its call, as in rules.{rule.__name__}().")
+    return rule if isinstance(rule, Rule) else FunctionRule(as_pytree_function(rule))
 
 
-class Kaczmarz(RowSolver):
-    rule: RowRule
+class Kaczmarz(SingleRow):
+    rule: Rule
 
-    def _draw(self, state: State, key: Array, count: Array) -> Any:
-        return key, count
+    def init(self, system: System, key: Array, x0: Any = None) -> State:
+        return self.rule.prepared(super().init(system, key, x0), key)
 
-    def _update(self, state: State, draw: Any) -> tuple[State, RowInfo]:
-        key, count = draw
+    def draw(self, state: State, key: Array, count: Array) -> Any:
+        relaxation = self._relaxation_at(state, count)
+        if self.rule.is_blind:
+            return self._chosen(state.replace(iterate=None), key, count), relaxation
+        return (key, count), relaxation
+
+    def update(self, state: State, drawn: Any) -> tuple[State, RowInfo]:
+        constraint = drawn[0] if self.rule.is_blind else self._chosen(state, *drawn[0])
+        return self.project(state, constraint, residual_of(state, constraint), drawn[1])
+
+    def _chosen(self, state: State, key: Array, count: Array) -> Constraints:
         system, n = state.system, state.system.A.shape[0]
         chosen = jnp.asarray(self.rule(state.replace(count=count), key), jnp.int32)
-        constraint = look_up(system, chosen // n % system.sequences, chosen % n)
-        relaxation = self._relaxation_at(state, count)
-        return project(state, constraint, residual_of(state, constraint), relaxation)
+        return look_up(system, chosen // n % system.sequences, chosen % n)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
@@ -11,12 +12,22 @@ from jorka._core import checks
 from jorka._core.control import run_if
 from jorka._core.numerics import dot, norms, reciprocal
 from jorka._core.pytree import static
-from jorka._solvers.protocol import Solver, as_solver, check_system, per_trial, starting_point
+from jorka._solvers.cimmino import ConjugateCimmino
+from jorka._solvers.either import Either
+from jorka._solvers.protocol import (
+    Solver,
+    SplitSolver,
+    as_solver,
+    check_system,
+    per_trial,
+    starting_point,
+)
 from jorka._solvers.relaxation import Schedule
 from jorka._solvers.sketches import sketch_of
 from jorka._solvers.skm import skm
 from jorka._solvers.wrapper import Wrapper, WrapperState
 from jorka._systems.system import System, to_iterate, to_signal
+from jorka.operators import Operator
 from jorka.operators._base import refuse_huge
 from jorka.operators._dense import Dense
 from jorka.operators._product import Product
@@ -33,7 +44,8 @@ def preconditioned(
             ``A`` itself. It must be at least ``d``; ``4 * d`` gives a condition number near 3.
         sketch: ``"sparse"`` signs, or the paper's slower ``"gaussian"``.
 
-    Directions in which ``A`` is rank-deficient are left unscaled. This is the paper's
+    Directions in which ``A`` is rank-deficient are left unscaled. For ``conjugate_cimmino``, ``R``
+    is that of ``A`` with rows of unit norm. This is the paper's
     ``algorithm_1`` and ``stprskm``, factoring ``A`` in place of ``P`` as ``theorem_2`` allows.
 
     >>> import jorka
@@ -43,7 +55,16 @@ def preconditioned(
     """
     size = checks.optional_count("sketch_size", sketch_size)
     kind = checks.one_of("sketch", sketch, ("sparse", "gaussian"))
-    return as_solver(solver)._rewrap(lambda inner: Preconditioned(inner, size, kind))
+    return _beneath_wrappers(as_solver(solver), size, kind)
+
+
+def _beneath_wrappers(solver: SplitSolver, size: int | None, kind: str) -> SplitSolver:
+    """Projections must see the user's coordinates."""
+    if isinstance(solver, Either) and isinstance(solver.general, Wrapper):
+        solver = solver.general
+    if isinstance(solver, Wrapper) and not isinstance(solver, Preconditioned):
+        return solver.replace(solver=_beneath_wrappers(solver.solver, size, kind))
+    return Preconditioned(solver, size, kind)
 
 
 def prskm(
@@ -87,6 +108,9 @@ class Preconditioned(Wrapper):
 
     def _summary(self, system: System, key: Array) -> Array:
         A, size = system.A, self.sketch_size
+        if isinstance(self.solver, ConjugateCimmino) and self.solver.normalize:
+            # It sees rows at unit norm. Whitening others would let a few large ones set R.
+            A = _unit_rows(system)
         n, d = A.shape
         if size is not None and size < min(n, d):
             raise ValueError(f"sketch_size must be at least {d}, got {size}; {4 * d} works well.")
@@ -99,16 +123,34 @@ class Preconditioned(Wrapper):
             refuse_huge("QR of A", (n, d), A.dtype, f"pass sketch_size={4 * d}, or {matrix_free}")
         return A.to_dense()
 
-    def _advance(self, state: Any, keys: Array, counts: Array) -> Any:
-        inner = self.solver._advance(state.inner, keys, counts)
-        return state.replace(inner=inner, count=state.count + len(keys))
-
     def _move(self, state: PreconditionedState, x: Array) -> PreconditionedState:
         z = dot(state.forward, to_iterate(state.system, x, "the projection's result"))
         return state.replace(inner=self.solver._move(state.inner, z))
 
     def _diagnose(self, state: PreconditionedState) -> tuple[Array, Array] | None:
         return self.solver._diagnose(state.inner)
+
+
+class _Diagonal(Operator):
+    gains: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.gains), len(self.gains)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.gains.dtype
+
+    def matvec(self, x: Array) -> Array:
+        return self.gains * x
+
+
+def _unit_rows(system: System) -> Operator:
+    A, gains = system.A, reciprocal(system.row_norms)
+    return (
+        Dense(A.matrix * gains[:, None]) if isinstance(A, Dense) else Product(_Diagonal(gains), A)
+    )
 
 
 def _whitening(matrix: Array) -> tuple[Array, Array]:

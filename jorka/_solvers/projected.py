@@ -9,10 +9,14 @@ from jax import Array
 from jorka._core import checks
 from jorka._core.control import run_if
 from jorka._core.pytree import as_pytree_function, bind, static
+from jorka._solvers.either import Either
 from jorka._solvers.entries import with_margin
 from jorka._solvers.protocol import Solver, as_solver, check_system, per_trial, starting_point
+from jorka._solvers.row_action import SingleRow
 from jorka._solvers.wrapper import Wrapper, WrapperState
 from jorka._systems.system import System, on_sphere, to_iterate, to_signal
+from jorka.operators._short_rows import Limits
+from jorka.projections import _Box
 
 # From the inner solver's estimate, the last projected one and the step's number.
 Rule = Callable[[Array, Array, Array], Array]
@@ -23,7 +27,8 @@ def projected(solver: Solver, projection: Callable[[Array], Array], *, every: in
 
     ``projection`` is any function of the estimate, such as those of ``jorka.projections``. It
     sees the user's coordinates even under a preconditioner, and ``state.x`` is always projected.
-    This is the scheme of the paper's ``Ea1``.
+    This is the scheme of the paper's ``Ea1``. On sparse rows, a single-row solver clips to a
+    ``box`` only the entries that it moved.
 
     >>> import jax, jorka
     >>> solver = projected(jorka.rka(), jorka.projections.box(0.0, 0.5))
@@ -32,7 +37,17 @@ def projected(solver: Solver, projection: Callable[[Array], Array], *, every: in
     """
     if not callable(projection):
         raise TypeError(f"projection must be a function of the estimate, got {projection!r}.")
-    return Projected(as_solver(solver), rule_of(projection), checks.step_limit("every", every))
+    inner, every = as_solver(solver), checks.step_limit("every", every)
+    general = Projected(inner, rule_of(projection), every)
+    if not (isinstance(projection, _Box) and isinstance(inner, SingleRow) and every == 1):
+        return general
+    return Either(
+        inner.replace(box=Limits(projection.lower, projection.upper)), general, _can_clip_locally
+    )
+
+
+def _can_clip_locally(system: System) -> bool:
+    return system.A._widths is not None and not system._complex_signal
 
 
 def rule_of(projection: Callable[[Array], Array]) -> Rule:
@@ -84,16 +99,16 @@ class Projected(Wrapper):
             x0 = to_signal(system, starting_point(system, x0))
         inner = self.solver.init(seen, key, x0)
         rows = system.A.shape[1] * self.rows_between
-        every = self.every or max(1, round(rows / self.solver._rows_per_step(system)))
+        every = self.every or max(1, round(rows / self.solver._pace(system).rows))
         state = ProjectedState(inner, jnp.int32(0), system, inner.x, self.rule, every, has_margin)
         return self._move(state, state._project(state.anchor, state.count))
 
-    def _draw(self, state: ProjectedState, key: Array, count: Array) -> Any:
-        return super()._draw(state, key, count), count
+    def draw(self, state: ProjectedState, key: Array, count: Array) -> Any:
+        return super().draw(state, key, count), count
 
-    def _update(self, state: ProjectedState, draw: Any) -> tuple[ProjectedState, Any]:
-        inner_draw, count = draw
-        state, info = super()._update(state, inner_draw)
+    def update(self, state: ProjectedState, drawn: Any) -> tuple[ProjectedState, Any]:
+        inner_draw, count = drawn
+        state, info = super().update(state, inner_draw)
         due = state.every == 1 or (count + 1) % state.every == 0
         return run_if(
             due, lambda: self._move(state, state._project(state.inner.x, count)), state
@@ -101,6 +116,3 @@ class Projected(Wrapper):
 
     def _move(self, state: ProjectedState, x: Array) -> ProjectedState:
         return state.replace(inner=self.solver._move(state.inner, x), anchor=x)
-
-    def _rewrap(self, wrap: Any) -> Solver:
-        return self.replace(solver=self.solver._rewrap(wrap))

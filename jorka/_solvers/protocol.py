@@ -1,7 +1,7 @@
 """What a solver is."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,23 +63,37 @@ class Solver(PyTree):
         """One pure step, as ``(state, info)``: the signature that ``jax.lax.scan`` takes."""
         raise NotImplementedError
 
-    def _draw(self, state: Any, key: Array, count: Array) -> Any:
-        """The part of step ``count`` that does not depend on the iterate."""
-        return key
 
-    def _update(self, state: Any, draw: Any) -> tuple[Any, Any]:
-        """The rest of that step."""
-        return self.step(state, draw)
+class Pace(NamedTuple):
+    # How many rows one step moves along.
+    rows: int
+    # How many steps make a test of all rows a small share of the work.
+    steps_per_check: int
+
+
+class SplitSolver(Solver):
+    """A solver whose step is a :meth:`draw` followed by an :meth:`update`.
+
+    ``solve`` makes the draws of many steps together, and scans only the updates. That is faster,
+    since a key used inside a scan costs microseconds on CPU. The count is kept for you.
+    """
+
+    def draw(self, state: Any, key: Array, count: Array) -> Any:
+        """The part of step ``count`` that needs nothing which steps change: any pytree."""
+        raise NotImplementedError
+
+    def update(self, state: Any, drawn: Any) -> tuple[Any, Any]:
+        """The rest of that step, as ``(state, info)``."""
+        raise NotImplementedError
+
+    def step(self, state: Any, key: Array) -> tuple[Any, Any]:
+        state, info = self.update(state, self.draw(state, key, state.count))
+        return self._settle(state, 1), info
 
     def _settle(self, state: Any, steps: int) -> Any:
         """Bookkeeping that can wait until a run of updates is over."""
-        return state
-
-    def _advance(self, state: Any, keys: Array, counts: Array) -> Any:
-        """A step for each key, drawn together: a key used inside the scan costs microseconds."""
-        draws = jax.vmap(self._draw, (None, 0, 0))(state, keys, counts)
-        state, _ = scan(lambda state, draw: (self._update(state, draw)[0], None), state, draws)
-        return self._settle(state, len(keys))
+        iterate = on_sphere(state.system, state.iterate)
+        return state.replace(iterate=iterate, count=state.count + steps)
 
     def _move(self, state: Any, x: Array) -> Any:
         """The state with its estimate replaced by ``x``."""
@@ -87,63 +101,51 @@ class Solver(PyTree):
             raise TypeError("solver must keep its estimate in a jorka.State to be projected.")
         return state.replace(iterate=to_iterate(state.system, x, "the projection's result"))
 
-    def _is_valid(self) -> Any:
-        """Whether the options, which may be traced, can work."""
-        valid: Any = True
-        for option in jax.tree.leaves(self):
-            valid &= ~jnp.isnan(option).any()
-        return valid
-
-    def _steps_per_check(self, system: System) -> int:
-        """How many steps make a test of all rows a small share of the work."""
-        return 8
-
-    def _rows_per_step(self, system: System) -> int:
-        """How many rows one step moves along."""
-        return system.A.shape[0]
+    def _pace(self, system: System) -> Pace:
+        return Pace(system.A.shape[0], 8)
 
     def _diagnose(self, state: Any) -> tuple[Array, Array] | None:
         """The violation and whether the system is infeasible, if the steps reveal them free."""
         return None
 
-    def _rewrap(self, wrap: Any) -> "Solver":
-        """Apply ``wrap`` beneath any layer that must see the user's coordinates."""
-        return wrap(self)
 
+class _Whole(SplitSolver):
+    """Any object with ``init`` and ``step``, which keeps its own count."""
 
-class SplitSolver(Solver):
-    """A solver whose step is a draw followed by an update."""
+    solver: Solver | Compiled
 
-    def step(self, state: Any, key: Array) -> tuple[Any, Any]:
-        state, info = self._update(state, self._draw(state, key, state.count))
-        return self._settle(state, 1), info
-
-    def _update(self, state: Any, draw: Any) -> tuple[Any, Any]:
-        raise NotImplementedError
-
-    def _settle(self, state: Any, steps: int) -> Any:
-        iterate = on_sphere(state.system, state.iterate)
-        return state.replace(iterate=iterate, count=state.count + steps)
-
-
-class _Foreign(Solver):
-    """Any other object with ``init`` and ``step``."""
-
-    solver: Compiled
+    @property
+    def _own(self) -> Any:
+        return self.solver.value if isinstance(self.solver, Compiled) else self.solver
 
     def init(self, system: System, key: Array, x0: Any = None) -> Any:
-        return self.solver.value.init(system, key, x0)
+        return self._own.init(system, key, x0)
 
-    def step(self, state: Any, key: Array) -> tuple[Any, Any]:
-        return self.solver.value.step(state, key)
+    def draw(self, state: Any, key: Array, count: Array) -> Array:
+        return key
+
+    def update(self, state: Any, drawn: Array) -> tuple[Any, Any]:
+        return self._own.step(state, drawn)
+
+    def _settle(self, state: Any, steps: int) -> Any:
+        return state
 
 
-def as_solver(solver: Any) -> Solver:
-    if isinstance(solver, Solver):
+def as_solver(solver: Any) -> SplitSolver:
+    if isinstance(solver, SplitSolver):
         return solver
     if hasattr(solver, "init") and hasattr(solver, "step"):
-        return _Foreign(Compiled(solver))
+        return _Whole(solver if isinstance(solver, Solver) else Compiled(solver))
     raise TypeError(f"solver must be a solver such as jorka.rka(), with the call; got {solver!r}.")
+
+
+def advance(solver: SplitSolver, state: Any, keys: Array, counts: Array) -> Any:
+    """A step for each key, drawn together."""
+    draws = jax.vmap(solver.draw, (None, 0, 0))(state, keys, counts)
+    state, _ = scan(
+        lambda state, drawn: (solver.update(state, drawn)[0], None), state, draws, len(keys)
+    )
+    return solver._settle(state, len(keys))
 
 
 def check_system(system: Any) -> System:

@@ -7,14 +7,13 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.control import run_if
-from jorka._core.numerics import dot
 from jorka._core.pytree import static
 from jorka._core.selection import kth_smallest
 from jorka._solvers.draws import draw_distinct
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.relaxation import Schedule, as_relaxation
 from jorka._solvers.row_action import Constraints, RowInfo
-from jorka._solvers.skm import SKM, project_on_worst, sample_residuals
+from jorka._solvers.skm import Sampling, sample_residuals, sample_values
 from jorka._systems.system import System, constraint_count
 
 _REFRESH_EVERY = 32
@@ -46,39 +45,39 @@ def quantile_orka(
     """
     return QuantileORKA(
         as_relaxation(relaxation),
+        None,
         checks.optional_count("sample_size", sample_size),
         checks.fraction("quantile", quantile),
         checks.one_of("side", side, ("lower", "upper")),
     )
 
 
-class QuantileORKA(SKM):
+class QuantileORKA(Sampling):
+    sample_size: int | None = static()
     quantile: Any
     side: str = static()
 
     def init(self, system: System, key: Array, x0: Any = None) -> State:
         state = super().init(system, key, x0)
-        return state.replace(memory=jnp.zeros((), system.A.dtype))
+        system = system.replace(valid=system.valid & (self.quantile > 0) & (self.quantile < 1))
+        return state.replace(system=system, memory=jnp.zeros((), system.A.dtype))
 
-    def _is_valid(self) -> Any:
-        return super()._is_valid() & (self.quantile > 0) & (self.quantile < 1)
-
-    def _size(self, system: System) -> int:
+    def _rows_read(self, system: System) -> int:
         usual = 64 if self.side == "lower" else 1
         return self.sample_size or min(usual, constraint_count(system))
 
-    def _draw(self, state: State, key: Array, count: Array) -> Any:
-        return super()._draw(state, key, count), key, count % _REFRESH_EVERY == 0
+    def draw(self, state: State, key: Array, count: Array) -> Any:
+        return super().draw(state, key, count), key, count % _REFRESH_EVERY == 0
 
-    def _update(self, state: State, draw: Any) -> tuple[State, RowInfo]:
-        (sample, relaxation), key, due = draw
+    def update(self, state: State, drawn: Any) -> tuple[State, RowInfo]:
+        (sample, relaxation), key, due = drawn
         level = run_if(due, lambda: self._poll(state, key), state.memory)
         residuals = sample_residuals(state, sample)
         sizes = jnp.abs(residuals)
         trusted = jnp.where(
             sizes <= level if self.side == "lower" else sizes >= level, residuals, 0
         )
-        return project_on_worst(state.replace(memory=level), sample, trusted, relaxation)
+        return self.project_on_worst(state.replace(memory=level), sample, trusted, relaxation)
 
     def _poll(self, state: State, key: Array) -> Array:
         system = state.system
@@ -90,7 +89,7 @@ class QuantileORKA(SKM):
 
 
 def _distances(state: State, poll: Constraints) -> Array:
-    values = dot(state.system.A.rows(poll.row), state.iterate)
+    values = sample_values(state, poll)
     return jnp.minimum(jnp.abs(values - poll.lower), jnp.abs(values - poll.upper))
 
 

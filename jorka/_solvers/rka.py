@@ -4,16 +4,10 @@ from typing import Any
 
 from jax import Array
 
-from jorka._solvers.draws import draw_by_norm, ticket_totals
+from jorka._solvers.draws import Lottery
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.relaxation import Schedule, as_relaxation
-from jorka._solvers.row_action import (
-    RowInfo,
-    RowSolver,
-    project,
-    residual_of,
-    steps_per_check,
-)
+from jorka._solvers.row_action import RowInfo, SingleRow, look_up, residual_of
 from jorka._systems.system import System
 
 
@@ -29,19 +23,17 @@ def rka(*, relaxation: Schedule = 1.0) -> Solver:
     >>> jorka.solve(rka(), system, jax.random.key(0)).x
     Array([1., 3.], dtype=float32)
     """
-    return RKA(as_relaxation(relaxation))
+    return RKA(as_relaxation(relaxation), None)
 
 
-class RKA(RowSolver):
+class RKA(SingleRow):
     def init(self, system: System, key: Array, x0: Any = None) -> State:
-        return super().init(system, key, x0).replace(memory=ticket_totals(system.row_norms))
+        return super().init(system, key, x0).replace(memory=Lottery.by_squares(system.row_norms))
 
-    def _draw(self, state: State, key: Array, count: Array) -> Any:
-        return draw_by_norm(state.system, state.memory, key), self._relaxation_at(state, count)
+    def draw(self, state: State, key: Array, count: Array) -> Any:
+        chosen = state.memory.draw(key, state.system.sequences)
+        return look_up(state.system, *chosen), self._relaxation_at(state, count)
 
-    def _update(self, state: State, draw: Any) -> tuple[State, RowInfo]:
-        constraint, relaxation = draw
-        return project(state, constraint, residual_of(state, constraint), relaxation)
-
-    def _steps_per_check(self, system: System) -> int:
-        return steps_per_check(system, 1)
+    def update(self, state: State, drawn: Any) -> tuple[State, RowInfo]:
+        constraint, relaxation = drawn
+        return self.project(state, constraint, residual_of(state, constraint), relaxation)

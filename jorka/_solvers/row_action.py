@@ -1,4 +1,4 @@
-"""What the single-row solvers share."""
+"""What the solvers that read rows share."""
 
 import functools
 from typing import Any, NamedTuple
@@ -6,10 +6,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.numerics import dot, reciprocal
-from jorka._solvers.protocol import SplitSolver, State, check_system
+from jorka._core.backend import in_place_if
+from jorka._core.indexing import take
+from jorka._core.numerics import dot, reciprocal, unit
+from jorka._solvers.protocol import Pace, SplitSolver, State, check_system
 from jorka._solvers.relaxation import Schedule, value_at
-from jorka._systems.system import System, bounds_at, constraint_count, shortfall, take
+from jorka._systems.system import System, bounds_at, constraint_count, shortfall
+from jorka.operators._base import Window
+from jorka.operators._short_rows import Limits, first_window, plus_row, row_product
 
 _LANES = 4
 
@@ -30,15 +34,24 @@ class Constraints(NamedTuple):
     lower: Array
     upper: Array
     inverse_norm: Array
+    # The entries of a single short row.
+    window: Window | None = None
 
 
 def look_up(system: System, sequence: Array, row: Array) -> Constraints:
     lower, upper = bounds_at(system, sequence * system.A.shape[0] + row)
-    return Constraints(sequence, row, lower, upper, reciprocal(take(system.row_norms, row)))
+    found = Constraints(sequence, row, lower, upper, reciprocal(take(system.row_norms, row)))
+    return found if row.ndim else with_window(system, found)
+
+
+def with_window(system: System, constraint: Constraints) -> Constraints:
+    return constraint._replace(window=first_window(system.A, constraint.row))
 
 
 def residual_of(state: State, constraint: Constraints) -> Array:
-    value = _inner(state.system.A.row(constraint.row), state.iterate)
+    A, row, window = state.system.A, constraint.row, constraint.window
+    x = state.iterate
+    value = _inner(A.row(row), x) if window is None else row_product(A, row, window, x)
     return shortfall(value, constraint.lower, constraint.upper)
 
 
@@ -49,16 +62,6 @@ def _inner(row: Array, x: Array) -> Array:
         return dot(row, x)
     lanes = (row[:whole].reshape(-1, _LANES) * x[:whole].reshape(-1, _LANES)).sum(0)
     return functools.reduce(jnp.add, [*lanes, *(row[whole:] * x[whole:])])
-
-
-def project(
-    state: State, constraint: Constraints, residual: Array, relaxation: Array
-) -> tuple[State, RowInfo]:
-    """``x += relaxation * residual * a / |a|^2``, without squaring the norm."""
-    distance = relaxation * residual * constraint.inverse_norm
-    normal = state.system.A.row(constraint.row) * constraint.inverse_norm
-    moved = state.replace(iterate=state.iterate + distance * normal)
-    return moved, RowInfo(constraint.sequence, constraint.row, residual)
 
 
 class RowSolver(SplitSolver):
@@ -77,13 +80,72 @@ class RowSolver(SplitSolver):
             raise ValueError("system has over 2**31 constraints; pass system.tighten().")
         return super().init(system, key, x0)
 
-    def _rows_per_step(self, system: System) -> int:
-        return 1
-
     def _relaxation_at(self, state: State, count: Array) -> Array:
         return value_at(self.relaxation, count, state.iterate.dtype)
 
 
-def steps_per_check(system: System, rows_per_step: int) -> int:
-    """Enough steps to read as many rows as a test of all of them does, within limits."""
-    return min(max(system.A.shape[0], 256), 4096) // min(rows_per_step, 32)
+class SingleRow(RowSolver):
+    """A solver that moves along one row. On short rows a step touches only their own entries."""
+
+    # Only for short rows: what ``projected`` would clip all of x to after each step.
+    box: Limits | None
+
+    def init(self, system: System, key: Array, x0: Any = None) -> State:
+        state = super().init(system, key, x0)
+        if self.box and not {len(end) for end in self.box} <= {1, system.unknowns}:
+            raise ValueError(
+                f"lower and upper must be scalars or bound each of {system.unknowns} real entries."
+            )
+        return state if self.box is None else self._move(state, state.x)
+
+    def project(
+        self, state: State, constraint: Constraints, residual: Array, relaxation: Array
+    ) -> tuple[State, RowInfo]:
+        """``x += relaxation * residual * a / |a|^2``, without squaring the norm."""
+        A, row, x, inverse = state.system.A, constraint.row, state.iterate, constraint.inverse_norm
+        distance, info = (
+            relaxation * residual * inverse,
+            RowInfo(constraint.sequence, row, residual),
+        )
+        if constraint.window is None:
+            return state.replace(iterate=x + distance * (A.row(row) * inverse)), info
+        box = self._box_in(x.dtype)
+        if box is None or state.system.ditherless is None:
+            return state.replace(
+                iterate=plus_row(A, row, constraint.window, x, (distance, inverse), box)
+            ), info
+        # A box that is no cone holds for the direction, of which every entry moves.
+        is_cone = [((end == 0) | jnp.isinf(end)).all() for end in box]
+        whole = state.system.ditherless & ~(is_cone[0] & is_cone[1])
+        own = Limits(jnp.where(whole, -jnp.inf, box.lower), jnp.where(whole, jnp.inf, box.upper))
+        x = plus_row(A, row, constraint.window, x, (distance, inverse), own)
+        return state.replace(iterate=in_place_if(whole, _direction_in, x, box)), info
+
+    def _box_in(self, dtype: Any) -> Limits | None:
+        return self.box and Limits(*(end.astype(dtype) for end in self.box))
+
+    def _move(self, state: State, x: Array) -> State:
+        box = self._box_in(state.iterate.dtype)
+        return super()._move(state, x if box is None else box.clip(x))
+
+    def _settle(self, state: State, steps: int) -> State:
+        system, count = state.system, state.count + steps
+        if system.A._widths is None or system.ditherless is None:
+            return super()._settle(state, steps)
+        # A step shrinks the iterate by about 1 / d, and no step depends on its size.
+        due = system.ditherless & (count % len(state.iterate) < steps)
+        return state.replace(
+            iterate=in_place_if(due, _direction_in, state.iterate, None), count=count
+        )
+
+    def _pace(self, system: System) -> Pace:
+        """Enough steps to read as many rows as a test of all of them does, or a fair share."""
+        n = system.A.shape[0]
+        return Pace(1, max(min(max(n, 256), 4096), n // 4) // min(self._rows_read(system), 32))
+
+    def _rows_read(self, system: System) -> int:
+        return 1
+
+
+def _direction_in(x: Array, box: Limits | None) -> Array:
+    return unit(x) if box is None else unit(box.clip(unit(x)))

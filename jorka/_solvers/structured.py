@@ -1,5 +1,8 @@
 """The paper's solvers for sparse and low-rank signals: a projection each, and defaults."""
 
+from typing import Any
+
+import jax.numpy as jnp
 from jax import Array
 
 from jorka import projections
@@ -7,15 +10,22 @@ from jorka._core import checks
 from jorka._core.numerics import norm
 from jorka._core.pytree import bind
 from jorka._solvers.block_skm import block_skm
-from jorka._solvers.entries import BlocksOrAllEntries
+from jorka._solvers.entries import low_rank_step
 from jorka._solvers.projected import Projected, Rule, rule_of
 from jorka._solvers.protocol import Solver, as_solver
 from jorka._solvers.relaxation import Schedule, as_level, value_at
 
 _THRESHOLD_PER_MOVE, _FADING_STEPS = 3, 100
+_EXTRAPOLATION = 4.0
 
 
-def ht_orka(sparsity: int, *, solver: Solver | None = None, every: int | None = None) -> Solver:
+def ht_orka(
+    sparsity: int,
+    *,
+    solver: Solver | None = None,
+    every: int | None = None,
+    extrapolation: Any = None,
+) -> Solver:
     """HT-ORKA, the paper's ``kvm_30``: step, then keep the ``sparsity`` largest entries.
 
     Args:
@@ -24,13 +34,20 @@ def ht_orka(sparsity: int, *, solver: Solver | None = None, every: int | None = 
         every: The steps between projections; 1 is the printed method. By default they move along
             ``1.5 d`` rows (``d / 4`` in the other structured solvers), which is cheaper and lets
             a missing entry grow enough to be kept.
+        extrapolation: Rank the entries by where they would be if the move since the last
+            projection were this many times as long, and longer still in the first few hundred
+            steps. That finds faint entries. 1 is the printed method; the default is 4, or 1 if
+            ``every`` is 1.
 
     >>> import jax, jorka
     >>> system = jorka.equations([[1.0, 2.0, 0.0], [0.0, 2.0, 1.0]], [2.0, 2.0])
     >>> jorka.solve(ht_orka(1), system, jax.random.key(0)).x.round(2)
     Array([0., 1., 0.], dtype=float32)
     """
-    rule = rule_of(projections.hard_threshold(sparsity))
+    if extrapolation is None:
+        extrapolation = 1.0 if every == 1 else _EXTRAPOLATION
+    reach = checks.number_where("extrapolation", extrapolation, lambda v: v >= 1, "at least 1")
+    rule = bind(_keep_promising, reach, sparsity=checks.count("sparsity", sparsity))
     return _structured(rule, solver, every).replace(rows_between=1.5)
 
 
@@ -64,13 +81,17 @@ def svp_orka(
     return _structured(rule, low_rank_step(solver), every).replace(is_low_rank=True)
 
 
-def low_rank_step(solver: Solver | None) -> Solver:
-    return BlocksOrAllEntries() if solver is None else as_solver(solver)
-
-
 def _structured(rule: Rule, solver: Solver | None, every: int | None) -> Projected:
     every = None if every is None else checks.step_limit("every", every)
-    return Projected(block_skm() if solver is None else as_solver(solver), rule, every)
+    return Projected(as_solver(block_skm() if solver is None else solver), rule, every)
+
+
+def _keep_promising(reach: Any, x: Array, anchor: Array, count: Array, sparsity: int) -> Array:
+    # Early on it tries more; an entry that the move would carry through zero keeps its place.
+    fading = 1 + 3 / (1 + count.astype(x.real.dtype) / _FADING_STEPS)
+    ahead = x + ((jnp.asarray(reach, fading.dtype) - 1) * fading).astype(x.dtype) * (x - anchor)
+    ahead = jnp.maximum(jnp.abs(ahead), jnp.abs(x))
+    return jnp.where(projections.hard_threshold(sparsity)(ahead) != 0, x, 0)
 
 
 def _shrink_by_move(x: Array, anchor: Array, count: Array) -> Array:

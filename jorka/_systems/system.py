@@ -7,6 +7,7 @@ from jax import Array
 
 from jorka._core.arrays import as_array
 from jorka._core.control import run_if
+from jorka._core.indexing import take
 from jorka._core.numerics import is_complex, join_parts, reciprocal, split_parts, unit
 from jorka._core.pytree import PyTree, static
 from jorka._sampling import Bits
@@ -93,11 +94,6 @@ def present_bits(system: System) -> Array:
     """Which of the ``(m, n)`` bits say something: a missing one has an infinite threshold."""
     assert system.bits is not None
     return jnp.isfinite(system.bits.thresholds)
-
-
-def take(values: Array, indices: Array) -> Array:
-    """``values[indices]`` without the cost of checking the indices."""
-    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def on_sphere(system: System, iterate: Array) -> Array:

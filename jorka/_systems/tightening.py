@@ -1,5 +1,6 @@
 """From many bits a measurement to one interval."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -41,8 +42,14 @@ def add_sequences(tally: Tally, signs: Array, thresholds: Array) -> Tally:
 
     A scan, because XLA's CPU reductions along the first axis are slower and can drop NaN.
     """
-    bits = signs, thresholds
-    return scan(lambda total, row: (_merge(total, _tally_of(*row)), None), tally, bits)[0]
+    # Merging a few at a time reads and writes the tally less often.
+    group = next(size for size in (4, 2, 1) if len(signs) % size == 0)
+    groups = [part.reshape(-1, group, part.shape[1]) for part in (signs, thresholds)]
+
+    def add(total: Tally, bits: list[Array]) -> tuple[Tally, None]:
+        return functools.reduce(_merge, map(_tally_of, *bits), total), None
+
+    return scan(add, tally, groups)[0]
 
 
 def _tally_of(signs: Array, thresholds: Array) -> Tally:

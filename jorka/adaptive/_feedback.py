@@ -19,7 +19,7 @@ from jorka._core.staging import staged
 from jorka._driver import Plan, run_plan, solve
 from jorka._recovery.recover import fit_model, model_of
 from jorka._sampling import Bits
-from jorka._solvers.protocol import Solver, as_solver
+from jorka._solvers.protocol import Solver, SplitSolver, as_solver
 from jorka._systems.build import one_bit
 from jorka._systems.system import System
 from jorka.adaptive._rounds import Adapted, as_sampled, measure, zero_signal
@@ -102,7 +102,7 @@ def feedback(
 class _Estimator(PyTree):
     """``recover_system`` or ``solve``, with checked options."""
 
-    solver: Solver | None
+    solver: SplitSolver | None
     options: Any
 
     @classmethod

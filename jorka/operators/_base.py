@@ -1,6 +1,6 @@
 """What solvers ask of a sensing matrix."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,13 @@ def refuse_huge(what: str, shape: tuple[int, ...], dtype: Any, alternative: str)
             f"{what} needs a dense {' x '.join(map(str, shape))} array ({gigabytes:,.1f} GB); "
             f"{alternative}."
         )
+
+
+class Window(NamedTuple):
+    """Some of a row's entries. Spare places have the value 0, and any valid column."""
+
+    columns: Array
+    values: Array
 
 
 class Operator(PyTree):
@@ -99,6 +106,18 @@ class Operator(PyTree):
     def _squared(self, gain: Any) -> "tuple[Operator, Any] | None":
         """The squared entries of ``gain * A`` if they are known, and 1 / each row's count."""
         return None
+
+    @property
+    def _widths(self) -> tuple[int, int] | None:
+        """If its rows are short: how many entries to read at once, and the most that a row has."""
+        return None
+
+    def _row_lengths(self, rows: Array) -> Array:
+        raise NotImplementedError
+
+    def _window(self, row: Array, offset: Any, width: int) -> Window:
+        """The row's entries from number ``offset`` on."""
+        raise NotImplementedError
 
     def __matmul__(self, x: Any) -> Array:
         x = as_array("x", x)

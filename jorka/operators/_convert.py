@@ -37,7 +37,7 @@ def with_precision(operator: Operator, precision: Any) -> Operator:
     if isinstance(operator, Dense):
         return Dense(operator.matrix.astype(dtype))
     if isinstance(operator, Sparse):
-        return operator.replace(values=operator.values.astype(dtype))
+        return operator.mapped(lambda values: values.astype(dtype))
     return operator
 
 

@@ -1,12 +1,14 @@
 """Complex measurements as real ones: I rows, then Q rows."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jorka._core.numerics import is_complex, join_parts, real_dtype, split_parts
 from jorka._core.pytree import static
-from jorka.operators._base import Operator
+from jorka.operators._base import Operator, Window
 from jorka.operators._dense import Dense
 from jorka.operators._product import exact_norms_affordable, norms_row_by_row
 from jorka.operators._real_part import RealPart
@@ -55,6 +57,20 @@ class RealForm(Operator):
         if self.complex_signal:
             return jnp.tile(self.inner.row_norms(), self.channels)
         return norms_row_by_row(self) if self.has_rows else super().row_norms()
+
+    @property
+    def _widths(self) -> tuple[int, int] | None:
+        widths = self.inner._widths if self.complex_signal else None
+        return widths and (2 * widths[0], 2 * widths[1])
+
+    def _row_lengths(self, rows: Array) -> Array:
+        return 2 * self.inner._row_lengths(rows % self.inner.shape[0])
+
+    def _window(self, row: Array, offset: Any, width: int) -> Window:
+        n, d = self.inner.shape
+        columns, values = self.inner._window(row % n, offset // 2, width // 2)
+        both = _real_rows(values[None], True)
+        return Window(jnp.concatenate([columns, columns + d]), both[row // n])
 
 
 def _real_rows(rows: Array, complex_signal: bool) -> Array:

@@ -1,6 +1,7 @@
 """A matrix held as its non-zeros."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,9 +11,17 @@ from jax import Array, lax
 
 from jorka._core import checks
 from jorka._core.arrays import as_array
+from jorka._core.control import run_if
+from jorka._core.indexing import take
 from jorka._core.numerics import reciprocal, root
 from jorka._core.pytree import static
-from jorka.operators._base import Operator
+from jorka.operators._base import Operator, Window
+from jorka.operators._padded import Padded
+
+# Reading this many spare entries costs a step less than looking for a tail does.
+_SPARE_ENTRIES = 48
+# Under this many rows or columns, padded copies have too little to do at a time.
+_FEWEST_FOR_COPIES = 256
 
 
 class Sparse(Operator):
@@ -24,6 +33,8 @@ class Sparse(Operator):
     row_starts: Array
     columns: int = static()
     widest_row: int = static()
+    # The matrix and its transpose again, for quicker products; only if it was concrete and large.
+    copies: tuple[Padded, Padded] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -38,20 +49,35 @@ class Sparse(Operator):
         return True
 
     def matvec(self, x: Array) -> Array:
-        return self._sum_rows(self.values * x[self.column_of])
+        if self.copies is not None:
+            return self.copies[0].times(x)
+        return self._sum_rows(self.values * take(x, self.column_of))
 
     def rmatvec(self, y: Array) -> Array:
+        if self.copies is not None:
+            return self.copies[1].times(y.conj()).conj()
         terms = self.values.conj() * y[self.row_of]
         return jax.ops.segment_sum(terms, self.column_of, self.columns)
 
     def row(self, index: Array) -> Array:
-        def window(entries: Array) -> Array:
-            return lax.dynamic_slice_in_dim(entries, self.row_starts[index], self.widest_row)
-
-        values = jnp.where(window(self.row_of) == index, window(self.values), 0)
-        return jax.ops.segment_sum(values, window(self.column_of), self.columns)
+        columns, values = self._window(index, 0, self.widest_row)
+        return jax.ops.segment_sum(values, columns, self.columns)
 
     def row_norms(self) -> Array:
+        if self.copies is None:
+            return self._careful_norms()
+        squares = self.copies[0].squared_norms()
+        # One pass is enough unless a square left the float's range.
+        limits, is_empty = jnp.finfo(squares.dtype), jnp.diff(self.row_starts) == 0
+        safe = ((squares > limits.tiny / limits.eps) & (squares < limits.max)) | is_empty
+        return run_if(~safe.all(), self._careful_norms, root(squares))
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Sparse":
+        """With ``function``, which keeps 0 as it is, applied to the entries."""
+        copies = self.copies and tuple(c.replace(values=function(c.values)) for c in self.copies)
+        return self.replace(values=function(self.values), copies=copies)
+
+    def _careful_norms(self) -> Array:
         sizes = jnp.abs(self.values)
         peaks = jax.ops.segment_max(lax.stop_gradient(sizes), self.row_of, self.shape[0])
         peaks = jnp.maximum(peaks, 0)
@@ -59,7 +85,26 @@ class Sparse(Operator):
 
     def _squared(self, gain: Any) -> tuple[Operator, Any]:
         counts = jnp.diff(self.row_starts).astype(self.dtype)
-        return self.replace(values=jnp.square(gain * self.values)), reciprocal(counts)
+        return self.mapped(lambda values: jnp.square(gain * values)), reciprocal(counts)
+
+    @property
+    def _widths(self) -> tuple[int, int]:
+        usual = -(-self.values.shape[-1] // self.shape[0])
+        is_even = self.widest_row <= max(2 * usual, usual + _SPARE_ENTRIES)
+        return self.widest_row if is_even else 2 * usual, self.widest_row
+
+    def _row_lengths(self, rows: Array) -> Array:
+        return take(self.row_starts, rows + 1) - take(self.row_starts, rows)
+
+    def _window(self, row: Array, offset: Any, width: int) -> Window:
+        start, end = take(self.row_starts, row) + offset, take(self.row_starts, row + 1)
+        first = jnp.minimum(start, len(self.values) - width)
+        places = first + jnp.arange(width, dtype=first.dtype)
+        columns, values = (
+            lax.dynamic_slice_in_dim(part, first, width, allow_negative_indices=False)
+            for part in (self.column_of, self.values)
+        )
+        return Window(columns, jnp.where((places >= start) & (places < end), values, 0))
 
     def _sum_rows(self, terms: Array) -> Array:
         return jax.ops.segment_sum(terms, self.row_of, self.shape[0], indices_are_sorted=True)
@@ -93,7 +138,28 @@ def sparse(matrix: Any, name: str = "A") -> Sparse:
     rows, columns = (jnp.asarray(index, jnp.int32) for index in (rows, columns))
     starts = jnp.searchsorted(rows, jnp.arange(n + 1, dtype=jnp.int32))
     widest = min(d, len(values)) if checks.is_traced(starts) else int(jnp.diff(starts).max())
-    return Sparse(as_array(name, values), rows, columns, starts, d, max(widest, 1))
+    A = Sparse(as_array(name, values), rows, columns, starts, d, max(widest, 1))
+    if min(n, d) < _FEWEST_FOR_COPIES or any(map(checks.is_traced, jax.tree.leaves(A))):
+        return A
+    return A.replace(copies=_padded_copies(A))
+
+
+def _padded_copies(A: Sparse) -> tuple[Padded, Padded]:
+    parts = A.values, A.row_of, A.column_of, A.row_starts
+    (values, rows, columns, starts), (n, d) = map(np.asarray, parts), A.shape
+    count = starts[-1]
+    if scipy_sparse := sys.modules.get("scipy.sparse"):
+        numbered = scipy_sparse.csr_array(
+            (np.arange(count, dtype=np.int32), columns[:count], starts), (n, d)
+        )
+        order = numbered.tocsc().data
+    else:
+        order = np.argsort(columns[:count], kind="stable")
+    order = np.append(order, np.arange(count, len(values)))
+    column_starts = np.append(0, np.cumsum(np.bincount(columns[:count], minlength=d)))
+    return Padded.of(values, columns, starts, A.widest_row), Padded.of(
+        values[order], rows[order], column_starts, n
+    )
 
 
 def _jax_coordinates(matrix: Any, name: str) -> tuple[Array, Array, Array]:

@@ -11,9 +11,10 @@ from jax.scipy import fft
 
 from jorka._core import checks
 from jorka._core.arrays import as_array
+from jorka._core.indexing import take
 from jorka._core.numerics import like, real_dtype
 from jorka._core.pytree import static
-from jorka.operators._base import Operator
+from jorka.operators._base import Operator, Window
 from jorka.operators._product import Product
 
 _FORWARD_AND_INVERSE: dict[str, Any] = {
@@ -59,6 +60,13 @@ class Transform(Operator):
     def _squared(self, gain: Any) -> tuple[Operator, Any] | None:
         return (self, 1.0) if self.kind == "identity" else None
 
+    @property
+    def _widths(self) -> tuple[int, int] | None:
+        return (1, 1) if self.kind == "identity" else None
+
+    def _window(self, row: Array, offset: Any, width: int) -> Window:
+        return Window(row[None], jnp.ones(1, self.dtype))
+
     def _apply(self, which: int, x: Array) -> Array:
         transform = _FORWARD_AND_INVERSE[self.kind][which]
         return transform(x.reshape(self.sides), norm="ortho").ravel().astype(self.dtype)
@@ -98,6 +106,14 @@ class Selection(Operator):
     def _squared(self, gain: Any) -> tuple[Operator, Any]:
         # Its rows have norm 1 already, and so the gain is 1.
         return self, 1.0
+
+    @property
+    def _widths(self) -> tuple[int, int]:
+        return 1, 1
+
+    def _window(self, row: Array, offset: Any, width: int) -> Window:
+        column = jnp.clip(take(self.indices, row), 0, self.columns - 1)
+        return Window(column[None], jnp.ones(1, self.dtype))
 
 
 def identity(d: int, *, dtype: Any = float) -> Operator:

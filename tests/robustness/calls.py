@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 import jorka
-from jorka import adaptive, baselines, metrics, operators, priors, problems, streams, theory
+from jorka import adaptive, baselines, metrics, operators, priors, problems, rules, streams, theory
 from jorka import projections as onto
 
 N, D, M = 32, 4, 8
@@ -63,6 +63,25 @@ def products(A, x):
 
 def cyclic(state, key):
     return state.count
+
+
+def by_rules(d):
+    """Only the first two are run: one that is blind, on short rows, and one that is not."""
+    made = (
+        rules.shuffled(),
+        rules.greedy(d.level),
+        rules.blind(cyclic),
+        rules.cyclic(),
+        rules.uniform(),
+        rules.weighted(d.A[:, 0] ** 2),
+        rules.farthest(),
+        rules.lookahead(),
+    )
+    entries = operators.entry_sampling(
+        (2, 2), np.arange(N) % 2, np.arange(N) // 16, dtype=np.float32
+    )
+    boxed = jorka.projected(jorka.kaczmarz(made[0]), onto.box(-9.0, 9.0))
+    return solved(boxed, d._replace(A=entries, y=entries @ d.x)), solved(jorka.kaczmarz(made[1]), d)
 
 
 def gains(x, factors):
@@ -245,6 +264,8 @@ CALLS = {
     ],
     "rka": lambda d: solved(jorka.rka(relaxation=optax.linear_schedule(1.2, 1.0, 9)), d),
     "kaczmarz": lambda d: solved(jorka.kaczmarz(cyclic, relaxation=d.level), d, atol=d.level),
+    "rules": by_rules,
+    "least squares": lambda d: solved(jorka.averaged(jorka.extended_kaczmarz(), 4096), d),
     "prskm": lambda d: solved(jorka.prskm(4, 16), d, record=True, max_steps=128),
     "quantile_orka": lambda d: solved(jorka.quantile_orka(0.8, sample_size=4), d),
     "conjugate_cimmino": lambda d: solved(FAST, d),

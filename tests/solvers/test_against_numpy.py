@@ -38,7 +38,7 @@ def test_rka_with_a_schedule():
 
 def test_skm_takes_the_worst_of_its_sample():
     solver, state = jorka.skm(20, relaxation=1.3), jorka.rka().init(CASE.system, KEY)
-    samples = jax.vmap(lambda key: solver._draw(state, key, 0)[0])(jax.random.split(KEY, 50))
+    samples = jax.vmap(lambda key: solver.draw(state, key, 0)[0])(jax.random.split(KEY, 50))
     x = np.zeros(6)
     for sample in chosen(samples):
         assert len(set(sample)) == 20
@@ -127,7 +127,7 @@ def test_rka_draws_rows_by_squared_norm_and_sequences_evenly():
 def test_skm_samples_evenly_even_from_consecutive_seeds():
     solver = jorka.skm(7)
     state = solver.init(jorka.inequalities(np.ones((10, 1)), 0.0), KEY)
-    rows = jax.vmap(lambda seed: solver._draw(state, jax.random.key(seed), 0)[0].row)(
+    rows = jax.vmap(lambda seed: solver.draw(state, jax.random.key(seed), 0)[0].row)(
         np.arange(5000)
     )
     np.testing.assert_allclose(np.bincount(rows.ravel()) / 5000, 0.7, atol=0.025)

@@ -111,7 +111,9 @@ def test_ditherless_recovery_stays_on_the_sphere():
     ]
     estimates = [run(jorka.ht_orka(3), data) for data in cases]
     np.testing.assert_allclose(np.linalg.norm(estimates, axis=1), 1, atol=1e-5)
-    assert np.median([data.error_db(x) for data, x in zip(cases, estimates, strict=True)]) < -20
+    for data, x in zip(cases, estimates, strict=True):
+        assert data.violation(x) < 0.05
+        assert data.error_db(x) < -20
 
 
 def test_the_lower_quantile_resists_impulses():

@@ -1,0 +1,78 @@
+"""Branches and transfers, each in the form that costs least where it runs."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jorka._core.checks import is_traced
+from jorka._core.control import any_trial, run_if, select, while_loop
+from jorka._core.implicit import differentiated_as
+
+T = TypeVar("T")
+
+
+def is_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def cheaply_if(flag: Array | None, compute: Callable[[], T], otherwise: T) -> T:
+    """:func:`run_if` for little work, which a GPU does sooner than it can ask the host."""
+    if is_cpu() or flag is None or not is_traced(flag):
+        return run_if(flag, compute, otherwise)
+    return select(flag, compute(), otherwise)
+
+
+def in_place_if(flag: Array, update: Callable[[Array, Any], Array], x: Array, data: Any) -> Array:
+    """``update(x, data)`` where ``flag`` holds. A ``cond`` would copy ``x`` even where it does not.
+
+    ``update`` must not close over traced values.
+    """
+
+    def selected(given: Any) -> Array:
+        flag, x, data = given
+        return jnp.where(flag, update(x, data), x)
+
+    def looped(given: Any) -> Array:
+        flag, x, data = given
+        return while_loop(
+            lambda carry: carry[0],
+            lambda carry: (jnp.bool_(False), selected((flag, carry[1], data))),
+            (any_trial(flag), x),
+        )[1]
+
+    return differentiated_as(looped, selected)((flag, x, data))
+
+
+class Landing:
+    """Two host buffers, used in turn, through which a stream of arrays reaches JAX.
+
+    On CPU, JAX copies an array into fresh memory unless it is aligned, and the page faults take
+    longer than the copy. A result of :meth:`put` is valid until the next call but one.
+    """
+
+    _ALIGNMENT = 64
+
+    def __init__(self) -> None:
+        self._buffers = [np.empty(0, np.uint8)] * 2
+
+    @staticmethod
+    def takes(array: Any) -> bool:
+        is_plain = type(array) in (np.ndarray, np.memmap) and array.dtype.kind in "biuf"
+        return (
+            is_plain
+            and array.dtype.isnative
+            and array.dtype == jax.dtypes.canonicalize_dtype(array.dtype)
+        )
+
+    def put(self, array: np.ndarray) -> Array:
+        self._buffers.reverse()
+        if len(self._buffers[0]) < array.nbytes + self._ALIGNMENT:
+            self._buffers[0] = np.empty(array.nbytes + self._ALIGNMENT, np.uint8)
+        aligned = self._buffers[0][-self._buffers[0].ctypes.data % self._ALIGNMENT :]
+        view = aligned[: array.nbytes].view(array.dtype).reshape(array.shape)
+        np.copyto(view, array)
+        return jax.device_put(view, may_alias=True)

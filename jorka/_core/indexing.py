@@ -1,0 +1,17 @@
+"""Gathers and scatters on indices that are known to be in range."""
+
+from jax import Array
+
+_UNCHECKED = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def take(values: Array, indices: Array) -> Array:
+    return values.at[indices].get(**_UNCHECKED)  # type: ignore[arg-type]
+
+
+def add_at(values: Array, indices: Array, changes: Array) -> Array:
+    return values.at[indices].add(changes, **_UNCHECKED)  # type: ignore[arg-type]
+
+
+def set_at(values: Array, indices: Array, new: Array) -> Array:
+    return values.at[indices].set(new, **_UNCHECKED)  # type: ignore[arg-type]

@@ -1,0 +1,72 @@
+"""The mean of a solver's iterates."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jorka._core import checks
+from jorka._core.pytree import static
+from jorka._solvers.protocol import Solver, as_solver, per_trial
+from jorka._solvers.wrapper import Wrapper, WrapperState
+from jorka._systems.system import System, on_sphere
+
+
+def averaged(solver: Solver, burn_in: int) -> Solver:
+    """The mean of the estimates that ``solver`` gives after its first ``burn_in`` steps.
+
+    Until then it gives that solver's own. On noisy equations :func:`rka` jitters about the
+    least-squares point, and its mean reaches it with an error that falls as ``1 / sqrt(steps)``.
+    Adding up costs ``d`` a step.
+
+    >>> import jax, jorka
+    >>> system = jorka.equations([[1.0], [1.0]], [0.0, 2.0])
+    >>> jorka.solve(averaged(jorka.rka(), 10), system, jax.random.key(0)).x.round(1)
+    Array([1.], dtype=float32)
+    """
+    return Averaged(as_solver(solver), checks.step_limit("burn_in", burn_in, minimum=0))
+
+
+class AveragedState(WrapperState):
+    system: System
+    # The sum is of distances from the last estimate of the burn-in, which keeps its digits.
+    anchor: Array
+    total: Array
+    burn_in: int = static()
+
+    @property
+    def x(self) -> Array:
+        def mean(state: AveragedState) -> Array:
+            terms = jnp.maximum(state.count - state.burn_in, 1).astype(state.total.dtype)
+            return on_sphere(state.system, state.anchor + state.total / terms)
+
+        return per_trial(self, mean)
+
+
+class Averaged(Wrapper):
+    burn_in: int = static()
+
+    def init(self, system: System, key: Array, x0: Any = None) -> AveragedState:
+        inner = self.solver.init(system, key, x0)
+        return AveragedState(
+            inner, jnp.int32(0), system, inner.x, jnp.zeros_like(inner.x), self.burn_in
+        )
+
+    def draw(self, state: AveragedState, key: Array, count: Array) -> Any:
+        return super().draw(state, key, count), count
+
+    def update(self, state: AveragedState, drawn: Any) -> tuple[AveragedState, Any]:
+        state, info = super().update(state, drawn[0])
+        x = state.inner.x
+        anchor = jnp.where(drawn[1] < self.burn_in, x, state.anchor)
+        # The count is kept up here too, since a projection may read the mean between steps.
+        return state.replace(
+            anchor=anchor, total=state.total + (x - anchor), count=drawn[1] + 1
+        ), info
+
+    def _settle(self, state: AveragedState, steps: int) -> AveragedState:
+        return state.replace(inner=self.solver._settle(state.inner, steps))
+
+    def _move(self, state: AveragedState, x: Array) -> AveragedState:
+        inner = self.solver._move(state.inner, x)
+        return state.replace(inner=inner, anchor=x, total=jnp.zeros_like(x))

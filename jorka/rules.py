@@ -1,0 +1,198 @@
+"""Ways to choose the next constraint, for :func:`jorka.kaczmarz`.
+
+A rule is a function of the solver's state and a key. The first four never look at the estimate.
+The others read every row at each step, and so take far fewer steps that cost far more. Of a
+one-bit row's many constraints they choose the most violated.
+
+>>> import jax, jorka
+>>> system = jorka.equations([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0])
+>>> jorka.solve(jorka.kaczmarz(farthest()), system, jax.random.key(0), max_steps=1).x
+Array([0., 3.], dtype=float32)
+"""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jorka._core import checks
+from jorka._core.control import run_if
+from jorka._core.keys import batch_invariant
+from jorka._core.numerics import dot, peaks, reciprocal, root, totals
+from jorka._solvers.draws import Lottery, below, permuted, random_words
+from jorka._solvers.kaczmarz import FunctionRule, RowRule, Rule, as_rule
+from jorka._solvers.protocol import State
+from jorka._systems.system import System, bit_bounds, constraint_count, shortfall
+from jorka.operators._base import refuse_huge
+
+__all__ = ["blind", "cyclic", "farthest", "greedy", "lookahead", "shuffled", "uniform", "weighted"]
+
+
+def cyclic() -> RowRule:
+    """Each constraint in turn: Kaczmarz's own rule, and ART's."""
+    return blind(_in_turn)
+
+
+def shuffled() -> RowRule:
+    """Each constraint once in every sweep, in a new random order."""
+    return _Shuffled()
+
+
+def uniform() -> RowRule:
+    """Any constraint, with equal chances."""
+    return blind(_at_random)
+
+
+def weighted(weights: Any) -> RowRule:
+    """A row with a chance in proportion to its weight, and any of its sequences.
+
+    Squared row norms give :func:`jorka.rka`. The I and Q parts of a complex row share its weight.
+    """
+    weights = jnp.asarray(checks.numbers_where("weights", weights, lambda v: v >= 0, "at least 0"))
+    checks.require((weights > 0).any(), "weights must not all be zero.")
+    return _Weighted(weights)
+
+
+def farthest() -> RowRule:
+    """The constraint that is farthest from the estimate: Motzkin's rule, by distance."""
+    return FunctionRule(as_rule(_farthest))
+
+
+def greedy(theta: Any = 0.5) -> RowRule:
+    """Bai and Wu's relaxed greedy rule.
+
+    Rows whose squared distance is at least ``theta`` times the largest, plus ``1 - theta`` times
+    ``|r|^2 / |A|_F^2``, are drawn by their squared residuals ``r``. 1 gives :func:`farthest`.
+    """
+    return _Greedy(checks.probability("theta", theta))
+
+
+def lookahead() -> RowRule:
+    """The two rows, taken one after the other, whose squared moves have the largest sum.
+
+    It keeps and reads an ``n x n`` matrix.
+    """
+    return _Lookahead()
+
+
+def blind(rule: RowRule) -> RowRule:
+    """Declare that your ``rule(state, key)`` never reads the estimate.
+
+    ``solve`` then makes the choices of many steps together, which is several times faster. The
+    state that the rule gets has ``system`` and ``count``, and ``None`` for its ``iterate``.
+    """
+    return _Blind(as_rule(rule))
+
+
+class _Blind(FunctionRule):
+    is_blind: ClassVar[bool] = True
+
+
+def _in_turn(state: State, key: Array) -> Array:
+    return state.count
+
+
+def _at_random(state: State, key: Array) -> Array:
+    return below(random_words(key, 1)[0], jnp.uint32(constraint_count(state.system)))
+
+
+class _Shuffled(Rule):
+    is_blind: ClassVar[bool] = True
+
+    def prepared(self, state: State, key: Array) -> State:
+        return state.replace(memory=jax.random.key_data(batch_invariant(key)))
+
+    def __call__(self, state: State, key: Array) -> Array:
+        sweep, place = jnp.divmod(state.count, total := constraint_count(state.system))
+        return permuted(place, total, state.memory, sweep)
+
+
+class _Weighted(Rule):
+    is_blind: ClassVar[bool] = True
+    weights: Array
+
+    def prepared(self, state: State, key: Array) -> State:
+        system, weights = state.system, self.weights
+        if weights.shape != (rows := system.A.shape[0] // system._channels,):
+            raise ValueError(
+                f"weights must be one for each of the {rows} rows, got shape {weights.shape}."
+            )
+        valid = system.valid & ((weights >= 0) & jnp.isfinite(weights)).all() & (weights > 0).any()
+        lottery = Lottery.by_squares(root(jnp.tile(weights, system._channels)))
+        return state.replace(system=system.replace(valid=valid), memory=lottery)
+
+    def __call__(self, state: State, key: Array) -> Array:
+        sequence, row = state.memory.draw(key, state.system.sequences)
+        return sequence * state.system.A.shape[0] + row
+
+
+def _farthest(state: State, key: Array) -> Array:
+    values = state.system.A.matvec(state.iterate)
+    return _worst_of(state.system, jnp.abs(_distances(state.system, values)).argmax(), values)
+
+
+class _Greedy(Rule):
+    theta: Any
+
+    def prepared(self, state: State, key: Array) -> State:
+        valid = state.system.valid & (self.theta >= 0) & (self.theta <= 1)
+        return state.replace(system=state.system.replace(valid=valid))
+
+    def __call__(self, state: State, key: Array) -> Array:
+        system = state.system
+        values = system.A.matvec(state.iterate)
+        sizes = jnp.abs(_distances(system, values)), system.row_norms
+        squares, norms = (
+            jnp.square(size * reciprocal(peak))
+            for size, peak in zip(sizes, peaks(*sizes), strict=True)
+        )
+        residual, total = totals(squares * norms, norms)
+        theta = jnp.asarray(self.theta, squares.dtype)
+        level = jnp.minimum(theta + (1 - theta) * residual * reciprocal(total), squares.max())
+        _, row = Lottery.by_squares(
+            jnp.where(squares >= level, root(squares * norms), 0), guided=False
+        ).draw(key, 1)
+        return _worst_of(system, row, values)
+
+
+class _Lookahead(Rule):
+    def prepared(self, state: State, key: Array) -> State:
+        A, n = state.system.A, state.system.A.shape[0]
+        refuse_huge("rules.lookahead()", (n, n), A.dtype, "use rules.farthest()")
+        matrix = A.to_dense()
+        # How each row's value changes on a unit move along each other row.
+        return state.replace(
+            memory=dot(matrix * reciprocal(state.system.row_norms)[:, None], matrix.T)
+        )
+
+    def __call__(self, state: State, key: Array) -> Array:
+        system = state.system
+        values = system.A.matvec(state.iterate)
+        first = _distances(system, values)
+
+        def best_start() -> Array:
+            second = jax.vmap(_distances, (None, 0))(
+                system, values[None] + first[:, None] * state.memory
+            )
+            # Of two equal pairs, the one that starts with the longer move.
+            longer = 1 + 4 * float(jnp.finfo(first.dtype).eps)
+            return jnp.hypot(longer * first, jnp.abs(second).max(1)).argmax()
+
+        return _worst_of(
+            system, run_if(state.count % 2 == 0, best_start, jnp.abs(first).argmax()), values
+        )
+
+
+def _distances(system: System, values: Array) -> Array:
+    return shortfall(values, system.lower, system.upper) * reciprocal(system.row_norms)
+
+
+def _worst_of(system: System, row: Array, values: Array) -> Array:
+    """The number of the row's most violated constraint."""
+    if system.bits is None:
+        return row
+    shortfalls = shortfall(values[row], *bit_bounds(*(part[:, row] for part in system.bits)))
+    return jnp.abs(shortfalls).argmax().astype(jnp.int32) * system.A.shape[0] + row.astype(
+        jnp.int32
+    )
