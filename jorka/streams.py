@@ -66,15 +66,14 @@ def fold(
             )
         # A copy lets the reader go on, and reuse its arrays, while this chunk is folded.
         is_copied = not is_traced and all(Landing.takes(p) or np.isscalar(p) for p in chunk)
-        if is_copied:
-            chunk = [
-                p if np.isscalar(p) else landing.put(p)
-                for landing, p in zip(landings, chunk, strict=True)
-            ]
+        signs, thresholds = (
+            landing.put(part) if is_copied and Landing.takes(part) else part
+            for landing, part in zip(landings, chunk, strict=True)
+        )
         _await(*pending)
         with _in_chunk(number):
-            signs = _unpack(chunk[0], operator.shape[0], bitorder) if packed else chunk[0]
-            tally, fault = _add(operator, tally, *read_bits(operator, signs, chunk[1], "mn"))
+            signs = _unpack(signs, operator.shape[0], bitorder) if packed else signs
+            tally, fault = _add(operator, tally, *read_bits(operator, signs, thresholds, "mn"))
         pending = number, fault
         if not is_copied:
             _await(*pending)

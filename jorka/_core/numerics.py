@@ -100,12 +100,22 @@ def row_squares(matrix: Array) -> Array:
     if matrix.size > 2**16:
         return jnp.einsum("ij,ij->i", matrix.conj(), matrix, precision="highest").real
     # On CPU the form above wakes a thread pool, which takes longer than a small matrix does.
-    squares = jnp.pad((matrix.conj() * matrix).real, ((0, 0), (0, -matrix.shape[1] % 4)))
-    lanes, zeros = (
-        tuple(squares[:, lane::4] for lane in range(4)),
-        (np.zeros((), squares.dtype),) * 4,
-    )
-    return functools.reduce(jnp.add, lax.reduce(lanes, zeros, _pairwise(lax.add), (1,)))
+    return row_sums((matrix.conj() * matrix).real)
+
+
+@jax.custom_jvp
+@_compiled_once
+def row_sums(matrix: Array) -> Array:
+    """As ``matrix.sum(1)``, in one kernel with whatever computes the entries, gathers included."""
+    lanes = 4 if matrix.shape[1] % 4 != 2 else 2
+    padded = jnp.pad(matrix, ((0, 0), (0, -matrix.shape[1] % lanes)))
+    parts, zero = tuple(padded[:, lane::lanes] for lane in range(lanes)), np.zeros((), matrix.dtype)
+    return functools.reduce(jnp.add, lax.reduce(parts, (zero,) * lanes, _pairwise(lax.add), (1,)))
+
+
+@row_sums.defjvp
+def _row_sums_jvp(values: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return row_sums(*values), tangents[0].sum(1)
 
 
 def unit(value: Array) -> Array:

@@ -52,9 +52,20 @@ class FunctionRule(Rule):
 def as_rule(rule: Any) -> Rule:
     if not callable(rule):
         raise TypeError(f"rule must be a function of a state and a key, got {rule!r}.")
-    if getattr(rule, "__module__", None) == "jorka.rules" and not isinstance(rule, Rule):
+    if (
+        getattr(rule, "__module__", None) == "jorka.rules"
+        and getattr(rule, "__name__", "_")[0] != "_"
+    ):
         raise TypeError(f"rule must be given with its call, as in rules.{rule.__name__}().")
     return rule if isinstance(rule, Rule) else FunctionRule(as_pytree_function(rule))
+
+
+class _Unseen(State):
+    iterate: Any
+
+    @property
+    def x(self) -> Array:
+        raise TypeError("rule reads the estimate, and so cannot be wrapped in rules.blind.")
 
 
 class Kaczmarz(SingleRow):
@@ -66,7 +77,9 @@ class Kaczmarz(SingleRow):
     def draw(self, state: State, key: Array, count: Array) -> Any:
         relaxation = self._relaxation_at(state, count)
         if self.rule.is_blind:
-            return self._chosen(state.replace(iterate=None), key, count), relaxation
+            return self._chosen(
+                _Unseen(state.system, None, count, state.memory), key, count
+            ), relaxation
         return (key, count), relaxation
 
     def update(self, state: State, drawn: Any) -> tuple[State, RowInfo]:

@@ -42,7 +42,7 @@ def projected(solver: Solver, projection: Callable[[Array], Array], *, every: in
     if not (isinstance(projection, _Box) and isinstance(inner, SingleRow) and every == 1):
         return general
     return Either(
-        inner.replace(box=Limits(projection.lower, projection.upper)), general, _can_clip_locally
+        inner.replace(box=Limits.of(projection.lower, projection.upper)), general, _can_clip_locally
     )
 
 

@@ -92,7 +92,7 @@ class SingleRow(RowSolver):
 
     def init(self, system: System, key: Array, x0: Any = None) -> State:
         state = super().init(system, key, x0)
-        if self.box and not {len(end) for end in self.box} <= {1, system.unknowns}:
+        if self.box and not {len(self.box.lower), len(self.box.upper)} <= {1, system.unknowns}:
             raise ValueError(
                 f"lower and upper must be scalars or bound each of {system.unknowns} real entries."
             )
@@ -109,24 +109,16 @@ class SingleRow(RowSolver):
         )
         if constraint.window is None:
             return state.replace(iterate=x + distance * (A.row(row) * inverse)), info
-        box = self._box_in(x.dtype)
-        if box is None or state.system.ditherless is None:
-            return state.replace(
-                iterate=plus_row(A, row, constraint.window, x, (distance, inverse), box)
-            ), info
-        # A box that is no cone holds for the direction, of which every entry moves.
-        is_cone = [((end == 0) | jnp.isinf(end)).all() for end in box]
-        whole = state.system.ditherless & ~(is_cone[0] & is_cone[1])
-        own = Limits(jnp.where(whole, -jnp.inf, box.lower), jnp.where(whole, jnp.inf, box.upper))
-        x = plus_row(A, row, constraint.window, x, (distance, inverse), own)
+        box, gains, whole = self.box, (distance, inverse), state.system.ditherless
+        if box is None or box.is_cone or whole is None:
+            return state.replace(iterate=plus_row(A, row, constraint.window, x, gains, box)), info
+        # Any other box holds for the direction, of which every entry moves.
+        lower, upper = jnp.where(whole, -jnp.inf, box.lower), jnp.where(whole, jnp.inf, box.upper)
+        x = plus_row(A, row, constraint.window, x, gains, box.replace(lower=lower, upper=upper))
         return state.replace(iterate=in_place_if(whole, _direction_in, x, box)), info
 
-    def _box_in(self, dtype: Any) -> Limits | None:
-        return self.box and Limits(*(end.astype(dtype) for end in self.box))
-
     def _move(self, state: State, x: Array) -> State:
-        box = self._box_in(state.iterate.dtype)
-        return super()._move(state, x if box is None else box.clip(x))
+        return super()._move(state, x if self.box is None else self.box.clip(x))
 
     def _settle(self, state: State, steps: int) -> State:
         system, count = state.system, state.count + steps

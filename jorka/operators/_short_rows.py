@@ -5,34 +5,44 @@ its *tail*, which a loop takes in further windows.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jorka._core import checks
 from jorka._core.control import any_trial, while_loop
 from jorka._core.implicit import differentiated_as
 from jorka._core.indexing import add_at, set_at, take
 from jorka._core.numerics import dot
+from jorka._core.pytree import PyTree, static
 from jorka.operators._base import Operator, Window
 
 # Reading this many entries takes about as long as a turn of the loop does.
 _TAIL_WIDTH = 128
 
 
-class Limits(NamedTuple):
+class Limits(PyTree):
     """Bounds on the entries of ``x``: one for all, or one each."""
 
     lower: Array
     upper: Array
+    # Whether every bound is known to be 0 or infinite, so that the size of x does not matter.
+    is_cone: bool = static()
+
+    @classmethod
+    def of(cls, lower: Array, upper: Array) -> "Limits":
+        ends = jnp.append(lower, upper)
+        return cls(lower, upper, checks.on_host(((ends == 0) | jnp.isinf(ends)).all()) is True)
 
     def clip(self, values: Array, places: Array | None = None) -> Array:
-        ends = (
-            end[0] if len(end) == 1 else end if places is None else take(end, places)
-            for end in self
+        def at_places(end: Array) -> Array:
+            return end[0] if len(end) == 1 else end if places is None else take(end, places)
+
+        return jnp.clip(
+            values, *(at_places(end).astype(values.dtype) for end in (self.lower, self.upper))
         )
-        return jnp.clip(values, *ends)
 
 
 def first_window(A: Operator, row: Array) -> Window | None:

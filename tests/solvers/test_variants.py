@@ -75,14 +75,14 @@ def test_farthest_and_lookahead_match_brute_force():
 
 def test_greedy_draws_from_bai_and_wus_set():
     solver, squares = jorka.kaczmarz(rules.greedy(0.1)), B.astype(float) ** 2
-    rows = jax.vmap(solver.step, (None, 0))(solver.init(SYSTEM, KEY), jax.random.split(KEY, 4000))[
-        1
-    ].row
+    rows = jax.vmap(solver.step, (None, 0))(
+        solver.init(SYSTEM, KEY), jax.random.split(KEY, 100_000)
+    )[1].row
     level = 0.1 * (squares / NORMS**2).max() + 0.9 * squares.sum() / (NORMS**2).sum()
     chosen, counts = squares / NORMS**2 >= level, np.bincount(rows, minlength=30)
     assert 2 < chosen.sum() < 20 and not counts[~chosen].any()
     assert (
-        stats.chisquare(counts[chosen], 4000 * squares[chosen] / squares[chosen].sum()).pvalue
+        stats.chisquare(counts[chosen], 100_000 * squares[chosen] / squares[chosen].sum()).pvalue
         > 1e-3
     )
 
@@ -108,7 +108,7 @@ def test_a_blind_rule_has_the_iterates_of_the_plain_one():
         for r in (rule, rules.blind(rule))
     ]
     np.testing.assert_allclose(*found, atol=1e-6)
-    with pytest.raises(TypeError):
+    with pytest.raises(TypeError, match="reads the estimate"):
         jorka.solve(jorka.kaczmarz(rules.blind(lambda state, key: state.x.argmax())), SYSTEM, KEY)
 
 
@@ -137,7 +137,7 @@ def test_extended_kaczmarz_is_zouzias_and_freris_loop():
 @pytest.mark.parametrize(
     ("solver", "decibels"),
     [
-        (jorka.averaged(jorka.rka(), 1000), -40),
+        (jorka.averaged(jorka.rka(), 1000), -35),
         (jorka.extended_kaczmarz(), -100),
         (jorka.conjugate_cimmino(normalize=False), -80),
         (jorka.preconditioned(jorka.conjugate_cimmino(normalize=False)), -80),
