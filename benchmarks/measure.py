@@ -1,16 +1,20 @@
 """Timing, peak memory and Markdown tables, for the benchmark scripts."""
 
+import argparse
 import os
 import platform
 import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+
+# A header, then the rows of a table.
+Rows = Iterator[list[Any]]
 
 
 def seconds(runs: Mapping[str, Callable[[], Any]], budget: float = 0.25) -> dict[str, float]:
@@ -77,3 +81,15 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+def run_sections(*tables: Callable[[], Rows]) -> None:
+    """Print the tables that the command line names, or all."""
+    sections = {table.__name__: table for table in tables}
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; default all")
+    for name in parser.parse_args().sections or sections:
+        rows = sections[name]()
+        print_table(name.replace("_", " "), next(rows), rows)
+    print(f"Peak memory of this process: {peak_gigabytes():.2f} GB")
+    print_machine()

@@ -1,10 +1,9 @@
 """Checks on public data that the project does not ship: python benchmarks/real_data.py DIR
 
-DIR holds afiro.npz, adlittle.npz, galenet.npz and etamacro.npz (Netlib LPs), illc1033.npz,
-well1850.npz and ash958.mtx (Harwell-Boeing),
-menarche.csv (Milicer and Szczotka, 1966), gps.npz (the TART
-telescope), anes96.npz (American National Election Studies), cdl_c.npz (3GPP TR 38.901) and
-senate109.npz (roll calls collected by Lewis and Poole).
+DIR holds afiro.npz, adlittle.npz, galenet.npz and etamacro.npz (Netlib LPs); illc1033.npz,
+well1850.npz and ash958.mtx (Harwell-Boeing); menarche.csv (Milicer and Szczotka, 1966); gps.npz
+(the TART telescope); anes96.npz (American National Election Studies); cdl_c.npz (3GPP TR 38.901);
+senate109.npz (roll calls collected by Lewis and Poole); and pulsar.npz (the baseband project).
 """
 
 import argparse
@@ -23,7 +22,7 @@ import scipy.sparse.linalg
 from reference import probit
 
 import jorka
-from jorka import priors
+from jorka import priors, spectra
 from jorka.metrics import nmse_db
 
 Checks = Iterator[tuple[str, bool]]
@@ -167,6 +166,23 @@ def senate(folder: Path) -> Checks:
         yield f"senate109, {make.__name__}: {right:.1%} right", right >= 0.88
 
 
+def pulsar(folder: Path) -> Checks:
+    levels = np.load(folder / "pulsar.npz")["levels"]
+    found, lagged = spectra.tones(levels >= 2), spectra.autocovariance(levels >= 2, lags=64)
+    peak = np.abs(np.fft.rfft(2.0 * (levels >= 2) - 1)).argmax() * 32 / len(levels)
+    yield (
+        f"pulsar: the strongest of {found.count} tones is at {32 * found.frequencies[0]:.5f} MHz, "
+        f"{abs(found.amplitudes[0]) / found.noise_std:.3f} times the noise; the periodogram "
+        f"peaks at {peak:.2f}",
+        abs(32 * found.frequencies[0] - 6.75) < 1e-3 and name_of(found) == "CONVERGED",
+    )
+    yield (
+        f"pulsar: lag-1 correlation {lagged.values[1]:.3f} ± {lagged.std[1]:.3f}; that of the "
+        f"signs is {np.corrcoef(levels[1:] >= 2, levels[:-1] >= 2)[0, 1]:.3f}",
+        abs(lagged.values[1] - 0.81) < 0.005,
+    )
+
+
 def name_of(result: Any) -> str:
     return jorka.Status(int(result.status)).name
 
@@ -230,6 +246,7 @@ if __name__ == "__main__":
         election_survey,
         antennas,
         senate,
+        pulsar,
         linear_programs,
         least_squares,
     ):

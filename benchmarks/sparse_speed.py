@@ -1,6 +1,5 @@
 """Sparse matrices and streams: python benchmarks/sparse_speed.py [section ...]"""
 
-import argparse
 import functools
 from typing import Any
 
@@ -8,10 +7,10 @@ import imaging
 import jax
 import numpy as np
 import peers
-from measure import Compiled, once, print_machine, print_table, seconds
+from measure import Compiled, Rows, once, run_sections, seconds
 from scipy import sparse
 from skimage import transform
-from speed import KEY, TOL, Rows, beside_lbfgsb, milliseconds
+from speed import KEY, TOL, beside_lbfgsb, milliseconds
 
 import jorka
 from jorka import operators, projections, rules, streams
@@ -128,7 +127,7 @@ def tomography() -> Rows:
 
     theirs, quality = once(sart), imaging.psnr(images[-1], picture)
     yield ["scikit-image's SART, 10 sweeps", f"{theirs:.1f} s", f"{quality:.1f} dB", ""]
-    for sweeps in 2, 10:
+    for sweeps in 3, 10:
         run = stepping(solver, system, sweeps * A.shape[0])
         ours, quality = once(run), imaging.psnr(run().x, picture)
         yield [
@@ -156,14 +155,5 @@ def fold() -> Rows:
     ]
 
 
-SECTIONS = {
-    f.__name__: f for f in (rka_step, other_steps, products, feasible_point, tomography, fold)
-}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all")
-    for name in parser.parse_args().sections or SECTIONS:
-        rows = SECTIONS[name]()
-        print_table(name.replace("_", " "), next(rows), rows)
-    print_machine()
+    run_sections(rka_step, other_steps, products, feasible_point, tomography, fold)

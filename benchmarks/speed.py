@@ -3,18 +3,17 @@
 jorka runs on JAX's default device, and the peers on the CPU.
 """
 
-import argparse
 import functools
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import kaczmarz
 import numpy as np
 import peers
-from measure import Compiled, peak_gigabytes, print_machine, print_table, seconds
+from measure import Compiled, Rows, run_sections, seconds
 from threadpoolctl import ThreadpoolController
 
 import jorka
@@ -22,7 +21,6 @@ import jorka
 SIZES = [(100, 10, 40), (500, 100, 30), (1800, 900, 30), (2400, 800, 30), (20000, 200, 50)]
 TOL, KEY = 1e-4, np.zeros(2, np.uint32)
 BLAS = ThreadpoolController()
-Rows = Iterator[list[Any]]
 
 
 def problem(n: int, d: int, m: int, seed: int = 0) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
@@ -256,24 +254,6 @@ def first_call() -> Rows:
         yield [f"`{call.replace('jorka.', '')}`, d = {d}", f"{time:.1f} s"]
 
 
-SECTIONS = {
-    # First, while this process holds no accelerator memory.
-    section.__name__: section
-    for section in (
-        first_call,
-        feasible_point,
-        recover,
-        rka_step,
-        tightened_step,
-        vmapped_block_skm,
-    )
-}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all")
-    for name in parser.parse_args().sections or SECTIONS:
-        rows = SECTIONS[name]()
-        print_table(name.replace("_", " "), next(rows), rows)
-    print(f"Peak memory of this process: {peak_gigabytes():.2f} GB")
-    print_machine()
+    # The first calls come first, while this process holds no accelerator memory.
+    run_sections(first_call, feasible_point, recover, rka_step, tightened_step, vmapped_block_skm)

@@ -10,11 +10,13 @@ from jorka import (
     problems,
     projections,
     rules,
+    spectra,
     streams,
     theory,
 )
 from jorka._driver import Solution, solve
 from jorka._recovery.estimate import Estimate
+from jorka._recovery.phase_retrieval import phase_retrieval
 from jorka._recovery.posterior import Posterior, posterior
 from jorka._recovery.recover import recover, recover_system
 from jorka._recovery.warning import RecoveryWarning
@@ -69,6 +71,7 @@ __all__ = [
     "no_dither",
     "one_bit",
     "operators",
+    "phase_retrieval",
     "plot",
     "posterior",
     "preconditioned",
@@ -85,6 +88,7 @@ __all__ = [
     "sample",
     "skm",
     "solve",
+    "spectra",
     "st_orka",
     "streams",
     "svp_orka",

@@ -1,6 +1,10 @@
 """How a run ended."""
 
 import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
 
 
 class Status(enum.IntEnum):
@@ -17,4 +21,12 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 4
     """Traced input held NaN, a non-sign or an impossible option; the estimate is zero."""
     UNBOUNDED = 5
-    """From ``recover``: the bits do not bound the signal's size."""
+    """The bits do not determine what was asked for, such as the signal's size."""
+
+
+def status_of(cases: dict[Status, Any]) -> Array:
+    """The first status whose flag holds, or else ``CONVERGED``."""
+    status = jnp.int32(Status.CONVERGED)
+    for code, present in reversed(cases.items()):
+        status = jnp.where(present, code.value, status)
+    return status

@@ -17,10 +17,10 @@ from jorka._core.control import scan
 from jorka._core.sharding import jit_on_any_mesh
 from jorka._sampling import Converter, Dither
 from jorka._systems.build import from_tally, working_dtype
-from jorka._systems.faults import first_fault, raise_if_concrete
-from jorka._systems.reading import read_bits
+from jorka._systems.faults import first_fault, raise_if_concrete, review
+from jorka._systems.reading import read_bits, real_bits
 from jorka._systems.system import System
-from jorka._systems.tightening import Tally, add_sequences, empty_tally, real_bits, review
+from jorka._systems.tightening import Tally, add_sequences, empty_tally
 from jorka.operators import Operator
 from jorka.operators._convert import wrap
 
@@ -111,7 +111,7 @@ def chunks(signs: Any, thresholds: Any, size: int | None = None) -> Iterator[tup
     if sliced and len(thresholds) != len(signs):
         raise ValueError(f"thresholds has {len(thresholds)} sequences but signs has {len(signs)}.")
     widest = max(np.shape(signs)[1], *np.shape(thresholds)[-1:], 1)
-    size = checks.optional_count("size", size) or max(1, _CHUNK_ENTRIES // widest // 4 * 4)
+    size = checks.optional_count("size", size) or max(1, _CHUNK_ENTRIES // widest)
     for start in range(0, len(signs), size):
         part = slice(start, start + size)
         yield _copied(signs[part]), _copied(thresholds[part]) if sliced else thresholds
@@ -162,7 +162,7 @@ def _add(A: Operator, tally: Tally | None, signs: Array, thresholds: Array) -> t
     if len(tally.lower) != signs.shape[1]:
         raise TypeError("signs must be real in every chunk, or complex in every chunk.")
     tally = add_sequences(tally, signs, thresholds)
-    return tally, first_fault(review(tally)[0])
+    return tally, first_fault(review(tally.seen)[0])
 
 
 def _unpack(packed: Any, n: int, bitorder: str) -> Any:

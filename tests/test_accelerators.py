@@ -10,7 +10,7 @@ from jax import export
 from scipy import sparse
 
 import jorka
-from jorka import baselines, operators, priors
+from jorka import baselines, operators, priors, spectra
 from tests.cases import KEY, case
 
 DATA = case(128, 64, 4).data
@@ -115,6 +115,19 @@ def test_the_posterior_and_its_gradient_lower(kind):
         return found.log_evidence + found.sample(KEY, 2).sum() + found.predict(A).sum()
 
     check_lowering(jax.grad(total), (DATA[2], DATA[0] if kind == "dense" else entries, DATA[1]))
+
+
+def test_spectra_and_magnitudes_lower():
+    def run(A, signs, thresholds):
+        return (
+            spectra.covariance(signs.T, thresholds.T).matrix,
+            spectra.power_spectrum(signs * (1 + 1j), size=8).power,
+            spectra.tones(signs, thresholds).signal,
+            jorka.phase_retrieval(A * 1j, signs, thresholds, noise="measurement").x,
+            operators.lifted(A).rmatvec(thresholds[0]),
+        )
+
+    check_lowering(run)
 
 
 def test_the_fast_solver_asks_the_host_once_in_several_steps(monkeypatch):

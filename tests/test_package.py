@@ -20,7 +20,7 @@ LAYERS = [
     {"_solvers", "baselines", "rules"},
     {"_stopping", "_driver"},
     {"_recovery", "priors"},
-    {"adaptive"},
+    {"adaptive", "spectra"},
     {"_sweep"},
     {"plot"},
     {"_demo", "__init__", "__main__"},

@@ -1,4 +1,4 @@
-"""Gathers and scatters on indices that are known to be in range."""
+"""Gathers and scatters on indices that are known not to be negative."""
 
 from jax import Array
 
@@ -13,5 +13,6 @@ def add_at(values: Array, indices: Array, changes: Array) -> Array:
     return values.at[indices].add(changes, **_UNCHECKED)  # type: ignore[arg-type]
 
 
-def set_at(values: Array, indices: Array, new: Array) -> Array:
-    return values.at[indices].set(new, **_UNCHECKED)  # type: ignore[arg-type]
+def set_within(values: Array, indices: Array, new: Array) -> Array:
+    """An index past the end sets nothing."""
+    return values.at[indices].set(new, mode="drop", wrap_negative_indices=False)

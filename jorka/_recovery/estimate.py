@@ -9,7 +9,7 @@ from jax import Array, lax
 from jorka._core.control import run_if
 from jorka._core.numerics import dot, join_parts, norm, reciprocal, root, row_squares, totals
 from jorka._recovery import evidence
-from jorka._recovery.beliefs import average
+from jorka._recovery.beliefs import Gaussian, average
 from jorka._recovery.couplings.factorised import Factorised
 from jorka._recovery.couplings.sites import FREE_SWEEPS
 from jorka._recovery.factors import Joined
@@ -18,7 +18,7 @@ from jorka._recovery.iteration import Sweep
 from jorka._recovery.model import Model
 from jorka._recovery.sides import entry_variances
 from jorka._recovery.terms import Lesson
-from jorka._status import Status
+from jorka._status import Status, status_of
 from jorka._systems.system import System
 
 
@@ -74,9 +74,9 @@ def moments_of(sweep: Sweep, graph: Graph, system: System, model: Model) -> Mome
         x, doubt, spare = (
             graph.signal(sweep.unknowns.mean),
             graph.linear_part(stretch),
-            _spare(sweep),
+            spare_variance(sweep),
         )
-        variance = _variance(sweep, graph, spare)
+        variance = signal_variance(sweep, graph, spare)
     variance += doubt**2
     variance, unit = run_if(
         graph.direction_only,
@@ -101,25 +101,43 @@ def conclude(
 ) -> Estimate:
     status = _status(sweep, graph, system, model, per_bit, moments)
     usable = model.is_valid(system) & jnp.isfinite(sweep.progress.change)
-    x, variance, unit = moments.mean, moments.variance, moments.unit
+    belief, units = Gaussian(*moments[:2]), (moments.unit, moments.unit * graph.units.row)
+    estimate = estimate_of(sweep, system, model, per_bit, belief, units, usable, status)
+    if graph.direction_only is None:
+        return estimate
+    return estimate._replace(direction_only=graph.direction_only)
+
+
+def estimate_of(
+    sweep: Sweep,
+    system: System,
+    model: Model,
+    per_bit: bool,
+    belief: Gaussian,
+    units: tuple[Array, Array],
+    usable: Array,
+    status: Array,
+) -> Estimate:
+    """``units`` take the signal, and the noise, to the user's."""
+    (x, variance), (unit, noise_unit) = belief, units
     x = jnp.where(usable, x * unit, 0)
     std = jnp.where(usable, root(variance.reshape(-1, system.unknowns).sum(0)) * unit, jnp.inf)
 
     shared, comparator, corrupt, *_ = sweep.factors.likelihood.report()
-    levels = [root(v) * unit * graph.units.row for v in (shared + comparator, comparator)]
+    levels = [root(v) * noise_unit for v in (shared + comparator, comparator)]
     if model.noise_std is not None:
         given = jnp.asarray(model.noise_std, std.dtype)
         levels = [given, given * int(per_bit)]
     suspect = None
     if corrupt is not None:
-        suspect = usable & (corrupt > 0.5).reshape(system._channels, -1).any(0)
+        suspect = usable & (corrupt > 0.5).reshape(-1, len(system.lower) // system._channels).any(0)
     return Estimate(
         (join_parts(x) if system._complex_signal else x).reshape(model.shape),
         status,
         std.reshape(model.shape),
         jnp.where(usable, levels[0], jnp.inf),
         jnp.where(usable, levels[1], jnp.inf),
-        jnp.bool_(False) if graph.direction_only is None else graph.direction_only,
+        jnp.bool_(False),
         suspect,
         sweep.progress.steps,
     )
@@ -136,7 +154,9 @@ def _status(
     )
     contradicted = crossed & (not per_bit and not model.robust)
     if model.noise_std is not None:
-        contradicted |= evidence.contradicts_noise(sweep)
+        contradicted |= evidence.contradicts_noise(
+            sweep.predicted, sweep.measurements, sweep.factors.likelihood
+        )
     direction_only: Any = False if graph.direction_only is None else graph.direction_only
     unbounded = ~rows | moments.size_is_free | ~((lowers & uppers) | stated | direction_only)
     if system.ditherless is not None:
@@ -146,17 +166,15 @@ def _status(
     if isinstance(coupling := sweep.coupling, Factorised) and not coupling.first:
         unbounded |= direction_only & (coupling.rank() == 0)
     is_complete = model.prior._had_room(lesson_of(sweep, system, model, moments))
-    status = jnp.where(
-        sweep.progress.settled & is_complete, Status.CONVERGED.value, Status.MAX_STEPS.value
+    return status_of(
+        {
+            Status.INVALID_INPUT: ~model.is_valid(system),
+            Status.DIVERGED: ~jnp.isfinite(sweep.progress.change) & (lowers & uppers & rows),
+            Status.UNBOUNDED: unbounded,
+            Status.INFEASIBLE: contradicted,
+            Status.MAX_STEPS: ~(sweep.progress.settled & is_complete),
+        }
     )
-    for present, code in (
-        (contradicted, Status.INFEASIBLE),
-        (unbounded, Status.UNBOUNDED),
-        (~jnp.isfinite(sweep.progress.change) & (lowers & uppers & rows), Status.DIVERGED),
-        (~model.is_valid(system), Status.INVALID_INPUT),
-    ):
-        status = jnp.where(present, code.value, status)
-    return status.astype(jnp.int32)
 
 
 def _signal_root(sweep: Sweep, graph: Graph) -> Array | None:
@@ -164,7 +182,7 @@ def _signal_root(sweep: Sweep, graph: Graph) -> Array | None:
     return None if columns is None else jax.vmap(graph.linear_part, 1, 1)(columns)
 
 
-def _spare(sweep: Sweep) -> Any:
+def spare_variance(sweep: Sweep) -> Any:
     unknowns, data = sweep.unknowns, sweep.coupling.likelihood_terms()
     spare = sweep.factors.prior.overlooked(sweep.seen, unknowns, data)
     if sweep.wandering is None:
@@ -175,7 +193,7 @@ def _spare(sweep: Sweep) -> Any:
     return spare + jnp.where(sweep.progress.steps > FREE_SWEEPS, lax.stop_gradient(rivals), 0)
 
 
-def _variance(sweep: Sweep, graph: Graph, spare: Any) -> Array:
+def signal_variance(sweep: Sweep, graph: Graph, spare: Any) -> Array:
     if graph.basis is not None and (columns := _signal_root(sweep, graph)) is not None:
         return row_squares(columns)
     variance = sweep.coupling.variances(sweep.unknowns)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jorka._core.control import run_if
 from jorka._core.numerics import reciprocal, root, totals
-from jorka._recovery.beliefs import SIGNIFICANT, average
+from jorka._recovery.beliefs import SIGNIFICANT, Gaussian, Likelihood, Verdict, average
 from jorka._recovery.graph import Graph
 from jorka._recovery.iteration import Sweep
 from jorka._recovery.model import Model
@@ -55,12 +55,10 @@ def shows_signal(sweep: Sweep, system: System, model: Model) -> Array:
     return agreement > (limit - d) * lax.rsqrt(limit) * jnp.sqrt(square)
 
 
-def contradicts_noise(sweep: Sweep) -> Array:
+def contradicts_noise(predicted: Gaussian, verdict: Verdict, likelihood: Likelihood) -> Array:
     """Whether the residuals are significantly larger than the stated noise allows."""
-    spread = sweep.predicted.variance + sweep.factors.likelihood.report().variance
-    spread += sweep.factors.likelihood.floor
-    weights = jnp.abs(sweep.measurements.curvature) * spread
-    surprise, expected = totals(sweep.measurements.score**2 * spread, weights)
+    spread = predicted.variance + likelihood.report().variance + likelihood.floor
+    surprise, expected = totals(verdict.score**2 * spread, jnp.abs(verdict.curvature) * spread)
     freedom = jnp.maximum(expected, 1)
     return surprise > _MISFIT * freedom * chi_square_limit(freedom)
 

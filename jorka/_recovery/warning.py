@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from jax import Array
 
 from jorka._core import checks
 from jorka._recovery.beliefs import LEVEL
@@ -14,7 +15,7 @@ from jorka.priors._low_rank import LowRank
 
 
 class RecoveryWarning(RuntimeWarning):
-    """``recover`` ended with a status other than ``CONVERGED``, or had to guess what was meant."""
+    """An estimate ended with a status other than ``CONVERGED``, or its call was ambiguous."""
 
 
 class _UnitsWarning(RecoveryWarning, UserWarning):
@@ -38,6 +39,13 @@ def check_units(system: System, model: Model) -> None:
             "unit_norm=False needs something to fix the scale, as the thresholds are all zero; "
             "give noise_std above 0, or a prior such as gaussian(std=...), discrete or bounded."
         )
+
+
+def warn_of(call: str, status: Array, causes: dict[Status, str]) -> None:
+    """From a public function, if its ``status`` is known and has one of the ``causes``."""
+    if not checks.is_traced(status) and (known := Status(checks.on_host(status))) in causes:
+        message = f"{call} ended with {known.name}: {causes[known]}"
+        warnings.warn(message, RecoveryWarning, stacklevel=3)
 
 
 def warn_unless_converged(estimate: Estimate, system: System, model: Model) -> None:

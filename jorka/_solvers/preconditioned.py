@@ -110,7 +110,7 @@ class Preconditioned(Wrapper):
         A, size = system.A, self.sketch_size
         if isinstance(self.solver, ConjugateCimmino) and self.solver.normalize:
             # It sees rows at unit norm. Whitening others would let a few large ones set R.
-            A = _unit_rows(system)
+            A = _unit_rows(A)
         n, d = A.shape
         if size is not None and size < min(n, d):
             raise ValueError(f"sketch_size must be at least {d}, got {size}; {4 * d} works well.")
@@ -146,8 +146,9 @@ class _Diagonal(Operator):
         return self.gains * x
 
 
-def _unit_rows(system: System) -> Operator:
-    A, gains = system.A, reciprocal(system.row_norms)
+def _unit_rows(A: Operator) -> Operator:
+    # The system's own norms depend on its bounds, and would give each trial a copy of A.
+    gains = reciprocal(A.row_norms())
     return (
         Dense(A.matrix * gains[:, None]) if isinstance(A, Dense) else Product(_Diagonal(gains), A)
     )

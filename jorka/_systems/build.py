@@ -11,11 +11,11 @@ from jorka._core.arrays import as_array
 from jorka._core.numerics import is_complex, real_dtype, split_parts
 from jorka._core.sharding import jit_on_any_mesh
 from jorka._sampling import Bits
-from jorka._systems.faults import Fault, first_fault, raise_if_concrete
-from jorka._systems.reading import read_bits
+from jorka._systems.faults import Fault, first_fault, raise_if_concrete, review
+from jorka._systems.reading import read_bits, real_bits
 from jorka._systems.scales import without_stray_rows
 from jorka._systems.system import System
-from jorka._systems.tightening import Tally, add_sequences, empty_tally, real_bits, review
+from jorka._systems.tightening import Tally, add_sequences, empty_tally
 from jorka.operators import Operator
 from jorka.operators._convert import is_stored, with_precision, wrap
 from jorka.operators._real_form import real_form
@@ -115,12 +115,14 @@ def _from_bits(
     signs, thresholds = real_bits(signs, thresholds, dtype)
     tally = add_sequences(empty_tally(signs.shape[1], dtype), signs, thresholds)
     system, fault = _tallied(A, tally, real_signal)
-    bits = Bits(jnp.where(signs > 0, 1, -1).astype(jnp.int8), thresholds)
+    bits = Bits(
+        jnp.where(signs > 0, 1, -1).astype(jnp.int8), jnp.broadcast_to(thresholds, signs.shape)
+    )
     return system.replace(bits=bits), fault
 
 
 def _tallied(A: Operator, tally: Tally, real_signal: bool) -> tuple[System, Array]:
-    faults, ditherless = review(tally)
+    faults, ditherless = review(tally.seen)
     return _assemble(A, tally.lower, tally.upper, faults, ditherless, real_signal)
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._core import checks
+from jorka._core.numerics import totals
 
 
 class Fault(enum.IntEnum):
@@ -49,6 +50,44 @@ _MESSAGES = {
     ),
     Fault.CROSSED: "lower exceeds upper in some row; check the order of the arguments.",
 }
+
+
+_TRAITS = _NEGATIVE, _ZERO, _NOT_A_SIGN, _NAN, _BAD_THRESHOLD, _DITHERED = 1, 2, 4, 8, 16, 32
+
+
+def traits_of(signs: Array, thresholds: Array) -> Array:
+    """A mask of what each real bit is like. The masks of many bits are joined by ``|``."""
+    traits = {
+        _NEGATIVE: signs < 0,
+        _ZERO: signs == 0,
+        _NOT_A_SIGN: (jnp.abs(signs) != 1) & (signs != 0),
+        _NAN: jnp.isnan(signs),
+        _BAD_THRESHOLD: ~(jnp.where(signs > 0, thresholds, -thresholds) < jnp.inf),
+        _DITHERED: (thresholds != 0) & jnp.isfinite(thresholds),
+    }
+    seen = jnp.zeros(signs.shape, jnp.uint8)
+    for flag, present in traits.items():
+        seen |= present.astype(jnp.uint8) * flag
+    return seen
+
+
+def review(seen: Array) -> tuple[dict[Fault, Array], Array]:
+    """From a vector of such masks: the faults in the bits, and whether they are ditherless."""
+    counts = totals(*((seen & flag).astype(jnp.float32) for flag in _TRAITS))
+    negative, zero, not_a_sign, nan, bad_threshold, dithered = (count > 0 for count in counts)
+    faults = {
+        Fault.NAN_SIGNS: nan,
+        Fault.NOT_SIGNS: not_a_sign,
+        Fault.TIES: negative & zero,
+        Fault.THRESHOLDS: bad_threshold,
+    }
+    return faults, ~dithered
+
+
+def fault_in(signs: Array, thresholds: Array) -> Array:
+    """The first in real bits of any shape."""
+    traits = traits_of(signs, thresholds)
+    return first_fault(review(jnp.stack([(traits & flag).max() for flag in _TRAITS]))[0])
 
 
 def first_fault(found: dict[Fault, Array]) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.arrays import with_gaps
-from jorka._core.numerics import is_complex, real_dtype
+from jorka._core.numerics import is_complex, real_dtype, split_parts
 from jorka.operators import Operator
 from jorka.operators._real_part import has_two_channels
 
@@ -42,6 +42,16 @@ def read_bits(A: Operator, signs: Any, thresholds: Any, layout: str | None) -> t
     above = jnp.asarray(1 + 1j if is_complex(signs.dtype) else 1, signs.dtype)
     nothing = complex(-jnp.inf, -jnp.inf) if is_complex(thresholds.dtype) else -jnp.inf
     return jnp.where(lost, above, signs), jnp.where(lost, nothing, thresholds)
+
+
+def real_bits(signs: Array, thresholds: Array, dtype: jnp.dtype) -> tuple[Array, Array]:
+    """Real signs and thresholds, I then Q along the last axis. A real threshold serves both."""
+    thresholds = jnp.broadcast_to(thresholds, (len(thresholds), signs.shape[1]))
+    if is_complex(signs.dtype):
+        both = is_complex(thresholds.dtype)
+        thresholds = split_parts(thresholds) if both else jnp.tile(thresholds, (1, 2))
+        signs = split_parts(signs)
+    return signs.astype(jnp.int8) if signs.dtype == bool else signs, thresholds.astype(dtype)
 
 
 def _assumed_layout(shape: tuple[int, ...], n: int) -> str | None:

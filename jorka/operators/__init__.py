@@ -4,6 +4,7 @@ from jorka.operators._base import Operator
 from jorka.operators._convert import as_operator
 from jorka.operators._convolution import convolution
 from jorka.operators._function import from_function
+from jorka.operators._lifted import lifted
 from jorka.operators._product import compose, stack
 from jorka.operators._real_part import real_part
 from jorka.operators._transforms import (
@@ -24,6 +25,7 @@ __all__ = [
     "entry_sampling",
     "from_function",
     "identity",
+    "lifted",
     "real_part",
     "stack",
     "subsampled_dct",

@@ -14,7 +14,7 @@ from jax import Array
 from jorka._core import checks
 from jorka._core.control import any_trial, while_loop
 from jorka._core.implicit import differentiated_as
-from jorka._core.indexing import add_at, set_at, take
+from jorka._core.indexing import add_at, set_within, take
 from jorka._core.numerics import dot
 from jorka._core.pytree import PyTree, static
 from jorka.operators._base import Operator, Window
@@ -94,9 +94,12 @@ def _product(window: Any, x: Array) -> Array:
 
 
 def _plus(window: Window, x: Array, gains: tuple[Array, Array], box: Limits | None) -> Array:
-    columns = window.columns
-    x = add_at(x, columns, gains[0] * (window.values * gains[1]))
-    return x if box is None else set_at(x, columns, box.clip(take(x, columns), columns))
+    columns, changes = window.columns, gains[0] * (window.values * gains[1])
+    if box is None:
+        return add_at(x, columns, changes)
+    # A spare place may share its column with an entry, and must not overwrite it.
+    written = jnp.where(window.values == 0, len(x), columns)
+    return set_within(x, written, box.clip(take(x, columns) + changes, columns))
 
 
 def _has_tails(A: Any) -> bool:

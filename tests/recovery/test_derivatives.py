@@ -47,7 +47,7 @@ MODELS = {
     "discrete": (np.sign(DENSE) / 8, lambda p: priors.discrete(jnp.array([-1, 1 + p]) / 8), {}),
     "stationary": (np.cumsum(DENSE) / 3, lambda p: priors.stationary(), FREE),
     "total_variation": (STEPS, lambda p: priors.total_variation(16), {}),
-    "image": (STEPS, lambda p: priors.image((4, 4)), {}),
+    "image": (STEPS, lambda p: priors.image((4, 4)), {"tol": 1e-4}),
     "denoiser": (SPARSE, gate, FREE),
     "low_rank": (np.outer(DENSE[:4], DENSE[4:8]).ravel(), lambda p: priors.low_rank((4, 4)), {}),
     "a user's own": (DENSE, Shifted, PASSING),
@@ -70,8 +70,6 @@ def test_gradients_agree_with_finite_differences(name):
     data, rng = case(100, 16, 4, x=x, **{kind: 0.5}), np.random.default_rng(1)
     turn, shift = 0.3 * rng.normal(size=data.A.shape), 0.3 * rng.normal(size=100)
     weights = rng.normal(size=(4, 32))
-    # How far a denoiser is trusted scales its error bars, and may still drift when the mean rests.
-    weights[:, 16:] *= name != "image"
 
     def projections(p):
         stated = {"noise": "measurement", "noise_std": 0.5 + p[2], "tol": 1e-3} | options

@@ -8,7 +8,18 @@ import numpy as np
 import optax
 
 import jorka
-from jorka import adaptive, baselines, metrics, operators, priors, problems, rules, streams, theory
+from jorka import (
+    adaptive,
+    baselines,
+    metrics,
+    operators,
+    priors,
+    problems,
+    rules,
+    spectra,
+    streams,
+    theory,
+)
 from jorka import projections as onto
 
 N, D, M = 32, 4, 8
@@ -136,6 +147,26 @@ def completed(d):
     return jorka.recover_system(system, rank=1, shape=(4, 4), **options).x
 
 
+def statistics(d):
+    return (
+        spectra.covariance(d.signs[:3].T, 0 * d.thresholds[:3].T)[:2],
+        spectra.autocovariance(d.signs[0], lags=2)[:2],
+        spectra.power_spectrum(d.signs[0], size=4, rate=d.level)[:3],
+    )
+
+
+def tone(d):
+    signs = np.cos(np.arange(N, dtype=np.float32)) * (6 + d.level) > d.thresholds[0]
+    found = spectra.tones(signs, d.thresholds[0], count=1, level=d.level)
+    return found.frequencies, found.status
+
+
+def from_magnitudes(d):
+    thresholds = 4 * abs(d.thresholds)
+    signs = (d.y**2)[None] > thresholds
+    return abs(jorka.phase_retrieval(d.A, signs, thresholds, noise="measurement", tol=1e-3).x)
+
+
 def fed_back(d, **options):
     return adaptive.feedback(
         d.A, lambda key, t: d.y >= t, d.thresholds[0], d.key, rounds=2, **options
@@ -224,6 +255,7 @@ def transforms(d):
         operators.convolution(d.x[:2], D),
         operators.wavelet_basis(D, "haar", dtype=dtype),
         operators.real_part(operators.subsampled_fourier(D, dtype=dtype)),
+        operators.compose(operators.lifted(d.A[:, :2]), operators.identity(D, dtype=dtype)),
         operators.stack([operators.as_operator(d.A), d.A]),
     )
     return [products(A, d.x) for A in made]
@@ -291,6 +323,9 @@ CALLS = {
     "priors": stated,
     "posterior": asked,
     "completion": completed,
+    "statistics": statistics,
+    "tones": tone,
+    "phase_retrieval": from_magnitudes,
     "feedback": lambda d: fed_back(d, noise="measurement"),
     "feedback by a solver": lambda d: fed_back(d, solver=FAST),
     "propose": lambda d: adaptive.propose(*d.bits, d.key, solver=FAST).x,

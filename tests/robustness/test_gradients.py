@@ -81,7 +81,9 @@ def test_the_fast_solver_has_the_derivative_of_least_squares(shape, steps):
 def test_a_wide_matrix_has_the_derivative_of_its_balanced_shortest_solution(solver):
     def shortest(t):
         C = (A + t * dA)[:4]
-        sizes = np.linalg.norm(C, axis=0)
+        # Cimmino's method is preconditioned on rows of unit norm.
+        rows = np.linalg.norm(C, axis=1, keepdims=True) if solver.solver is FAST else 1
+        sizes = np.linalg.norm(C / rows, axis=0)
         return np.linalg.pinv(C / sizes) @ (NOISE + t * dB)[:4] / sizes
 
     slopes = derivatives(solver, 100, equations_at)

@@ -127,6 +127,6 @@ if __name__ == "__main__":
             try:
                 check(name, SETTINGS[setting], call, data(0), expected)
             except Exception:
-                print(f"{name}, under {setting}:\n{traceback.format_exc(-4)}", flush=True)
+                print(f"{name}, under {setting}:\n{traceback.format_exc(-7)}", flush=True)
         jax.clear_caches()
     programs.cleanup()

@@ -1,0 +1,51 @@
+"""The noise floor under a periodogram, and how high chance alone reaches above it."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jorka._core.numerics import reciprocal
+from jorka.spectra._times import Times
+
+# Of the logarithm of an exponential variable.
+_LOG_VARIANCE = math.pi**2 / 6
+
+
+class Floor(NamedTuple):
+    # At each bin, over its mean; and the variance of its logarithm.
+    shape: Array
+    doubt: Array
+
+
+def floor_of(residual: Array, times: Times) -> Floor:
+    """The log periodogram, smoothed: flat if BIC allows that, and else to past AIC's order.
+
+    In the logarithm, lines that have yet to be fitted count for little.
+    """
+    n, power = len(residual), times.periodogram(residual)
+    # Notches, where a tone was taken out, must not count for much either.
+    cepstrum = jnp.fft.rfft(jnp.log(power * reciprocal(power.mean()) + 1e-3))
+    most = min(math.isqrt(n) // 2, times.bins // 2)
+    squares = jnp.square(jnp.abs(cepstrum[1 : most + 1]) / times.bins) * n / _LOG_VARIANCE
+    strict, loose = (jnp.append(0, jnp.cumsum(squares - c)).argmax() for c in (math.log(n), 2))
+    # A term left out would let noise through where the floor is then too low.
+    order = jnp.where(strict > 0, jnp.minimum(loose + 2, most), 0)
+    kept = (np.arange(len(cepstrum)) <= order) & (np.arange(len(cepstrum)) > 0)
+    shape = jnp.exp(jnp.fft.irfft(jnp.where(kept, cepstrum, 0), times.bins))
+    return Floor(shape / shape.mean(), 2 * order.astype(shape.dtype) * _LOG_VARIANCE / n)
+
+
+def chance_gain(times: Times, parts: int, level: Array, has_decay: Array) -> Array:
+    """The log likelihood that noise lends its best tone with probability ``level``.
+
+    It is Davies' bound, which counts how often the periodogram rises through a height.
+    """
+    crossings = 2 * math.sqrt(math.pi) * parts * times.band * times.span * times.elapsed.std()
+    gain, power = -jnp.log(level), jnp.where(has_decay, 1, 0.5).astype(level.dtype)
+    for _ in range(4):
+        gain = jnp.log((1 + crossings * gain**power) / -jnp.log1p(-level))
+        gain = jnp.maximum(gain, 0.5)
+    return gain

@@ -1,0 +1,151 @@
+"""Each pair's correlation, ``sin(angle)``, by maximum likelihood given the two margins."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+
+from jorka._core.control import repeat_while
+from jorka._core.numerics import reciprocal
+from jorka._sampling import Bits
+from jorka.spectra._blocks import Blocks
+from jorka.spectra._margins import MOST_STEPS, SETTLED, Margins
+
+# Its sine is 1 in float32.
+_WIDEST = math.pi / 2 - 2e-4
+# Chances are right to about this; no bit is taken to be less likely.
+_LEAST_CHANCE = 2e-6
+_NODES = 14
+
+
+class Angles(NamedTuple):
+    values: Array
+    # Each block's share of their errors, the margins' included.
+    deviations: Array
+    information: Array
+    # A bracket around each maximum.
+    lowest: Array
+    highest: Array
+    move: Array
+    steps: Array
+
+
+class _Side(NamedTuple):
+    signs: Array
+    thresholds: Array
+    levels: Array
+    chances: Array
+
+
+def fit_angles(blocks: Blocks, margins: Margins) -> Angles:
+    """By Fisher's scoring. With zero thresholds and no bias, its first step is the arcsine law."""
+    dtype, (first, second, lag) = margins.values.dtype, blocks.pairs
+    is_trivial = (first == second) & (lag == 0)
+
+    def prepare(bits: Bits) -> _Side:
+        levels = jnp.clip(margins.levels(bits.thresholds), -8, 8)
+        return _Side(bits.signs.astype(dtype), bits.thresholds, levels, ndtr(levels))
+
+    def step(last: Angles) -> Angles:
+        normal = Quadrature.at(last.values[:, None])
+        scores, *sums = blocks.of_pairs(prepare, lambda *sides: _terms(*sides, normal))
+        information, *couplings = (part.sum(0) for part in sums)
+        score, inverse = scores.sum(0), reciprocal(information)
+        lowest = jnp.where(score > 0, last.values, last.lowest)
+        highest = jnp.where(score < 0, last.values, last.highest)
+        proposed = jnp.clip(last.values + score * inverse, -_WIDEST, _WIDEST)
+        # Scoring can swing from one end of the bracket to the other.
+        near = (proposed - last.values) / (highest - lowest) * jnp.sign(score) <= 0.75
+        values = jnp.where(near | (last.steps == 0), proposed, (lowest + highest) / 2)
+        values = jnp.where(is_trivial, last.values, values)
+        of_margins = (*margins.deviations[:, :, first], *margins.deviations[:, :, second])
+        scores -= sum(c[None] * d for c, d in zip(couplings, of_margins, strict=True))
+        move = (jnp.abs(values - last.values) * jnp.sqrt(information)).max()
+        deviations = scores * inverse[None]
+        return Angles(values, deviations, information, lowest, highest, move, last.steps + 1)
+
+    zero = jnp.zeros(len(lag), dtype)
+    start = Angles(
+        jnp.where(is_trivial, _WIDEST, zero),
+        jnp.zeros((blocks.count, len(lag)), dtype),
+        zero,
+        zero - _WIDEST,
+        zero + _WIDEST,
+        jnp.full((), jnp.inf, dtype),
+        jnp.int32(0),
+    )
+    return repeat_while(lambda a: (a.move > SETTLED) & (a.steps < MOST_STEPS), step, start)
+
+
+def _terms(left: _Side, right: _Side, normal: "Quadrature") -> tuple[Array, ...]:
+    """The score; its variance; and its covariance with each margin's scores."""
+    h, k, product = left.levels, right.levels, left.signs * right.signs
+    excess, slope = normal.excess(h, k)
+    both = left.chances * right.chances + excess
+    cells = both, left.chances - both, right.chances - both, 1 - left.chances - right.chances + both
+    both, only_left, only_right, neither = (1 / jnp.maximum(c, _LEAST_CHANCE) for c in cells)
+    seen = jnp.where(
+        left.signs > 0,
+        jnp.where(right.signs > 0, both, only_left),
+        jnp.where(right.signs > 0, only_right, neither),
+    )
+    weight = slope * product**2
+
+    def coupling(own: Array, other: Array, only_own: Array, only_other: Array) -> Array:
+        given = ndtr((other - normal.sine * own) * normal.inverse_cosine)
+        density = jnp.exp(-(own**2) / 2) / math.sqrt(2 * math.pi)
+        return weight * density * (given * (both + only_other) - (1 - given) * (only_own + neither))
+
+    of_left = coupling(h, k, only_left, only_right)
+    of_right = coupling(k, h, only_right, only_left)
+    return (
+        product * slope * seen,
+        weight * slope * (both + only_left + only_right + neither),
+        of_left,
+        -of_left * left.thresholds,
+        of_right,
+        -of_right * right.thresholds,
+    )
+
+
+class Quadrature(NamedTuple):
+    """For the bivariate normal distribution of correlation ``sin(angle)``.
+
+    Its slope in the angle is integrated over the logarithm of the distance to a right angle.
+    There it is smooth, however close the correlation comes to 1.
+    """
+
+    sine: Array
+    inverse_cosine: Array
+    # For each node, and last for the angle itself.
+    apart: Array
+    together: Array
+    weights: Array
+
+    @classmethod
+    def at(cls, angle: Array) -> "Quadrature":
+        nodes, weights = (
+            jnp.asarray(np.append(part, 1), angle.dtype).reshape(-1, *[1] * angle.ndim)
+            for part in np.polynomial.legendre.leggauss(_NODES)
+        )
+        half = jnp.log1p(-jnp.abs(angle[None]) / (math.pi / 2)) / 2
+        distances = math.pi / 2 * jnp.exp(half * (1 + nodes))
+        return cls(
+            jnp.sin(angle),
+            1 / jnp.cos(angle),
+            0.5 / jnp.sin(distances) ** 2,
+            1 / (1 + jnp.cos(distances)),
+            -jnp.sign(angle[None]) * half * weights * distances,
+        )
+
+    def excess(self, h: Array, k: Array) -> tuple[Array, Array]:
+        """``P(X < h, Y < k) - P(X < h) P(Y < k)``, and its slope in the angle."""
+        k = jnp.where(self.sine < 0, -k, k)
+        *inside, slope = (
+            jnp.exp(-apart * jnp.square(h - k) - together * (h * k)) / (2 * math.pi)
+            for apart, together in zip(self.apart, self.together, strict=True)
+        )
+        return sum(map(jnp.multiply, inside, self.weights), 0 * slope), slope

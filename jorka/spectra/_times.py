@@ -1,0 +1,101 @@
+"""Sampling times as places on a grid, so that one FFT searches all frequencies."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jorka._core import checks
+from jorka._core.arrays import as_array, on_host
+from jorka._core.numerics import is_complex
+from jorka._core.pytree import PyTree, static
+
+# Bins for each resolvable frequency; a peak between two of them loses 5% of its power.
+_OVERSAMPLING = 4
+# Slots for each cycle of the highest frequency, for irregular times; rounding to one loses 5% too.
+_SLOTS_A_CYCLE = 8
+_MOST_BINS = 2**26
+
+
+class Times(PyTree):
+    """Sample ``i`` is at ``step * (start + slots[i] + fractions[i])``."""
+
+    slots: Array
+    fractions: Array
+    step: Array
+    start: Array
+    # In slots; and the highest frequency to seek, in cycles a slot.
+    span: Array
+    band: Array
+    valid: Array
+    # A power of two.
+    bins: int = static()
+
+    @property
+    def elapsed(self) -> Array:
+        """From 0 to 1."""
+        return (self.slots.astype(self.span.dtype) + self.fractions) / self.span
+
+    def cycles(self, bins: Array) -> Array:
+        """The phase of each bin at each sample. Integers keep it exact in a long record."""
+        whole = bins.astype(jnp.uint32)[:, None] * self.slots.astype(jnp.uint32)[None]
+        whole, dtype = whole & np.uint32(self.bins - 1), self.span.dtype
+        return (
+            whole.astype(dtype) + bins.astype(dtype)[:, None] * self.fractions[None]
+        ) / self.bins
+
+    def periodogram(self, values: Array) -> Array:
+        gridded = jnp.zeros(self.bins, values.dtype).at[self.slots].add(values)
+        return jnp.square(jnp.abs(jnp.fft.fft(gridded)))
+
+
+def read_times(times: Any, n: int, max_frequency: Any, dtype: Any) -> Times:
+    """Times that are known are worked on in float64, since they may lie far from zero."""
+    if max_frequency is not None:
+        max_frequency = checks.positive("max_frequency", max_frequency)
+    is_traced = any(map(checks.is_traced, jax.tree.leaves((times, max_frequency))))
+    xp: Any = jnp if is_traced else np
+    times = np.arange(n) if times is None else times
+    times, missing = (as_array("times", times), None) if is_traced else on_host("times", times)
+    if times.shape != (n,) or is_complex(times.dtype) or missing is not None:
+        raise ValueError(
+            f"times must hold a real time for each of the {n} samples along the last axis of "
+            f"signs, with none missing; got {times.dtype} of shape {times.shape}."
+        )
+    # Integers may be too large for a float until the first is taken off.
+    with np.errstate(invalid="ignore"):
+        first, times = times.min(), (times - times.min()).astype(dtype if is_traced else float)
+    valid = xp.isfinite(times).all() & (times.max() > 0)
+    checks.require(valid, "times must be finite, and not all the same.")
+    step, band = _grid(xp, times, max_frequency)
+    places = times / step
+    slots, span = xp.round(places), places.max()
+    needed = max(64 * n, 2**14) if is_traced else _OVERSAMPLING * (round(span) + 1)
+    if needed > _MOST_BINS:
+        raise ValueError(
+            f"times would need a search of {needed:,} frequencies; lower max_frequency, or split "
+            "the record."
+        )
+    bins = 2 ** math.ceil(math.log2(needed))
+    valid &= (band > 0) & (2 * span < bins)
+    numbers = places - slots, step, xp.asarray(first, times.dtype) / step, span, band
+    numbers = tuple(jnp.asarray(part, dtype) for part in numbers)
+    return Times(jnp.asarray(slots, jnp.int32), *numbers, jnp.asarray(valid), bins)
+
+
+def _grid(xp: Any, times: Any, max_frequency: Any) -> tuple[Any, Any]:
+    """The lattice that the times lie on and its Nyquist band, or else a finer grid."""
+    span, gaps = times.max(), xp.diff(xp.sort(times))
+    gaps = xp.sort(xp.where(gaps > 0, gaps, xp.inf))
+    used = xp.isfinite(gaps)
+    lattice = span / xp.round(xp.where(used, gaps, 0) / gaps[0]).sum()
+    fits = xp.abs(times / lattice - xp.round(times / lattice)).max() < 0.05
+    if max_frequency is None:
+        # Irregular times have no Nyquist rate. That of their closest quarter is a generous one.
+        max_frequency = 0.5 / xp.where(fits, lattice, gaps[used.sum() // 4])
+    fits &= max_frequency * lattice < 0.501
+    step = xp.where(fits, lattice, 1 / (_SLOTS_A_CYCLE * max_frequency))
+    return step, xp.minimum(max_frequency * step, 0.5)

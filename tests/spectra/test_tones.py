@@ -1,0 +1,165 @@
+"""Tones, against a general optimiser and the Cramér-Rao bound."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize, signal, stats
+
+from jorka import RecoveryWarning, Status, spectra
+from tests.cases import error_db
+
+N = 512
+TIMES = np.arange(N)
+tones = functools.partial(spectra.tones, max_count=4)
+
+
+def complex_bits(y, noise, seed, dither=2.3, m=1):
+    rng = np.random.default_rng(seed)
+    thresholds = rng.uniform(-dither, dither, (m, len(y), 2)) @ [1, 1j]
+    gap = y + noise * rng.normal(size=(len(y), 2)) @ [1, 1j] - thresholds
+    return np.sign(gap.real) + 1j * np.sign(gap.imag), thresholds
+
+
+def real_bits(y, noise, seed=0, dither=2.0):
+    rng = np.random.default_rng(seed)
+    thresholds = rng.uniform(-dither, dither, len(y))
+    return y + noise * rng.normal(size=len(y)) > thresholds, thresholds
+
+
+def waveform(frequencies, amplitudes, times=TIMES):
+    return np.exp(2j * np.pi * np.outer(times, frequencies)) @ np.asarray(amplitudes)
+
+
+def rebuilt(found, times=TIMES):
+    logs = 2j * np.pi * np.outer(times, found.frequencies) - np.outer(
+        times - min(times), found.decays
+    )
+    return np.exp(logs) @ np.array(found.amplitudes)
+
+
+def test_three_tones_reach_the_bound():
+    frequencies, amplitudes = np.array([-0.2137, -0.2137 + 2.5 / N, 0.4991]), [1j, -0.8, 0.5]
+    y, each = waveform(frequencies, amplitudes), np.exp(2j * np.pi * np.outer(TIMES, frequencies))
+    slopes = np.c_[each, 1j * each, 2j * np.pi * TIMES[:, None] * each * amplitudes]
+    slopes, errors, bounds, scores = np.r_[slopes.real, slopes.imag], [], [], []
+    for seed in range(40):
+        signs, thresholds = complex_bits(y, 0.3, seed)
+        found, u = tones(signs, thresholds), (y - thresholds[0]) / 0.3
+        u = np.r_[u.real, u.imag]
+        weights = np.exp(2 * stats.norm.logpdf(u) - stats.norm.logcdf(u) - stats.norm.logcdf(-u))
+        bounds.append(
+            0.09 * np.trace(slopes.T @ slopes @ np.linalg.inv(slopes.T * weights @ slopes))
+        )
+        errors.append(np.sum(abs(found.signal - y) ** 2))
+        np.testing.assert_allclose(found.signal, rebuilt(found), atol=2e-3)
+        if found.count == 3:
+            scores.append((found.frequencies[:3] - frequencies) / found.frequency_std[:3])
+    assert len(scores) >= 37
+    assert np.mean(errors) < 1.25 * np.mean(bounds)
+    assert 0.8 < np.std(scores) < 1.15
+
+
+def test_it_is_the_maximum_of_the_likelihood():
+    signs, thresholds = real_bits(np.cos(0.7 * TIMES + 1) + 0.4, 0.6)
+    found = tones(signs, thresholds)
+
+    def loss(p):
+        y = p[0] * np.cos(p[1] * TIMES / N + p[2]) + p[3]
+        return -stats.norm.logcdf((2 * signs - 1) * (y - thresholds) / p[4]).sum()
+
+    best = optimize.minimize(loss, [1, 0.7 * N, 1, 0.4, 0.6]).x
+    amplitude, frequency = found.amplitudes[0], 2 * np.pi * N * found.frequencies[0]
+    numbers = abs(amplitude), frequency, np.angle(amplitude), found.offset, found.noise_std
+    np.testing.assert_allclose(numbers, best, atol=0.03)
+    assert (found.count, found.relative) == (1, False)
+    assert abs(abs(amplitude) - 1) < 3 * found.amplitude_std[0] < 0.35
+
+
+@pytest.mark.parametrize("poles", [[1], [1, -1.2, 0.6]], ids=["white", "coloured"])
+def test_noise_gives_tones_at_the_stated_level(poles):
+    noise = signal.lfilter([1], poles, np.random.default_rng(0).normal(size=(150, N)))
+    counts = [tones(x > 0, np.zeros(N), level=0.2).count for x in noise]
+    assert 0.1 < np.mean(np.array(counts) > 0) < 0.33
+
+
+def test_a_faint_tone_is_found_beside_louder_coloured_noise():
+    noise = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=N))
+    x = noise + 0.55 * np.cos(2 * np.pi * 0.4 * TIMES)
+    assert abs(np.fft.rfft(x)).argmax() < 40
+    found = tones(x > 0, np.zeros(N))
+    assert (found.count, found.relative) == (1, True)
+    assert abs(found.frequencies[0] - 0.4) < 3 * found.frequency_std[0]
+    assert found.noise_std**2 + np.mean(found.signal**2) == pytest.approx(1, abs=1e-4)
+
+
+def test_decaying_partials_are_fitted():
+    rng, k, times = np.random.default_rng(0), np.arange(1, 13), np.arange(1024)
+    rates = 2j * np.pi * 0.0313 * k - (1 + k / 6) / 1024
+    y = (np.exp(np.outer(times, rates)) @ (np.exp(6j * rng.random(12)) / k)).real
+    thresholds = rng.uniform(-2, 2, (24, 1024))
+    found = spectra.tones(y + 0.03 * rng.normal(size=1024) > thresholds, thresholds)
+    assert (found.count, error_db(found.signal, y) < -28) == (12, True)
+    np.testing.assert_allclose(found.decays[:3], -rates[:3].real, rtol=0.1)
+    np.testing.assert_allclose(rebuilt(found, times).real, found.signal, atol=2e-3)
+
+
+@pytest.mark.parametrize("kind", ["gaps", "irregular"])
+def test_given_times_are_in_any_units_and_order(kind):
+    rng = np.random.default_rng(0)
+    times = rng.choice(2000, N, replace=False) if kind == "gaps" else rng.uniform(0, N, N)
+    times = (times + 300) / 8000
+    bits = real_bits(waveform([3300], [1j], times).real, 0.3)
+    found, traced = tones(*bits, times=times), jax.jit(tones)(*bits, times=times)
+    assert found.count == traced.count == 1
+    for each in found, traced:
+        assert abs(each.frequencies[0] - 3300) < 3 * each.frequency_std[0] < 3
+        np.testing.assert_allclose(rebuilt(each, times).real, each.signal, atol=2e-3)
+
+
+def test_antennas_give_directions_with_either_kind_of_noise():
+    places, sines = np.arange(32) / 2, [-0.3, 0.62]
+    y = waveform(sines, [1, 0.7j], places)
+    shared = complex_bits(y, 0.2, 0, m=8)
+    own = [part.reshape(8, -1) for part in complex_bits(np.tile(y, 8), 0.4, 0)]
+    batch = jax.vmap(lambda *bits: tones(*bits, times=places))(*np.stack([shared, own], 1))
+    assert batch.count.tolist() == [2, 2]
+    assert (
+        abs(batch.frequencies[:, :2] - np.array([sines])) < 3 * batch.frequency_std[:, :2]
+    ).all()
+    np.testing.assert_allclose(batch.noise_std, [0.2, 0.4], rtol=0.4)
+
+
+def test_each_trial_has_its_own_status():
+    y = waveform([0.1013, 0.2371, 0.3119], [1, 0.8, 0.6]).real
+    (signs, thresholds), noise = real_bits(y, 0.2), real_bits(0 * y, 1.0)[0]
+    bits = [signs, signs, np.ones(N), y > 1e-4 * thresholds, noise]
+    levels = [thresholds, thresholds * np.nan, thresholds, 1e-4 * thresholds, thresholds]
+    batch = jax.vmap(functools.partial(tones, max_count=2))(np.array(bits), np.array(levels))
+    names = [Status(status).name for status in batch.status.tolist()]
+    assert names == ["MAX_STEPS", "INVALID_INPUT", "UNBOUNDED", "UNBOUNDED", "CONVERGED"]
+    assert batch.count.tolist() == [2, 0, 0, 2, 0]
+    assert np.isfinite(batch.signal).all()
+    np.testing.assert_allclose(batch.frequencies[::3], [[0.1013, 0.2371]] * 2, atol=3e-4)
+    np.testing.assert_allclose(
+        tones(signs, thresholds, count=2).frequencies, [0.1013, 0.2371], atol=3e-4
+    )
+    with pytest.warns(RecoveryWarning, match="told from noise"):
+        assert tones(noise, thresholds, count=2).count == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"count": 5}, "count must be at most 4"),
+        ({"count": "all"}, "count must be one of"),
+        ({"times": np.arange(5)}, "times must hold"),
+        ({"times": np.ones(16)}, "not all the same"),
+        ({"times": np.arange(16), "max_frequency": 1e9}, "lower max_frequency"),
+        ({"level": 2}, "level must"),
+    ],
+)
+def test_bad_input_is_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        spectra.tones(np.arange(16) % 2, **options)
