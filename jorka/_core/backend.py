@@ -26,6 +26,14 @@ def cheaply_if(flag: Array | None, compute: Callable[[], T], otherwise: T) -> T:
     return select(flag, compute(), otherwise)
 
 
+def materialised(vector: Array) -> Array:
+    """``vector``, computed once. On CPU a gather would compute an entry anew each time it reads it.
+
+    XLA fuses across an optimisation barrier there, but not across a scatter.
+    """
+    return vector.at[np.zeros(2, np.int32)].add(0) if is_cpu() else vector
+
+
 def in_place_if(flag: Array, update: Callable[[Array, Any], Array], x: Array, data: Any) -> Array:
     """``update(x, data)`` where ``flag`` holds. A ``cond`` would copy ``x`` even where it does not.
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jorka._core.backend import materialised
 from jorka._core.indexing import add_at, take
 from jorka._core.numerics import row_sums
 from jorka._core.pytree import PyTree, static
@@ -50,7 +51,7 @@ class Padded(PyTree):
         return cls(padded(values), padded(columns), row_of, n)
 
     def times(self, x: Array) -> Array:
-        return self._total(self.values * take(x, self.column_of))
+        return self._total(self.values * take(materialised(x), self.column_of))
 
     def squared_norms(self) -> Array:
         return self._total((self.values * self.values.conj()).real)

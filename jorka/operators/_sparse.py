@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jorka._core import checks
 from jorka._core.arrays import as_array
+from jorka._core.backend import materialised
 from jorka._core.control import run_if
 from jorka._core.indexing import take
 from jorka._core.numerics import reciprocal, root
@@ -51,12 +52,12 @@ class Sparse(Operator):
     def matvec(self, x: Array) -> Array:
         if self.copies is not None:
             return self.copies[0].times(x)
-        return self._sum_rows(self.values * take(x, self.column_of))
+        return self._sum_rows(self.values * take(materialised(x), self.column_of))
 
     def rmatvec(self, y: Array) -> Array:
         if self.copies is not None:
             return self.copies[1].times(y.conj()).conj()
-        terms = self.values.conj() * y[self.row_of]
+        terms = self.values.conj() * materialised(y)[self.row_of]
         return jax.ops.segment_sum(terms, self.column_of, self.columns)
 
     def row(self, index: Array) -> Array:

@@ -107,17 +107,21 @@ class Counted:
         self.count = listed.count
 
     def of_channels(self, terms: Terms) -> tuple[Array, ...]:
-        return tuple((self.signs * t[None]).sum(2) for t in terms(self._patterns([1, -1])))
+        return _weighted(self.signs, terms(self._patterns([1, -1])))
 
     def of_pairs(self, prepare: Callable[[Bits], Any], terms: Terms) -> tuple[Array, ...]:
         def side(signs: list[int], channels: np.ndarray) -> Any:
             return jax.tree.map(lambda part: part[channels], prepare(self._patterns(signs)))
 
         found = terms(side([1, 1, -1, -1], self.pairs.first), side([1, -1] * 2, self.pairs.second))
-        return tuple((self.cells * term[None]).sum(2) for term in found)
+        return _weighted(self.cells, found)
 
     def _patterns(self, signs: list[int]) -> Bits:
         return Bits(*jnp.broadcast_arrays(jnp.array([signs], jnp.int8), self.thresholds))
+
+
+def _weighted(counts: Array, terms: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(jnp.einsum("bkc,tkc->tbk", counts, jnp.stack(terms), precision="highest"))
 
 
 def _summed(terms: tuple[Array, ...]) -> tuple[Array, ...]:

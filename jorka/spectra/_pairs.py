@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jorka._core.control import repeat_while
+from jorka._core.control import repeat_while, scan
 from jorka._core.numerics import reciprocal
 from jorka._sampling import Bits
 from jorka.spectra._blocks import Blocks
@@ -144,8 +144,13 @@ class Quadrature(NamedTuple):
     def excess(self, h: Array, k: Array) -> tuple[Array, Array]:
         """``P(X < h, Y < k) - P(X < h) P(Y < k)``, and its slope in the angle."""
         k = jnp.where(self.sine < 0, -k, k)
-        *inside, slope = (
-            jnp.exp(-apart * jnp.square(h - k) - together * (h * k)) / (2 * math.pi)
-            for apart, together in zip(self.apart, self.together, strict=True)
-        )
-        return sum(map(jnp.multiply, inside, self.weights), 0 * slope), slope
+        gap, product = jnp.square(h - k), h * k
+
+        def slope(apart: Array, together: Array) -> Array:
+            return jnp.exp(-apart * gap - together * product) / (2 * math.pi)
+
+        def add(total: Array, node: tuple[Array, ...]) -> tuple[Array, None]:
+            return total + node[2] * slope(*node[:2]), None
+
+        inside = tuple(part[:-1] for part in (self.apart, self.together, self.weights))
+        return scan(add, jnp.zeros_like(gap), inside)[0], slope(self.apart[-1], self.together[-1])
