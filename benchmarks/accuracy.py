@@ -55,10 +55,10 @@ def table_of_experiments() -> list[Experiment]:
     )
     hsvt = baselines.hsvt(SHAPE, 2)
     return [
-        Experiment("`figure_1`", experiments.small_dense, 0, 300, block, None, {}),
+        Experiment("Figure 1", experiments.small_dense, 0, 300, block, None, {}),
         Experiment("dense", dense, 0, 40, block, None, {}),
         Experiment(
-            "`figure_2` (a)",
+            "Figure 3 (a)",
             lambda k: experiments.low_rank(k, 1800, 30, 0.1),
             0.1,
             12,
@@ -67,7 +67,7 @@ def table_of_experiments() -> list[Experiment]:
             rank,
         ),
         Experiment(
-            "`figure_2` (b)",
+            "Figure 3 (b)",
             lambda k: experiments.sparse(k, 500, 30, 10),
             0.1,
             60,
@@ -76,7 +76,7 @@ def table_of_experiments() -> list[Experiment]:
             {"sparsity": 10},
         ),
         Experiment(
-            "`figure_3` (a)",
+            "Figure 4 (a)",
             lambda k: experiments.low_rank(k, 3840, 1, 0),
             0,
             24,
@@ -85,7 +85,7 @@ def table_of_experiments() -> list[Experiment]:
             rank,
         ),
         Experiment(
-            "`figure_4` (a)",
+            "Figure 5 (a)",
             lambda k: experiments.sparse(k, 1423, 1, 15),
             0.1,
             60,
@@ -94,7 +94,7 @@ def table_of_experiments() -> list[Experiment]:
             {"sparsity": 15},
         ),
         Experiment(
-            "`figure_4` (b)",
+            "Figure 5 (b)",
             lambda k: experiments.ditherless(k, 1000, 0),
             0,
             40,

@@ -83,7 +83,7 @@ def figure_1(key: Array) -> dict[str, Array]:
     return {name: curve(solver) for name, solver in solvers.items()}
 
 
-def figure_2(trial: Trial) -> dict[str, Array]:
+def figure_3(trial: Trial) -> dict[str, Array]:
     """Adaptive thresholds get five restarted solves, so random ones get five times the steps."""
     adapted = jorka.adaptive.shrink_thresholds(
         jorka.block_skm(), trial.A, *trial.bits, trial.key, rounds=5, max_steps=STEPS // 2
@@ -94,15 +94,15 @@ def figure_2(trial: Trial) -> dict[str, Array]:
     }
 
 
-def figure_2a(key: Array, m: int) -> dict[str, Array]:
-    return figure_2(low_rank(key, 1800, m, 0.1))
+def figure_3a(key: Array, m: int) -> dict[str, Array]:
+    return figure_3(low_rank(key, 1800, m, 0.1))
 
 
-def figure_2b(key: Array, m: int) -> dict[str, Array]:
-    return figure_2(sparse(key, 500, m, 10))
+def figure_3b(key: Array, m: int) -> dict[str, Array]:
+    return figure_3(sparse(key, 500, m, 10))
 
 
-def figure_3a(key: Array, log2_oversampling: int) -> dict[str, Array]:
+def figure_4a(key: Array, log2_oversampling: int) -> dict[str, Array]:
     trial = low_rank(key, 60 * 2**log2_oversampling, 1, 0)
     return {
         "SVP-ORKA": trial.error(jorka.svp_orka(SHAPE, 2)),
@@ -110,14 +110,14 @@ def figure_3a(key: Array, log2_oversampling: int) -> dict[str, Array]:
     }
 
 
-def figure_3b(key: Array, oversampling: int) -> dict[str, Array]:
+def figure_4b(key: Array, oversampling: int) -> dict[str, Array]:
     trial = low_rank(key, 900 * oversampling, 1, 0.1, rank=1)
     # With noise there is no feasible point, and a fading step is what settles the iterate.
     inner = jorka.skm(100, relaxation=lambda count: 1 / (1 + count.astype(float) / 500))
     return {"factored ORKA": trial.error(jorka.factored_orka(SHAPE, 1, solver=inner), 2 * STEPS)}
 
 
-def figure_4(trial: Trial, sparsity: int, name: str, baseline: jorka.Solver) -> dict[str, Array]:
+def figure_5(trial: Trial, sparsity: int, name: str, baseline: jorka.Solver) -> dict[str, Array]:
     return {
         "HT-ORKA": trial.error(jorka.ht_orka(sparsity, extrapolation=1)),
         "ST-ORKA": trial.error(jorka.st_orka()),
@@ -125,10 +125,10 @@ def figure_4(trial: Trial, sparsity: int, name: str, baseline: jorka.Solver) -> 
     }
 
 
-def figure_4a(key: Array, oversampling: int) -> dict[str, Array]:
+def figure_5a(key: Array, oversampling: int) -> dict[str, Array]:
     n = round(oversampling * 15 * math.log(100 / 15))
-    return figure_4(sparse(key, n, 1, 15), 15, "dithered BIHT", baselines.dithered_biht(15))
+    return figure_5(sparse(key, n, 1, 15), 15, "dithered BIHT", baselines.dithered_biht(15))
 
 
-def figure_4b(key: Array, n: int) -> dict[str, Array]:
-    return figure_4(ditherless(key, n, 0.1), 25, "NBIHT", baselines.nbiht(25))
+def figure_5b(key: Array, n: int) -> dict[str, Array]:
+    return figure_5(ditherless(key, n, 0.1), 25, "NBIHT", baselines.nbiht(25))

@@ -28,24 +28,24 @@ class Panel(NamedTuple):
 
 _SEQUENCES = "m", "threshold sequences m", [1, 10, 20, 30]
 PANELS = {
-    "figure_2": [
-        Panel(experiments.figure_2a, "(a) 30 x 30, rank 2, n = 1,800", *_SEQUENCES, 24),
-        Panel(experiments.figure_2b, "(b) d = 100, s = 10, n = 500", *_SEQUENCES, 200),
-    ],
     "figure_3": [
+        Panel(experiments.figure_3a, "(a) 30 x 30, rank 2, n = 1,800", *_SEQUENCES, 24),
+        Panel(experiments.figure_3b, "(b) d = 100, s = 10, n = 500", *_SEQUENCES, 200),
+    ],
+    "figure_4": [
         Panel(
-            experiments.figure_3a,
+            experiments.figure_4a,
             "(a) rank 2, no noise",
             "log2_oversampling",
             "log2(n / 60)",
             [3, 4, 5, 6],
             48,
         ),
-        Panel(experiments.figure_3b, "(b) rank 1", "oversampling", "n / 900", [5, 10, 15, 20], 40),
+        Panel(experiments.figure_4b, "(b) rank 1", "oversampling", "n / 900", [5, 10, 15, 20], 40),
     ],
-    "figure_4": [
+    "figure_5": [
         Panel(
-            experiments.figure_4a,
+            experiments.figure_5a,
             "(a) d = 100, s = 15",
             "oversampling",
             "n / (s log(d / s))",
@@ -53,7 +53,7 @@ PANELS = {
             150,
         ),
         Panel(
-            experiments.figure_4b,
+            experiments.figure_5b,
             "(b) d = 256, s = 25, no dither",
             "n",
             "n",
@@ -79,7 +79,7 @@ def draw_figure_1(figure: Figure, trials: int | None, tiny: bool) -> None:
     print_table(f"figure_1, {trials} trials", ["NMSE (dB) after", "100 steps", "1,000 steps"], rows)
 
 
-def draw_figure_1n(figure: Figure, trials: int | None, tiny: bool) -> None:
+def draw_figure_2(figure: Figure, trials: int | None, tiny: bool) -> None:
     """For [[a, b], [b, c]] as ((a + c) / 2, (a - c) / 2, b), the nuclear ball is a cylinder."""
     x = np.array([0.25, 0.2, 0.1])
     matrix_key, dither_key = jax.random.split(jax.random.key(3))
@@ -143,7 +143,7 @@ def draw_panels(figure: Figure, name: str, trials: int | None, tiny: bool) -> No
 
 
 def main() -> None:
-    single = {"figure_1": draw_figure_1, "figure_1n": draw_figure_1n}
+    single = {"figure_1": draw_figure_1, "figure_2": draw_figure_2}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "figures", nargs="*", help=f"any of {', '.join(single | PANELS)}; default all"

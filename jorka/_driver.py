@@ -10,6 +10,7 @@ from jax import Array, lax
 from jorka._core import checks
 from jorka._core.arrays import as_array
 from jorka._core.control import any_trial, cond, scan, select, while_loop
+from jorka._core.display import result_text
 from jorka._core.keys import fold_each
 from jorka._core.numerics import is_complex
 from jorka._core.pytree import PyTree, as_pytree_function, static
@@ -37,6 +38,9 @@ class Solution(NamedTuple):
     steps: Array
     violation: Array
     history: Any
+
+    def __repr__(self) -> str:
+        return result_text(self)
 
 
 def solve(

@@ -7,6 +7,7 @@ from jax import Array
 
 from jorka import projections
 from jorka._core import checks
+from jorka._core.display import prints_as_call
 from jorka._core.numerics import norm, reciprocal
 from jorka._core.pytree import static
 from jorka._solvers.protocol import Pace, Solver, SplitSolver, State, check_system
@@ -24,6 +25,7 @@ from jorka._systems.system import (
 __all__ = ["biht", "dithered_biht", "hsvt", "nbiht"]
 
 
+@prints_as_call
 def biht(sparsity: int, *, step_size: Schedule | None = None) -> Solver:
     """Binary iterative hard thresholding, for ditherless signs ``r``.
 
@@ -34,11 +36,13 @@ def biht(sparsity: int, *, step_size: Schedule | None = None) -> Solver:
     return _biht(sparsity, step_size, dithered=False, normalised=False)
 
 
+@prints_as_call
 def nbiht(sparsity: int, *, step_size: Schedule | None = None) -> Solver:
     """Normalised :func:`biht`: the iterate returns to unit norm at every step."""
     return _biht(sparsity, step_size, dithered=False, normalised=True)
 
 
+@prints_as_call
 def dithered_biht(sparsity: int, *, step_size: Schedule | None = None) -> Solver:
     """:func:`biht` with ``sign(A x - thresholds)``, averaged over the sequences.
 
@@ -52,6 +56,7 @@ def dithered_biht(sparsity: int, *, step_size: Schedule | None = None) -> Solver
     return _biht(sparsity, step_size, dithered=True, normalised=False)
 
 
+@prints_as_call
 def hsvt(shape: tuple[int, int], rank: int) -> Solver:
     """Hard singular value thresholding: the best rank-``rank`` fit to the back-projected signs.
 

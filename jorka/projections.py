@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from jorka._core import checks
 from jorka._core.arrays import as_array
+from jorka._core.display import prints_as_call
 from jorka._core.numerics import as_inexact, is_complex, unit
 from jorka._core.pytree import PyTree, bind
 from jorka._core.sharding import gathered
@@ -45,21 +46,25 @@ Projection = Callable[[Any], Array]
 _Shape = tuple[int, int] | None
 
 
+@prints_as_call
 def hard_threshold(sparsity: int) -> Projection:
     """Keep the ``sparsity`` entries of largest size."""
     return _on_entries(_keep_largest, sparsity=checks.count("sparsity", sparsity))
 
 
+@prints_as_call
 def soft_threshold(threshold: Any) -> Projection:
     """Move every entry towards zero by ``threshold``."""
     return _on_entries(_shrink, checks.non_negative("threshold", threshold))
 
 
+@prints_as_call
 def l1_ball(radius: Any = 1.0) -> Projection:
     """The nearest point whose entries' sizes sum to at most ``radius``."""
     return _on_entries(_into_l1_ball, checks.positive("radius", radius))
 
 
+@prints_as_call
 def box(lower: Any, upper: Any) -> Projection:
     """Clip each entry. Bounds are scalars or one an entry, and may be infinite."""
     lower, upper = as_array("lower", lower), as_array("upper", upper)
@@ -77,46 +82,55 @@ class _Box(PyTree):
         return _on_entries(_into_box, self.lower, self.upper)(x)
 
 
+@prints_as_call
 def sphere(radius: Any = 1.0) -> Projection:
     """Scale to norm ``radius``. Zero, which has no direction, goes to equal entries."""
     return _on_entries(_onto_sphere, checks.positive("radius", radius))
 
 
+@prints_as_call
 def rank(shape: _Shape, rank: int) -> Projection:
     """Keep the ``rank`` largest singular values."""
     return _on_matrix(_truncate, shape, rank=checks.count("rank", rank))
 
 
+@prints_as_call
 def singular_value_threshold(shape: _Shape, threshold: Any) -> Projection:
     """Move every singular value towards zero by ``threshold``."""
     return _on_matrix(map_singular_values, shape, soft_threshold(threshold))
 
 
+@prints_as_call
 def nuclear_ball(shape: _Shape, radius: Any = 1.0) -> Projection:
     """The nearest matrix whose singular values sum to at most ``radius``."""
     return _on_matrix(map_singular_values, shape, l1_ball(radius))
 
 
+@prints_as_call
 def symmetric(shape: _Shape = None) -> Projection:
     """The nearest symmetric matrix; Hermitian if complex."""
     return _on_matrix(_hermitian_part, shape)
 
 
+@prints_as_call
 def bounded_eigenvalues(shape: _Shape, lower: Any = -np.inf, upper: Any = np.inf) -> Projection:
     """The nearest symmetric matrix with eigenvalues from ``lower`` to ``upper``."""
     return _on_matrix(_map_eigenvalues, shape, box(lower, upper))
 
 
+@prints_as_call
 def positive_semidefinite(shape: _Shape = None) -> Projection:
     """The nearest symmetric matrix without negative eigenvalues."""
     return bounded_eigenvalues(shape, lower=0.0)
 
 
+@prints_as_call
 def triangular(shape: _Shape = None, *, lower: bool = False) -> Projection:
     """Zero the entries below the diagonal, or with ``lower`` those above it."""
     return _on_matrix(_band, shape, lower=bool(lower), extra=0)
 
 
+@prints_as_call
 def hessenberg(shape: _Shape = None, *, lower: bool = False) -> Projection:
     """As :func:`triangular`, keeping one more diagonal."""
     return _on_matrix(_band, shape, lower=bool(lower), extra=1)

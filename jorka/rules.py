@@ -18,6 +18,7 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.control import run_if
+from jorka._core.display import prints_as_call
 from jorka._core.keys import batch_invariant
 from jorka._core.numerics import dot, peaks, reciprocal, root, totals
 from jorka._solvers.draws import Lottery, below, permuted, random_words
@@ -29,21 +30,25 @@ from jorka.operators._base import refuse_huge
 __all__ = ["blind", "cyclic", "farthest", "greedy", "lookahead", "shuffled", "uniform", "weighted"]
 
 
+@prints_as_call
 def cyclic() -> RowRule:
     """Each constraint in turn: Kaczmarz's own rule, and ART's."""
     return blind(_in_turn)
 
 
+@prints_as_call
 def shuffled() -> RowRule:
     """Each constraint once in every sweep, in a new random order."""
     return _Shuffled()
 
 
+@prints_as_call
 def uniform() -> RowRule:
     """Any constraint, with equal chances."""
     return blind(_at_random)
 
 
+@prints_as_call
 def weighted(weights: Any) -> RowRule:
     """A row with a chance in proportion to its weight, and any of its sequences.
 
@@ -54,11 +59,13 @@ def weighted(weights: Any) -> RowRule:
     return _Weighted(weights)
 
 
+@prints_as_call
 def farthest() -> RowRule:
     """The constraint that is farthest from the estimate: Motzkin's rule, by distance."""
     return FunctionRule(as_rule(_farthest))
 
 
+@prints_as_call
 def greedy(theta: Any = 0.5) -> RowRule:
     """Bai and Wu's relaxed greedy rule.
 
@@ -68,6 +75,7 @@ def greedy(theta: Any = 0.5) -> RowRule:
     return _Greedy(checks.probability("theta", theta))
 
 
+@prints_as_call
 def lookahead() -> RowRule:
     """The two rows, taken one after the other, whose squared moves have the largest sum.
 
@@ -76,6 +84,7 @@ def lookahead() -> RowRule:
     return _Lookahead()
 
 
+@prints_as_call
 def blind(rule: RowRule) -> RowRule:
     """Declare that your ``rule(state, key)`` never reads the estimate.
 

@@ -7,6 +7,7 @@ from typing import Any, Self, dataclass_transform
 
 import jax
 
+from jorka._core.display import brief, listing
 from jorka._core.fingerprint import fingerprint
 
 
@@ -20,8 +21,15 @@ class PyTree:
     """Base whose every subclass is a frozen dataclass and a registered pytree."""
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         jax.tree_util.register_dataclass(cls)
+
+    def __repr__(self) -> str:
+        if call := vars(self).get("_call"):
+            return str(call.written(brief))
+        fields = (field.name for field in dataclasses.fields(self))  # type: ignore[arg-type]
+        shown = {name: getattr(self, name) for name in fields if not name.startswith("_")}
+        return listing(type(self).__name__.lstrip("_"), shown)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
@@ -53,6 +61,9 @@ class Compiled:
 
     def __call__(self, *args: Any) -> Any:
         return self.value(*args)
+
+    def __repr__(self) -> str:
+        return brief(self.value)
 
     def __reduce__(self) -> Any:
         return Compiled, (self.value,)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jorka._core.control import run_if
+from jorka._core.display import result_text
 from jorka._core.numerics import dot, join_parts, norm, reciprocal, root, row_squares, totals
 from jorka._recovery import evidence
 from jorka._recovery.beliefs import Gaussian, average
@@ -46,6 +47,9 @@ class Estimate(NamedTuple):
     direction_only: Array
     suspect: Array | None
     steps: Array
+
+    def __repr__(self) -> str:
+        return result_text(self)
 
 
 class Moments(NamedTuple):

@@ -137,9 +137,7 @@ class _Run(NamedTuple):
 
 
 @jit_on_any_mesh(4, keep=32)
-def _retrieve(
-    sensing: System, bits: System, model: Model, wanted: Array, per_bit: bool
-) -> Estimate:
+def _retrieve(sensing: System, bits: System, model: Model, wanted: Any, per_bit: bool) -> Estimate:
     is_exact = choose_method(sensing, model, per_bit)[0] == "exact"
     graph, intensities = _graph(sensing, bits, model, is_exact, per_bit)
     valid = model.is_valid(sensing) & bits.valid
@@ -196,7 +194,7 @@ def _graph(
     row, square = (jnp.where(size > 0, size, 1) for size in (row, square))
     graph = graph_of(sensing, model, Units(row, root(square)), method, False)
     # As one column, the intensities are not taken for free unknowns that could mimic noise.
-    column = Rows.of(Dense(jnp.ones_like(intensities)[:, None]))
+    column = Rows.of(Dense(bits.row_norms[:, None]), norms=bits.row_norms)
     inner = likelihood_of(bits, model, Units(row, square), column, None, method, per_bit)
     shift = None if graph.shift is None else sensing.A.matvec(graph.shift) / row
     likelihood = Magnitudes.around(inner, intensities / square, shift, parts)

@@ -77,6 +77,9 @@ class Posterior(PyTree):
     _system: System
     _model: Model
 
+    def __repr__(self) -> str:
+        return f"Posterior(estimate={self.estimate!r})"
+
     def covariance(self) -> Array:
         """``E (x - mean) (x - mean)^H``, of the entries in C order. Refused above 2**27 entries."""
         size = self._one()._system.A.shape[1]

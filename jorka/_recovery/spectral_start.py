@@ -51,6 +51,6 @@ def spectral_start(A: Rows, intensities: Array, x: Array) -> Array:
         size = reciprocal(norm(following))
         return (size * following, size * x, reach), None
 
-    (x, *_), _ = scan(step, (x, jnp.zeros_like(x), jnp.zeros((), A.dtype)), length=_POWER_STEPS)
+    x = scan(step, (x, jnp.zeros_like(x), jnp.zeros((), A.dtype)), length=_POWER_STEPS)[0][0]
     # Of the two signs, this suits a prior that favours positive entries.
     return unit(columns * x) * jnp.where(totals(x)[0] < 0, -1, 1).astype(A.dtype)

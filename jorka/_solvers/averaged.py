@@ -6,12 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._core import checks
+from jorka._core.display import prints_as_call
 from jorka._core.pytree import static
 from jorka._solvers.protocol import Solver, as_solver, per_trial
 from jorka._solvers.wrapper import Wrapper, WrapperState
 from jorka._systems.system import System, on_sphere
 
 
+@prints_as_call
 def averaged(solver: Solver, burn_in: int) -> Solver:
     """The mean of the estimates that ``solver`` gives after its first ``burn_in`` steps.
 

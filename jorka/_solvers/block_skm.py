@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jorka._core import checks
+from jorka._core.display import prints_as_call
 from jorka._core.indexing import take
 from jorka._core.lapack import inverse_factor
 from jorka._core.numerics import dot, norm, peaks, reciprocal
@@ -25,6 +26,7 @@ RIDGE = 1e-3
 OVERSHOOT = 0.95
 
 
+@prints_as_call
 def block_skm(block_size: int | None = None, *, relaxation: Schedule = 1.0) -> Solver:
     """Block SKM: draw a threshold sequence and step on its most violated rows together.
 
@@ -34,7 +36,7 @@ def block_skm(block_size: int | None = None, *, relaxation: Schedule = 1.0) -> S
         w = max(G^-1 r, 0)
         x += gain * (w . r) / (w . G w) * B' w
 
-    If no weight is clipped this is the pseudoinverse step of the paper's ``algorithm_2``.
+    If no weight is clipped this is the pseudoinverse step of the paper's Algorithm 2.
     Non-negative weights combine the rows into an inequality that every feasible point satisfies,
     so with a gain below 2 the step never moves away from any of them. The gain is
     ``relaxation``, plus ``0.95 * min(relaxation, 2 - relaxation) / c`` when only

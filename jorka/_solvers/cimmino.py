@@ -9,6 +9,7 @@ from jax import Array, lax
 from jorka._core import checks
 from jorka._core.backend import cheaply_if, is_cpu
 from jorka._core.control import run_if, scan
+from jorka._core.display import prints_as_call
 from jorka._core.numerics import dot, norm, peaks, reciprocal, root, totals
 from jorka._core.pytree import static
 from jorka._solvers.protocol import Pace, Solver, SplitSolver, State
@@ -22,6 +23,7 @@ _REFRESH_EVERY = 32
 _MARGIN, _LEAST_MARGIN = 0.75, 1e-3
 
 
+@prints_as_call
 def conjugate_cimmino(*, normalize: bool = True) -> Solver:
     """Minimise the summed squared distances to all rows by nonlinear conjugate gradients.
 

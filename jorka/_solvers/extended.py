@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._core import checks
+from jorka._core.display import prints_as_call
 from jorka._core.indexing import take
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.rka import RKA
@@ -15,6 +16,7 @@ from jorka._systems.system import System
 from jorka.operators._transposed import transposed
 
 
+@prints_as_call
 def extended_kaczmarz() -> Solver:
     """The least-squares point of equations ``A x = b`` that may be inconsistent.
 

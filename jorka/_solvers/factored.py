@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jorka import projections
 from jorka._core import checks
+from jorka._core.display import prints_as_call
 from jorka._core.numerics import dot, norm, norms, reciprocal
 from jorka._core.pytree import static
 from jorka._core.spectral import orthonormal_basis
@@ -18,8 +19,9 @@ from jorka._solvers.wrapper import Wrapper, WrapperState
 from jorka._systems.system import System, to_iterate, to_signal
 
 
+@prints_as_call
 def factored_orka(shape: tuple[int, int], rank: int, *, solver: Solver | None = None) -> Solver:
-    """Factored ORKA, ``algorithm_200``: with ``X = L W'``, step on ``W``, then on ``L``.
+    """Factored ORKA, Algorithm 3: with ``X = L W'``, step on ``W``, then on ``L``.
 
     Each half takes the move ``D`` that ``solver`` (Block SKM by default) would make from ``X``,
     and makes the least change to ``X`` that goes as far along ``D`` with the other factor fixed.

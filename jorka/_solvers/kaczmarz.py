@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jorka._core.display import prints_as_call
 from jorka._core.pytree import PyTree, as_pytree_function
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.relaxation import Schedule, as_relaxation
@@ -15,6 +16,7 @@ from jorka._systems.system import System
 RowRule = Callable[[State, Array], Array]
 
 
+@prints_as_call
 def kaczmarz(rule: RowRule, *, relaxation: Schedule = 1.0) -> Solver:
     """Project, as :func:`rka` does, on the constraint that ``rule(state, key)`` names.
 

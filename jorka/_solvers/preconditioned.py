@@ -10,6 +10,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jorka._core import checks
 from jorka._core.control import run_if
+from jorka._core.display import prints_as_call
 from jorka._core.numerics import dot, norms, reciprocal
 from jorka._core.pytree import static
 from jorka._solvers.cimmino import ConjugateCimmino
@@ -33,6 +34,7 @@ from jorka.operators._dense import Dense
 from jorka.operators._product import Product
 
 
+@prints_as_call
 def preconditioned(
     solver: Solver, sketch_size: int | None = None, *, sketch: str = "sparse"
 ) -> Solver:
@@ -46,7 +48,7 @@ def preconditioned(
 
     Directions in which ``A`` is rank-deficient are left unscaled. For ``conjugate_cimmino``, ``R``
     is that of ``A`` with rows of unit norm. This is the paper's
-    ``algorithm_1`` and ``stprskm``, factoring ``A`` in place of ``P`` as ``theorem_2`` allows.
+    Algorithm 1 and Theorem 2, factoring ``A`` in place of ``P`` as Theorem 8 allows.
 
     >>> import jorka
     >>> system = jorka.equations([[1.0, 1.0], [1.0, 1.01]], [2.0, 2.01])
@@ -67,6 +69,7 @@ def _beneath_wrappers(solver: SplitSolver, size: int | None, kind: str) -> Split
     return Preconditioned(solver, size, kind)
 
 
+@prints_as_call
 def prskm(
     sample_size: int,
     sketch_size: int | None = None,
@@ -74,7 +77,7 @@ def prskm(
     sketch: str = "sparse",
     relaxation: Schedule = 1.0,
 ) -> Solver:
-    """PrSKM, the paper's ``algorithm_1``: :func:`skm` under :func:`preconditioned`."""
+    """PrSKM, the paper's Algorithm 1: :func:`skm` under :func:`preconditioned`."""
     return preconditioned(skm(sample_size, relaxation=relaxation), sketch_size, sketch=sketch)
 
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.control import run_if
+from jorka._core.display import prints_as_call
 from jorka._core.pytree import as_pytree_function, bind, static
 from jorka._solvers.either import Either
 from jorka._solvers.entries import with_margin
@@ -22,12 +23,13 @@ from jorka.projections import _Box
 Rule = Callable[[Array, Array, Array], Array]
 
 
+@prints_as_call
 def projected(solver: Solver, projection: Callable[[Array], Array], *, every: int = 1) -> Solver:
     """Follow every ``every``-th step of ``solver`` by ``x = projection(x)``.
 
     ``projection`` is any function of the estimate, such as those of ``jorka.projections``. It
     sees the user's coordinates even under a preconditioner, and ``state.x`` is always projected.
-    This is the scheme of the paper's ``Ea1``. On sparse rows, a single-row solver clips to a
+    This is the scheme of the paper's Lemma 6. On sparse rows, a single-row solver clips to a
     ``box`` only the entries that it moved.
 
     >>> import jax, jorka

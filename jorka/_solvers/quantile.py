@@ -7,6 +7,7 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.control import run_if
+from jorka._core.display import prints_as_call
 from jorka._core.pytree import static
 from jorka._core.selection import kth_smallest
 from jorka._solvers.draws import draw_distinct
@@ -20,6 +21,7 @@ _REFRESH_EVERY = 32
 _POLL_SIZE = 4096
 
 
+@prints_as_call
 def quantile_orka(
     quantile: Any = 0.2,
     side: str = "lower",
@@ -31,7 +33,7 @@ def quantile_orka(
 
     With ``side="lower"``, a step projects on the worst sampled violation that is at most the
     ``quantile`` of all violations: gross errors lie above it. With ``side="upper"``, the paper's
-    ``QRKA`` as printed, it projects only on a constraint whose distance ``|a . x - threshold|``
+    Section III-B as printed, it projects only on a constraint whose distance ``|a . x - threshold|``
     is at least that quantile of all distances, which favours the corrupted ones.
 
     The quantile comes from up to 4,096 constraints, every 32 steps, without sorting.

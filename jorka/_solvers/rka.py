@@ -4,6 +4,7 @@ from typing import Any
 
 from jax import Array
 
+from jorka._core.display import prints_as_call
 from jorka._solvers.draws import Lottery
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.relaxation import Schedule, as_relaxation
@@ -11,12 +12,13 @@ from jorka._solvers.row_action import RowInfo, SingleRow, look_up, residual_of
 from jorka._systems.system import System
 
 
+@prints_as_call
 def rka(*, relaxation: Schedule = 1.0) -> Solver:
     """Randomized Kaczmarz: project on one constraint, drawn by its squared norm.
 
     With ``r`` the amount by which ``a . x`` falls short of the drawn row's bounds,
     ``x += relaxation * r * a / |a|^2``. The info has ``sequence``, ``row`` and ``residual``.
-    This is ``eq:23`` of the paper.
+    This is equation 13 of the paper.
 
     >>> import jax, jorka
     >>> system = jorka.equations([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0])

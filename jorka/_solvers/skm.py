@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._core import checks
+from jorka._core.display import prints_as_call
 from jorka._core.indexing import take
 from jorka._core.pytree import static
 from jorka._solvers.draws import draw_distinct
@@ -17,11 +18,12 @@ from jorka._systems.system import System, constraint_count, shortfall
 from jorka.operators._short_rows import row_products
 
 
+@prints_as_call
 def skm(sample_size: int, *, relaxation: Schedule = 1.0) -> Solver:
     """Sampling Kaczmarz-Motzkin: project on the most violated of ``sample_size`` constraints.
 
     The update is that of :func:`rka`. A sample of every constraint gives Motzkin's method.
-    This is ``sec_SKM`` of the paper.
+    This is Section II-C of the paper.
 
     >>> import jorka
     >>> system = jorka.inequalities([[1.0, 0.0], [0.0, 1.0]], [1.0, 3.0])

@@ -7,6 +7,7 @@ from jax import Array
 
 from jorka import projections
 from jorka._core import checks
+from jorka._core.display import prints_as_call
 from jorka._core.numerics import norm
 from jorka._core.pytree import bind
 from jorka._solvers.block_skm import block_skm
@@ -19,6 +20,7 @@ _THRESHOLD_PER_MOVE, _FADING_STEPS = 3, 100
 _EXTRAPOLATION = 4.0
 
 
+@prints_as_call
 def ht_orka(
     sparsity: int,
     *,
@@ -26,7 +28,7 @@ def ht_orka(
     every: int | None = None,
     extrapolation: Any = None,
 ) -> Solver:
-    """HT-ORKA, the paper's ``kvm_30``: step, then keep the ``sparsity`` largest entries.
+    """HT-ORKA, the paper's equation 75: step, then keep the ``sparsity`` largest entries.
 
     Args:
         sparsity: The number of non-zeros.
@@ -51,10 +53,11 @@ def ht_orka(
     return _structured(rule, solver, every).replace(rows_between=1.5)
 
 
+@prints_as_call
 def st_orka(
     threshold: Schedule | None = None, *, solver: Solver | None = None, every: int | None = None
 ) -> Solver:
-    """ST-ORKA, the paper's ``St_21``: step, then move every entry towards zero by ``threshold``.
+    """ST-ORKA, the paper's equation 40: step, then move every entry towards zero by ``threshold``.
 
     A constant threshold biases the estimate. The default is a fixed share of how far the entries
     moved, in root mean square, since the last projection: it follows the data's scale and
@@ -67,10 +70,11 @@ def st_orka(
     return _structured(rule, solver, 1 if every is None else every)
 
 
+@prints_as_call
 def svp_orka(
     shape: tuple[int, int], rank: int, *, solver: Solver | None = None, every: int | None = None
 ) -> Solver:
-    """SVP-ORKA, the paper's ``St_20``: step, then keep the ``rank`` largest singular values.
+    """SVP-ORKA, the paper's equation 36: step, then keep the ``rank`` largest singular values.
 
     The estimate is the matrix of the given ``shape``, flattened in C order. ``solver`` and
     ``every`` are as in :func:`ht_orka`, so single-row steps do not each pay for an SVD.

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jorka._core.display import brief
+
 
 @dataclasses.dataclass(frozen=True)
 class SweepResult:
@@ -26,6 +28,12 @@ class SweepResult:
     def complete(self) -> bool:
         """Whether every trial finished."""
         return bool(self.done.all())
+
+    def __repr__(self) -> str:
+        done = f"{self.done.sum()} of {self.done.size} trials done"
+        return (
+            f"SweepResult({done},\n    grid={brief(self.grid)},\n    values={brief(self.values)})"
+        )
 
     def __getitem__(self, name: Any) -> Any:
         return self.values[name]

@@ -2,6 +2,8 @@
 
 import contextlib
 import itertools
+import operator
+import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
@@ -15,6 +17,8 @@ from jorka._core import checks
 from jorka._core.arrays import as_leaves
 from jorka._core.keys import batch_invariant
 from jorka._sweep.batches import Runner
+from jorka._sweep.checkpoint import Checkpoint
+from jorka._sweep.identity import call_of
 from jorka._sweep.result import SweepResult, assemble
 
 
@@ -30,6 +34,7 @@ def sweep(
     memory: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> SweepResult:
     """Run ``function(key, **parameters)`` for every point of ``grid`` and every trial.
 
@@ -52,6 +57,9 @@ def sweep(
             accelerator's memory, or 512 MiB on CPU.
         mesh: Devices to spread each batch over, on one host or several.
         progress: Show a progress bar.
+        checkpoint: A file in which each finished batch is saved, and from which the same call
+            resumes. ``trials``, ``batch_size`` and ``mesh`` may change. Another key, grid, shared
+            data or shape of the results is refused; a change to ``function`` cannot be seen.
 
     >>> def trial(key, d, gain):
     ...     return gain * jax.random.normal(key, (d,)).var()
@@ -75,15 +83,24 @@ def sweep(
     # Imported here because, in a notebook without widgets, importing it warns.
     from tqdm.auto import tqdm
 
-    finished: list[tuple[np.ndarray, Any]] = []
+    groups = list(_groups(function, axes, traced, trials))
+    saved = (
+        None if checkpoint is None else Checkpoint(checkpoint, call_of(common[0], axes, common[1]))
+    )
+    finished = [] if saved is None else _restored(saved, groups, common, trials)
+    done = np.concatenate([np.zeros(0, int), *(positions for positions, _ in finished)])
     total = trials * int(np.prod([len(values) for values in axes.values()]))
+    is_quiet = not progress or jax.process_index() > 0
     with (
-        tqdm(total=total, unit="trial", disable=not progress or jax.process_index() > 0) as bar,
+        tqdm(total=total, initial=len(done), unit="trial", disable=is_quiet) as bar,
         contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh),
     ):
         try:
-            for fixed, positions, jobs in _groups(axes, traced, trials):
-                runner = Runner(_as_trial(function, fixed), common, mesh)
+            for trial, positions, jobs in groups:
+                if not (left := ~np.isin(positions, done)).any():
+                    continue
+                positions, jobs = jax.tree.map(operator.itemgetter(left), (positions, jobs))
+                runner = Runner(trial, common, mesh)
                 size = runner.compile(jobs, len(positions), batch_size, memory)
                 for start in range(0, len(positions), size):
                     batch = positions[start : start + size]
@@ -91,6 +108,8 @@ def sweep(
                     if finished:
                         _check_alike(outputs, finished[0][1])
                     finished.append((batch, outputs))
+                    if saved is not None:
+                        saved.add(batch, trials, outputs)
                     bar.update(len(batch))
         except (KeyboardInterrupt, Exception) as error:
             if not finished and not isinstance(error, KeyboardInterrupt):
@@ -99,6 +118,20 @@ def sweep(
             message = f"sweep stopped after {kept} of {total} trials (see .done): {error!r}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
     return assemble(axes, trials, finished)
+
+
+def _restored(
+    saved: Checkpoint, groups: list[Any], common: Any, trials: int
+) -> list[tuple[np.ndarray, Any]]:
+    """Before anything runs, so that a refusal, or a path that cannot be written, costs nothing."""
+    finished: list[tuple[np.ndarray, Any]] = []
+    for trial, positions, jobs in groups:
+        if saved.has_any(points := positions // trials):
+            like = jax.eval_shape(trial, common, jax.tree.map(operator.itemgetter(0), jobs))
+            finished += saved.restored(points, trials, like)
+    if not saved.path.exists():
+        saved.write()
+    return finished
 
 
 def _read_grid(grid: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
@@ -121,9 +154,9 @@ def _are_floats(values: list[Any]) -> bool:
 
 
 def _groups(
-    axes: dict[str, list[Any]], traced: list[str], trials: int
-) -> Iterator[tuple[dict[str, Any], np.ndarray, Any]]:
-    """For each setting of the static parameters: it, its places in the result, and its jobs."""
+    function: Callable[..., Any], axes: dict[str, list[Any]], traced: list[str], trials: int
+) -> Iterator[tuple[Callable[[Any, Any], Any], np.ndarray, Any]]:
+    """For each setting of the static parameters: its trial, its places in the result, its jobs."""
     shape = (*map(len, axes.values()), trials)
     places = np.arange(np.prod(shape)).reshape(shape)
     looped = [name for name in axes if name not in traced]
@@ -137,7 +170,7 @@ def _groups(
             if name in traced
         }
         fixed = {name: axes[name][index] for name, index in chosen.items()}
-        yield fixed, positions, (numbers.astype(np.uint32), varying)
+        yield _as_trial(function, fixed), positions, (numbers.astype(np.uint32), varying)
 
 
 def _as_trial(function: Callable[..., Any], fixed: dict[str, Any]) -> Callable[[Any, Any], Any]:

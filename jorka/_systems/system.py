@@ -3,12 +3,14 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jorka._core.arrays import as_array
 from jorka._core.control import run_if
+from jorka._core.display import listing
 from jorka._core.indexing import take
-from jorka._core.numerics import is_complex, join_parts, reciprocal, split_parts, unit
+from jorka._core.numerics import is_complex, join_parts, like, reciprocal, split_parts, unit
 from jorka._core.pytree import PyTree, static
 from jorka._sampling import Bits
 from jorka._systems.scales import size_of_bounds
@@ -61,6 +63,20 @@ class System(PyTree):
     def unknowns(self) -> int:
         """The length of the signal."""
         return self.A.shape[1] // (2 if self._complex_signal else 1)
+
+    def __repr__(self) -> str:
+        if not hasattr(self.lower, "shape"):
+            return super().__repr__()
+        *trials, rows = self.lower.shape
+        sizes = {"measurements": rows // self._channels, "unknowns": self.unknowns}
+        fields: dict[str, Any] = {"trials": tuple(trials)} if trials else {}
+        fields |= sizes | {"sequences": self.sequences}
+        fields["dtype"] = like(
+            np.complex64 if self._complex_signal else float, self.lower.dtype
+        ).name
+        if self.ditherless is not None:
+            fields["ditherless"] = self.ditherless
+        return listing("System", fields)
 
     def tighten(self) -> "System":
         """The same polyhedron with one interval a row, so that no cost depends on ``m``."""

@@ -11,6 +11,7 @@ from jax import Array
 from jorka._core import checks
 from jorka._core.arrays import as_array
 from jorka._core.control import run_if, scan
+from jorka._core.display import result_text
 from jorka._core.numerics import as_inexact, is_complex
 from jorka._core.pytree import PyTree
 from jorka._core.selection import kth_smallest
@@ -33,6 +34,9 @@ class Proposal(NamedTuple):
     thresholds: Array
     x: Array
     status: Array
+
+    def __repr__(self) -> str:
+        return result_text(self)
 
 
 def propose(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jorka._core.display import result_text
 from jorka._core.numerics import join_parts
 from jorka._systems.system import System, to_iterate, to_signal
 
@@ -27,6 +28,9 @@ class Adapted(NamedTuple):
     history: Array
     signs: Array
     thresholds: Array
+
+    def __repr__(self) -> str:
+        return result_text(self)
 
 
 def zero_signal(system: System) -> Array:

@@ -35,7 +35,7 @@ def shrink_thresholds(
     layout: str | None = None,
     real_signal: bool = False,
 ) -> Adapted:
-    """The paper's ``algorithm_20``: solve, then move each threshold halfway to ``A x``.
+    """The paper's Algorithm 4: solve, then move each threshold halfway to ``A x``.
 
     The signs are kept, so no information is added and the error hardly changes; :func:`feedback`
     samples again and does gain. It stops after ``rounds``, or once the sequences' thresholds move

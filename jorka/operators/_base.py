@@ -17,6 +17,8 @@ from jorka._core.varying import in_shard_map, vary, varying_axes
 
 DENSE_LIMIT = 2**27
 _PROBES = 16
+# Exact norms cost a product for each row; past this many entries they are estimated.
+_EXACT_NORMS_LIMIT = 2**26
 
 
 def refuse_huge(what: str, shape: tuple[int, ...], dtype: Any, alternative: str) -> None:
@@ -119,6 +121,13 @@ class Operator(PyTree):
         """The row's entries from number ``offset`` on."""
         raise NotImplementedError
 
+    def __repr__(self) -> str:
+        try:
+            return f"{type(self).__name__}(shape={self.shape}, dtype={np.dtype(self.dtype)})"
+        except (AttributeError, NotImplementedError, TypeError):
+            # A pytree may hold anything in place of its arrays, such as the axes for vmap.
+            return super().__repr__()
+
     def __matmul__(self, x: Any) -> Array:
         x = as_array("x", x)
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
@@ -130,6 +139,16 @@ class Operator(PyTree):
             return jax.lax.complex(self @ x.real, self @ x.imag)
         x = x.astype(self.dtype)
         return self.matvec(x) if x.ndim == 1 else jax.vmap(self.matvec, 1, 1)(x)
+
+
+def exact_norms_affordable(operator: Operator) -> bool:
+    return operator.shape[0] * max(operator.shape) <= _EXACT_NORMS_LIMIT
+
+
+@jit_on_any_mesh(keep=64)
+def norms_row_by_row(operator: Operator) -> Array:
+    n = operator.shape[0]
+    return jax.lax.map(lambda i: norm(operator.row(i)), jnp.arange(n), batch_size=min(n, 32))
 
 
 @jit_on_any_mesh(keep=64)

@@ -5,14 +5,16 @@ from typing import Any
 from jorka._core.numerics import like
 from jorka.operators._base import Operator
 from jorka.operators._dense import Dense, dense
+from jorka.operators._foreign import foreign, matrix_inside
 from jorka.operators._sparse import Sparse, is_sparse, sparse
 
 
 def as_operator(A: Any) -> Operator:
-    """Wrap an array, a SciPy sparse matrix or a JAX ``BCOO``; an operator passes through.
+    """Wrap an array, a sparse matrix or another library's operator; jorka's own passes through.
 
-    A sparse matrix is never made dense. Convert a SciPy matrix before passing it to a jitted
-    function: the operator is a pytree, and the SciPy matrix is not.
+    A sparse matrix is never made dense. Lineax's and other operators written in JAX are compiled
+    in; SciPy's and PyLops' run on the host. Convert SciPy's and PyLops' objects before passing
+    them to a jitted function: the result is a pytree, and they are not.
 
     >>> as_operator([[1, 2], [3, 4]]) @ [1, 1]
     Array([3., 7.], dtype=float32)
@@ -24,6 +26,9 @@ def as_operator(A: Any) -> Operator:
 def wrap(A: Any, name: str) -> Operator:
     if isinstance(A, Operator):
         return A
+    A = matrix_inside(A)
+    if (operator := foreign(A, name)) is not None:
+        return operator
     if callable(A):
         raise TypeError(f"{name} is a function; wrap it with jorka.operators.from_function.")
     return sparse(A, name) if is_sparse(A) else dense(A, name)

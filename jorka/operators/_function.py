@@ -17,8 +17,7 @@ from jorka._core.numerics import is_complex, like, norm, real_dtype
 from jorka._core.pytree import Compiled, as_pytree_function, static
 from jorka._core.sharding import jit_on_any_mesh
 from jorka._core.staging import reads_traced_values, staged
-from jorka.operators._base import Operator
-from jorka.operators._product import exact_norms_affordable, norms_row_by_row
+from jorka.operators._base import Operator, exact_norms_affordable, norms_row_by_row
 
 
 class Function(Operator):

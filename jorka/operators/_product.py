@@ -7,24 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._core.numerics import is_complex, norm, real_dtype
-from jorka._core.sharding import jit_on_any_mesh
-from jorka.operators._base import Operator
+from jorka._core.numerics import is_complex, real_dtype
+from jorka.operators._base import Operator, exact_norms_affordable, norms_row_by_row
 from jorka.operators._convert import as_operator
 from jorka.operators._real_part import RealPart
-
-# Exact norms cost a product for each row; past this many entries they are estimated.
-_EXACT_NORMS_LIMIT = 2**26
-
-
-def exact_norms_affordable(operator: Operator) -> bool:
-    return operator.shape[0] * max(operator.shape) <= _EXACT_NORMS_LIMIT
-
-
-@jit_on_any_mesh(keep=64)
-def norms_row_by_row(operator: Operator) -> Array:
-    n = operator.shape[0]
-    return lax.map(lambda i: norm(operator.row(i)), jnp.arange(n), batch_size=min(n, 32))
 
 
 def _apply(product: Any, dtype: Any, x: Array) -> Array:

@@ -8,9 +8,8 @@ from jax import Array
 
 from jorka._core.numerics import is_complex, join_parts, real_dtype, split_parts
 from jorka._core.pytree import static
-from jorka.operators._base import Operator, Window
+from jorka.operators._base import Operator, Window, exact_norms_affordable, norms_row_by_row
 from jorka.operators._dense import Dense
-from jorka.operators._product import exact_norms_affordable, norms_row_by_row
 from jorka.operators._real_part import RealPart
 
 

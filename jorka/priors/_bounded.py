@@ -8,6 +8,7 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.arrays import as_array
+from jorka._core.display import prints_as_call
 from jorka._core.numerics import as_inexact, norm, totals
 from jorka._core.pytree import PyTree
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict
@@ -17,6 +18,7 @@ from jorka._recovery.units import clipped
 from jorka.priors._base import Prior, check_entries
 
 
+@prints_as_call
 def bounded(lower: Any, upper: Any) -> Prior:
     """A signal with ``lower <= x <= upper``: scalars or one for each entry, and may be infinite.
 

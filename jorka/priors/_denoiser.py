@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jorka._core import checks
+from jorka._core.display import prints_as_call
 from jorka._core.keys import own_key, random_signs
 from jorka._core.numerics import join_parts, root
 from jorka._core.pytree import Compiled, as_pytree_function, bind, static
@@ -23,6 +24,7 @@ _PROBE = 0.2
 _CHANCE_FAVOUR = 1.25
 
 
+@prints_as_call
 def denoiser(
     function: Callable[[Array, Array], Array], shape: int | tuple[int, ...] | None = None
 ) -> Prior:

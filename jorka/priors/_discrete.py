@@ -9,6 +9,7 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.arrays import as_array
+from jorka._core.display import prints_as_call
 from jorka._core.numerics import as_inexact, norm, totals
 from jorka._recovery.beliefs import Factor, Gaussian, Quadratic, Verdict
 from jorka._recovery.factors import log_normal
@@ -16,6 +17,7 @@ from jorka._recovery.terms import Setting, Terms, from_user
 from jorka.priors._base import Prior, check_real_unless
 
 
+@prints_as_call
 def discrete(values: Any) -> Prior:
     """Entries drawn evenly from ``values``, real or complex. A repeated value is more likely.
 

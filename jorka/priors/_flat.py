@@ -5,6 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
+from jorka._core.display import prints_as_call
 from jorka._recovery.beliefs import Gaussian
 from jorka._recovery.factors import Normal
 from jorka._recovery.terms import Setting, Terms
@@ -14,6 +15,7 @@ from jorka.priors._base import Prior
 _VAGUE = 1e6
 
 
+@prints_as_call
 def flat() -> Prior:
     """Anything: probit or interval regression. No linear change of the unknowns changes the fit.
 

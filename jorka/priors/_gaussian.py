@@ -9,6 +9,7 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.arrays import as_array
+from jorka._core.display import prints_as_call
 from jorka._core.numerics import as_inexact, dot, norm, norms, reciprocal, totals
 from jorka._recovery.beliefs import SIGNIFICANT, Factor, Gaussian, Verdict
 from jorka._recovery.factors import (
@@ -25,6 +26,7 @@ from jorka.operators._real_form import real_form
 from jorka.priors._base import Prior, check_entries, check_real_unless
 
 
+@prints_as_call
 def gaussian(mean: Any = None, std: Any = None, *, covariance: Any = None) -> Prior:
     """A normal signal. A ``mean`` or ``std`` that is ``None`` is learned, as one for all entries.
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jorka._core import checks
 from jorka._core.control import scan
+from jorka._core.display import prints_as_call
 from jorka._core.numerics import dot
 from jorka._core.pytree import bind
 from jorka._recovery.factors import Box
@@ -25,6 +26,7 @@ _OFFSETS = np.array([(i, j) for i in range(_SIDE) for j in range(i % 2, _SIDE, 2
 _THRESHOLD = 2.7
 
 
+@prints_as_call
 def image(shape: tuple[int, ...], *, lower: Any = None, upper: Any = None) -> Prior:
     """A natural image of shape ``(rows, columns)``, or with a last axis of colours.
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jorka._core import checks
+from jorka._core.display import prints_as_call
 from jorka._core.pytree import static
 from jorka._recovery.beliefs import Gaussian
 from jorka._recovery.couplings.factorised import Factorised, SeenEntries
@@ -21,6 +22,7 @@ from jorka.priors._shrinker import Shrinker
 _SPARE = 4
 
 
+@prints_as_call
 def low_rank(
     shape: tuple[int, int], rank: int | str = "auto", *, biases: bool = False, max_rank: int = 12
 ) -> Prior:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jorka._core import checks
 from jorka._core.arrays import as_array
 from jorka._core.control import scan
+from jorka._core.display import prints_as_call
 from jorka._core.numerics import dot, norm, root
 from jorka._core.pytree import static
 from jorka._recovery.beliefs import Factor, Gaussian, Quadratic, Verdict
@@ -30,6 +31,7 @@ from jorka.priors._supports import squared_error
 _WEIGHT_STEPS = {"exact": 10}
 
 
+@prints_as_call
 def sparse(sparsity: int | str = "auto", *, groups: Any = None, nonnegative: bool = False) -> Prior:
     """A signal that is mostly zero. The posterior mean is nearly, not exactly, sparse.
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.control import scan
+from jorka._core.display import prints_as_call
 from jorka._core.numerics import totals
 from jorka._core.pytree import static
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict, average
@@ -25,6 +26,7 @@ from jorka.priors._base import Prior
 _GROWTH, _NARROWEST = 0.25, 4
 
 
+@prints_as_call
 def stationary(shape: int | tuple[int, ...] | None = None) -> Prior:
     """A signal that is correlated in time or space, with a learned mean and spectrum.
 

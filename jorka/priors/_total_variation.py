@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jorka._core import checks
+from jorka._core.display import prints_as_call
 from jorka._core.numerics import totals
 from jorka._core.pytree import static
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict
@@ -25,6 +26,7 @@ _VARIANCES = 3.0 ** np.arange(-4, 9)
 _TAIL = 0.4
 
 
+@prints_as_call
 def total_variation(shape: int | tuple[int, ...], *, lower: Any = None, upper: Any = None) -> Prior:
     """A piecewise smooth signal or image: its gradient has heavy tails and a learned scale.
 

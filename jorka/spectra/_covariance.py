@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jorka._core.display import result_text
 from jorka._core.numerics import dot, reciprocal, root
 from jorka._core.sharding import jit_on_any_mesh
 from jorka._recovery.warning import warn_of
@@ -28,6 +29,9 @@ class Covariance(NamedTuple):
     std: Array
     correlation_only: Array
     status: Array
+
+    def __repr__(self) -> str:
+        return result_text(self)
 
 
 def covariance(signs: Any, thresholds: Any = 0.0) -> Covariance:
@@ -58,7 +62,7 @@ def _covariance(capture: Capture) -> Covariance:
     channels, parts = len(capture.units), capture.parts
     first, second = np.triu_indices(channels)
     rows, correlation_only, status = moments_of(capture, Pairs(first, second, 0 * first))
-    places = np.zeros((channels, channels), np.int32)
+    places: Any = np.zeros((channels, channels), np.int32)
     places[first, second] = places[second, first] = np.arange(len(first))
     places = places.reshape(parts, -1, parts, channels // parts).swapaxes(1, 2)
     matrices = joined_parts(jnp.moveaxis(rows[:, places], 0, 2))

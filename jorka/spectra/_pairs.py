@@ -51,7 +51,7 @@ def fit_angles(blocks: Blocks, margins: Margins) -> Angles:
 
     def step(last: Angles) -> Angles:
         normal = Quadrature.at(last.values[:, None])
-        scores, *sums = blocks.of_pairs(prepare, lambda *sides: _terms(*sides, normal))
+        scores, *sums = blocks.of_pairs(prepare, lambda left, right: _terms(left, right, normal))
         information, *couplings = (part.sum(0) for part in sums)
         score, inverse = scores.sum(0), reciprocal(information)
         lowest = jnp.where(score > 0, last.values, last.lowest)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -169,16 +170,14 @@ def _prior(model: Model, record: Record) -> tuple[Array, Array, Array]:
     It stands for the volume of the fits that are as good. So noiseless bits, which very many fit
     perfectly, give a central one and the noise level at which the thresholds blur it.
     """
-    flat, nothing = ravel_pytree(model.values)[0], jnp.zeros_like(model.values.real)
-    one = jnp.ones((), flat.dtype)
-    grows = Parameters(
-        one * record.is_dithered.astype(flat.dtype), one, 1 + nothing, 1 + nothing, nothing, nothing
-    )
-    grows = ravel_pytree(grows)[0]
+    flat, places = ravel_pytree(model.values)[0], len(model.used)
+
+    def for_each(*values: float) -> Array:
+        return jnp.asarray(np.repeat(values, [1, 1, *[places] * 4]), flat.dtype)
+
+    grows = for_each(1, 1, 1, 1, 0, 0).at[0].set(record.is_dithered.astype(flat.dtype))
     count, square = free_in(model, record).sum(dtype=flat.dtype), dot(grows * flat, flat)
     ridge = grows * jnp.maximum(count, 1) / (1 + square)
     # A tone too faint to steer moves by about a cycle, or ten nepers, at most.
-    steadying = ravel_pytree(
-        Parameters(0 * one, 0 * one, nothing, nothing, 1 + nothing, 0.01 + nothing)
-    )[0]
+    steadying = for_each(0, 0, 0, 0, 1, 0.01)
     return -count / 2 * jnp.log1p(square), -ridge * flat, ridge + steadying

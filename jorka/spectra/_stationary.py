@@ -8,6 +8,7 @@ from jax import Array
 
 from jorka._core import checks
 from jorka._core.control import scan
+from jorka._core.display import result_text
 from jorka._core.numerics import is_complex, reciprocal
 from jorka._core.sharding import jit_on_any_mesh
 from jorka._recovery.warning import warn_of
@@ -35,6 +36,9 @@ class Autocovariance(NamedTuple):
     correlation_only: Array
     status: Array
 
+    def __repr__(self) -> str:
+        return result_text(self)
+
 
 class PowerSpectrum(NamedTuple):
     """The result of :func:`power_spectrum`.
@@ -52,6 +56,9 @@ class PowerSpectrum(NamedTuple):
     std: Array
     correlation_only: Array
     status: Array
+
+    def __repr__(self) -> str:
+        return result_text(self)
 
 
 def autocovariance(signs: Any, thresholds: Any = 0.0, *, lags: int) -> Autocovariance:

@@ -82,8 +82,9 @@ def read_times(times: Any, n: int, max_frequency: Any, dtype: Any) -> Times:
     bins = 2 ** math.ceil(math.log2(needed))
     valid &= (band > 0) & (2 * span < bins)
     numbers = places - slots, step, xp.asarray(first, times.dtype) / step, span, band
-    numbers = tuple(jnp.asarray(part, dtype) for part in numbers)
-    return Times(jnp.asarray(slots, jnp.int32), *numbers, jnp.asarray(valid), bins)
+    fractions, step, start, span, band = (jnp.asarray(part, dtype) for part in numbers)
+    slots, valid = jnp.asarray(slots, jnp.int32), jnp.asarray(valid)
+    return Times(slots, fractions, step, start, span, band, valid, bins)
 
 
 def _grid(xp: Any, times: Any, max_frequency: Any) -> tuple[Any, Any]:

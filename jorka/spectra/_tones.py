@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from jorka._core import checks
 from jorka._core.arrays import with_gaps
+from jorka._core.display import result_text
 from jorka._core.numerics import dot, join_parts, real_dtype, reciprocal, root
 from jorka._core.sharding import jit_on_any_mesh
 from jorka._recovery.warning import warn_of
@@ -58,7 +59,7 @@ class Tones(NamedTuple):
             power of 1.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     frequencies: Array
     frequency_std: Array
     amplitudes: Array
@@ -69,6 +70,9 @@ class Tones(NamedTuple):
     decays: Array
     offset: Array
     relative: Array
+
+    def __repr__(self) -> str:
+        return result_text(self)
 
 
 def tones(

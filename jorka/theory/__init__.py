@@ -1,6 +1,6 @@
 """The paper's formulas, and a Cramér-Rao bound. Constants that it leaves open are arguments.
 
-Labels such as ``theorem_0`` are the paper's own. Each function says where its formula holds.
+Numbers are those printed in the paper. Each function says where its formula holds.
 """
 
 from jorka.theory._convergence import (

@@ -17,8 +17,8 @@ from jorka.theory._arguments import at_least, matrix, positive, share
 def scaled_condition_number(A: Any) -> Array:
     """``kappa = |A|_F / sigma_min``: at least ``sqrt(d)``, and infinite if ``A`` is rank-deficient.
 
-    The one-bit matrix ``P`` has the same value (``theorem_2``), and orthonormal columns reach the
-    least (``scaled_number``).
+    The one-bit matrix ``P`` has the same value (Theorem 8), and orthonormal columns reach the
+    least (Theorem 1).
 
     >>> float(scaled_condition_number(3 * jnp.eye(4)))
     2.0
@@ -30,7 +30,7 @@ def scaled_condition_number(A: Any) -> Array:
 
 
 def rka_bound(kappa: Any, steps: Any) -> Array:
-    """``(1 - 1 / kappa^2)^steps``: the share of the mean squared error left (``eq:15``).
+    """``(1 - 1 / kappa^2)^steps``: the share of the mean squared error left (equation 14).
 
     It holds for equations, for RKA and for SKM with equal row norms, and not for inequalities.
     """
@@ -45,14 +45,14 @@ def rka_steps(kappa: Any, reduction: Any) -> Array:
 def prskm_bound(d: Any, steps: Any, *, sketched: bool = False) -> Array:
     """:func:`rka_bound` after preconditioning: ``kappa^2 = d``, or ``3 d`` with a sketch.
 
-    The latter (``stprskm``) assumes a condition number of ``sqrt(3)``, which takes a sketch of
+    The latter (Theorem 2) assumes a condition number of ``sqrt(3)``, which takes a sketch of
     about ``16 d`` rows.
     """
     return _decay(1 / (at_least("d", d, 1) * (3 if sketched else 1)), steps)
 
 
 def block_skm_bound(kappa: Any, n: Any, steps: Any, *, c: Any = 1.0) -> Array:
-    """``(1 - c log(n) / kappa^2)^steps`` (``kvm``), for blocks of ``n`` rows and ``block_size=1``.
+    """``(1 - c log(n) / kappa^2)^steps`` (Lemma 1), for blocks of ``n`` rows and ``block_size=1``.
 
     Its proof mixes inequalities with Gaussian weights, which is valid only for equations.
     """
@@ -60,22 +60,22 @@ def block_skm_bound(kappa: Any, n: Any, steps: Any, *, c: Any = 1.0) -> Array:
 
 
 def orka_bound(kappa: Any, steps: Any, distance: Any, radius: Any) -> Array:
-    """``(1 - 1 / kappa^2)^(steps / 2) distance + radius``, on the mean error (``penaltyyy``).
+    """``(1 - 1 / kappa^2)^(steps / 2) distance + radius``, on the mean error (Proposition 5).
 
     ``distance`` is from the start to a feasible point, and ``radius`` from :func:`error_radius`.
-    The paper gives the same bound for SVP-ORKA (``Ea``) and ST-ORKA (``kvm_24``). The first term
+    The paper gives the same bound for SVP-ORKA (Lemma 4) and ST-ORKA (Lemma 5). The first term
     does not hold for one-bit systems, whose error falls far more slowly.
     """
     return _error(_rate(kappa), steps, distance, radius)
 
 
 def ht_orka_bound(kappa: Any, steps: Any, distance: Any, radius: Any) -> Array:
-    """:func:`orka_bound` with its first term doubled (``ht_orka``), and with the same limits."""
+    """:func:`orka_bound` with its first term doubled (Lemma 7), and with the same limits."""
     return _error(_rate(kappa), steps, 2 * at_least("distance", distance), radius)
 
 
 def rip_orka_bound(n: Any, delta: Any, steps: Any, distance: Any, radius: Any) -> Array:
-    """:func:`orka_bound` with ``kappa^2 = n ((1 + delta) / (1 - delta))^2`` (``universal``).
+    """:func:`orka_bound` with ``kappa^2 = n ((1 + delta) / (1 - delta))^2`` (Lemma 2).
 
     The paper prints ``n``; the number of columns may be passed, and is tighter.
     """
@@ -90,7 +90,7 @@ def gaussian_orka_bound(d: Any, delta: Any, steps: Any, distance: Any, radius: A
 
 
 def lipschitz_bound(kappa: Any, steps: Any, lipschitz: Any) -> Array:
-    """``lipschitz`` times :func:`rka_bound`, for RKA with a map after each step (``Ea1``).
+    """``lipschitz`` times :func:`rka_bound`, for RKA with a map after each step (Lemma 6).
 
     It holds for equations when ``lipschitz <= 1`` and the map fixes the solution. A larger
     constant compounds at every step, which the formula leaves out.
@@ -99,7 +99,7 @@ def lipschitz_bound(kappa: Any, steps: Any, lipschitz: Any) -> Array:
 
 
 def noisy_rka_bound(A: Any, noise: Any, steps: Any, distance: Any) -> Array:
-    """:func:`orka_bound` with the radius ``kappa max |noise_j| / |a_j|`` (``prop_noisyRKA``).
+    """:func:`orka_bound` with the radius ``kappa max |noise_j| / |a_j|`` (Proposition 1).
 
     It holds for equations.
     """

@@ -20,7 +20,7 @@ from jorka.theory._arguments import at_least, positive, sequences_of, share
 
 
 def average_distance(A: Any, x: Any, thresholds: Any) -> Array:
-    """``T_ave``: the mean of ``|a_j . x - threshold|`` over all ``(m, n)`` bits (``a_7``)."""
+    """``T_ave``: the mean of ``|a_j . x - threshold|`` over all ``(m, n)`` bits (equation 43)."""
     y = as_operator(A) @ as_array("x", x).ravel()
     return jnp.abs(y[None] - sequences_of(thresholds, len(y))).mean()
 
@@ -33,15 +33,15 @@ def mean_average_distance(
     outside: Any = 0.0,
     outside_mean: Any = 0.0,
 ) -> Array:
-    """The paper's mean of ``T_ave``: ``scale / 2 + signal_norm^2 / (2 scale)`` (``theorem_0``).
+    """The paper's mean of ``T_ave``: ``scale / 2 + signal_norm^2 / (2 scale)`` (Theorem 3).
 
     Args:
         signal_norm: The norm of the signal.
         scale: The dither's range, which must cover the measurements.
         model: ``"isotropic"``, which includes ``problems.dct_rows``; or ``"dct"``, which halves
-            the second term (``theorem_4``). That holds for the paper's cosine rows only if
+            the second term (Theorem 6). That holds for the paper's cosine rows only if
             ``x[0]`` and the correlation of ``x[t]`` with ``x[d - t]`` are negligible.
-        outside: The share of rows beyond the dither's range: ``1 / n`` in ``theorem_5``.
+        outside: The share of rows beyond the dither's range: ``1 / n`` in Theorem 7.
         outside_mean: The mean size of those rows' measurements.
 
     >>> float(mean_average_distance(2.0, 4.0))
@@ -62,7 +62,7 @@ def expected_average_distance(y: Any, scale: Any) -> Array:
 def failure_probability(
     distortion: Any, samples: Any, scale: Any, *, K: Any = 1.0, c: Any = 1.0
 ) -> Array:
-    """The bound on the chance that ``T_ave`` is ``distortion`` or more from its mean (``a_90``).
+    """The bound on the chance that ``T_ave`` is ``distortion`` or more from its mean (equation 46).
 
     ``K`` is the rows' largest sub-Gaussian norm and ``c`` an unknown constant. The bound treats
     all samples as independent. Sequences share ``A``, so it fails for large ``m`` at fixed ``n``.
@@ -72,12 +72,12 @@ def failure_probability(
 
 
 def dct_failure_probability(distortion: Any, samples: Any, scale: Any) -> Array:
-    """:func:`failure_probability` for DCT rows (``dct_2``), with the same limit."""
+    """:func:`failure_probability` for DCT rows (equation 56), with the same limit."""
     return _tail(1 / (4 * positive("scale", scale) ** 2), distortion, samples)
 
 
 def required_samples(complexity: Any, distortion: Any, radius: Any, *, C: Any = 1.0) -> Array:
-    """``C (complexity / (distortion radius))^2`` bits, for any set (``theorem_0``)."""
+    """``C (complexity / (distortion radius))^2`` bits, for any set (Theorem 3)."""
     size = at_least("complexity", complexity) / positive("radius", radius)
     return positive("C", C) * (size / positive("distortion", distortion)) ** 2
 
@@ -85,13 +85,13 @@ def required_samples(complexity: Any, distortion: Any, radius: Any, *, C: Any = 
 def low_rank_samples(
     shape: tuple[int, int], rank: int, distortion: Any, radius: Any, *, C: Any = 1.0
 ) -> Array:
-    """``C rank (n1 + n2) log(1 + 1 / radius) / distortion^2`` bits (``theorem_1``)."""
+    """``C rank (n1 + n2) log(1 + 1 / radius) / distortion^2`` bits (Theorem 4)."""
     shape = checks.matrix_shape(shape)
     return _covering_samples(checks.matrix_rank(rank, shape) * sum(shape), distortion, radius, C)
 
 
 def sparse_samples(d: int, sparsity: int, distortion: Any, radius: Any, *, C: Any = 1.0) -> Array:
-    """``C s log(d / s) log(1 + 1 / radius) / distortion^2`` bits (``theorem_3``), if s << d."""
+    """``C s log(d / s) log(1 + 1 / radius) / distortion^2`` bits (Theorem 5), if s << d."""
     sparsity = checks.sparsity_level(sparsity, checks.count("d", d))
     return _covering_samples(sparsity * jnp.log(d / sparsity), distortion, radius, C)
 
@@ -133,11 +133,11 @@ def _mean_supremum(keys: Array, rows: Any, cone: Any, shape: Any) -> Array:
 
 
 def error_radius(distortion: Any, scale: Any, *, hamming: Any = 0.0, outside: Any = 0.0) -> Array:
-    """The bound on ``|estimate - x|``: ``4 sqrt(distortion scale)`` if consistent (``error1``).
+    """The bound on ``|estimate - x|``: ``4 sqrt(distortion scale)`` if consistent (Proposition 2).
 
-    A ``hamming`` share of wrong bits adds ``2 sqrt((1 + scale^2) hamming)`` (``error2``), which
+    A ``hamming`` share of wrong bits adds ``2 sqrt((1 + scale^2) hamming)`` (Proposition 3), which
     is meant for signals in the unit ball. A share ``outside = L / n`` of rows beyond the dither's
-    range divides the first term by ``sqrt(1 - outside)`` (``error3``, ``ghayum``).
+    range divides the first term by ``sqrt(1 - outside)`` (Proposition 4, Corollary 2).
     """
     scale = positive("scale", scale)
     consistent = 4 * jnp.sqrt(
