@@ -33,7 +33,7 @@ def quantile_orka(
 
     With ``side="lower"``, a step projects on the worst sampled violation that is at most the
     ``quantile`` of all violations: gross errors lie above it. With ``side="upper"``, the paper's
-    Section III-B as printed, it projects only on a constraint whose distance ``|a . x - threshold|``
+    Section III-B as printed, it projects only on a constraint whose ``|a . x - threshold|``
     is at least that quantile of all distances, which favours the corrupted ones.
 
     The quantile comes from up to 4,096 constraints, every 32 steps, without sorting.
