@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench figures
+.PHONY: demo test lint docs bench figures
 
 demo: $(VENV)/has-demo
 	$(BIN)/python -m jorka demo
@@ -14,6 +14,10 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/has-docs
+	rm -rf docs/reference
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
 
 bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/speed.py

@@ -2,7 +2,7 @@
 
 import argparse
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import experiments
@@ -11,15 +11,13 @@ import numpy as np
 import pywt.data
 import reference
 from experiments import BIHT_STEPS, SHAPE, Trial
-from measure import decibels, print_machine, print_table
+from measure import Rows, decibels, print_machine, print_table
 from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
 import jorka
 from jorka import baselines, problems
 from jorka.metrics import nmse
-
-Rows = Iterator[list[Any]]
 
 
 class Experiment(NamedTuple):

@@ -4,17 +4,15 @@ import argparse
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from measure import peak_gigabytes, print_machine, print_table
+from measure import Rows, peak_gigabytes, print_machine, print_table
 
 import jorka
 
-Rows = Iterator[list[Any]]
 CALLS = 1000
 
 

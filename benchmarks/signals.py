@@ -13,15 +13,13 @@ import jax
 import numpy as np
 import pywt.data
 from matplotlib.figure import Figure
-from measure import decibels, peak_gigabytes, print_machine, print_table
+from measure import Rows, decibels, peak_gigabytes, print_machine, print_table
 from reference import tightened
 from scipy import signal
 
 import jorka
 from jorka import operators, priors
 from jorka.metrics import nmse
-
-Rows = Iterator[list[Any]]
 
 
 def bits_of(y: Any, m: int, seed: int = 1) -> jorka.Bits:

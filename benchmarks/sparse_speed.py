@@ -9,6 +9,7 @@ import numpy as np
 import peers
 from measure import Compiled, Rows, once, run_sections, seconds
 from scipy import sparse
+from scipy.sparse import linalg
 from skimage import transform
 from speed import KEY, TOL, beside_lbfgsb, milliseconds
 
@@ -127,7 +128,7 @@ def tomography() -> Rows:
 
     theirs, quality = once(sart), imaging.psnr(images[-1], picture)
     yield ["scikit-image's SART, 10 sweeps", f"{theirs:.1f} s", f"{quality:.1f} dB", ""]
-    for sweeps in 3, 10:
+    for sweeps in 5, 10:
         run = stepping(solver, system, sweeps * A.shape[0])
         ours, quality = once(run), imaging.psnr(run().x, picture)
         yield [
@@ -155,5 +156,16 @@ def fold() -> Rows:
     ]
 
 
+def host_operators() -> Rows:
+    yield ["a step of `conjugate_cimmino`", "as an array", "as SciPy's `LinearOperator`"]
+    for n, d in (500, 100), (1800, 900):
+        A = np.random.default_rng(0).standard_normal((n, d), np.float32)
+        on_host = linalg.LinearOperator(A.shape, A.dot, A.T.dot, dtype=A.dtype)
+        systems = {"array": A, "host": on_host}.items()
+        solver = jorka.conjugate_cimmino()
+        runs = {name: stepping(solver, jorka.equations(B, A[:, 0]), 64) for name, B in systems}
+        yield [f"{n:,} x {d}", *(milliseconds(time / 64) for time in seconds(runs).values())]
+
+
 if __name__ == "__main__":
-    run_sections(rka_step, other_steps, products, feasible_point, tomography, fold)
+    run_sections(rka_step, other_steps, products, feasible_point, tomography, fold, host_operators)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -24,6 +25,7 @@ def test_examples_run(page):
     namespace = {"__name__": __name__}
     for example in examples(page):
         exec(compile(example, page.name, "exec"), namespace)
+        plt.close("all")
 
 
 def anchor_of(heading):

@@ -4,7 +4,6 @@ import ast
 import dataclasses
 import enum
 import inspect
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -65,12 +64,8 @@ def test_the_public_surface_is_as_pinned():
     )
 
 
-def test_nothing_else_is_public_and_everything_is_in_the_reference():
+def test_nothing_else_is_public():
     assert {name for name in vars(jorka) if not name.startswith("_")} == set(jorka.__all__)
-    reference = (Path(__file__).parents[1] / "docs/api.md").read_text()
-    for name in jorka.__all__:
-        for public in getattr(getattr(jorka, name), "__all__", [name]):
-            assert re.search(rf"`{public}[`(]", reference), public
 
 
 def test_imports_point_one_way():

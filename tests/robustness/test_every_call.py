@@ -12,7 +12,6 @@ import pytest
 
 import jorka
 from tests.robustness import calls
-from tests.robustness.under_settings import SETTINGS
 from tests.test_package import surface
 
 TABLE = calls.CALLS | calls.DRAWS
@@ -35,10 +34,10 @@ def test_new_data_compiles_nothing(name, compilations):
     assert compilations == []
 
 
-# In two processes, each of which finds the plain answers once.
-@pytest.mark.parametrize("settings", [list(SETTINGS)[::2], list(SETTINGS)[1::2]], ids=", ".join)
-def test_users_settings_change_no_answer(settings):
-    command = [sys.executable, "-m", "tests.robustness.under_settings", *settings]
+@pytest.mark.parametrize("share", range(6))
+def test_users_settings_change_no_answer(share, monkeypatch):
+    monkeypatch.setenv("CALLS", f"^({'|'.join(list(TABLE)[share::6])})$")
+    command = [sys.executable, "-m", "tests.robustness.under_settings"]
     assert subprocess.check_output(command, text=True, cwd=Path(__file__).parents[2]) == ""
 
 

@@ -1,13 +1,12 @@
-"""The table of calls under one of JAX's settings, on four CPU devices: prints what goes wrong.
+"""The table of calls under JAX's settings, on four CPU devices: prints what goes wrong.
 
-python -m tests.robustness.under_settings SETTING ...; $CALLS is a pattern that picks calls.
+python -m tests.robustness.under_settings [SETTINGS ...]; $CALLS is a pattern that picks calls.
 """
 
 import contextlib
 import os
 import re
 import sys
-import tempfile
 import traceback
 import warnings
 
@@ -20,10 +19,6 @@ from jax.sharding import PartitionSpec as P
 from tests.backend import start_quick_backend
 
 
-def plainly(call, d):
-    return call(d)
-
-
 def within(*settings):
     def run(call, d):
         with contextlib.ExitStack() as stack:
@@ -32,6 +27,10 @@ def within(*settings):
             return call(d)
 
     return run
+
+
+def together(outer, inner):
+    return lambda call, d: outer(lambda d: inner(call, d), d)
 
 
 def with_generator(name):
@@ -85,19 +84,18 @@ def x64():
         jax.config.update("jax_enable_x64", False)
 
 
+STRICT = within(
+    lambda: jax.numpy_dtype_promotion("strict"), lambda: jax.numpy_rank_promotion("raise")
+)
+# Settings that do not touch each other share a run, since each run compiles every call anew.
 SETTINGS = {
-    "rbg": with_generator("rbg"),
-    "unsafe_rbg": with_generator("unsafe_rbg"),
-    "explicit mesh": on_mesh(AxisType.Explicit, True),
-    "explicit mesh, not set": on_mesh(AxisType.Explicit, False),
-    "automatic mesh": on_mesh(AxisType.Auto, True),
-    "shard_map": in_shard_map,
-    "disable_jit": within(jax.disable_jit),
-    "x64": within(x64),
-    "bfloat16": in_bfloat16,
-    "strict": within(
-        lambda: jax.numpy_dtype_promotion("strict"), lambda: jax.numpy_rank_promotion("raise")
+    "explicit mesh, strict": together(on_mesh(AxisType.Explicit, True), STRICT),
+    "explicit mesh that is not set, x64": together(within(x64), on_mesh(AxisType.Explicit, False)),
+    "automatic mesh, bfloat16, rbg": together(
+        with_generator("rbg"), together(in_bfloat16, on_mesh(AxisType.Auto, True))
     ),
+    "shard_map, unsafe_rbg": together(with_generator("unsafe_rbg"), in_shard_map),
+    "disable_jit": within(jax.disable_jit),
 }
 
 
@@ -111,10 +109,6 @@ def check(name, run, call, d, expected):
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
-    # Several settings lead to the same programs.
-    programs = tempfile.TemporaryDirectory()
-    jax.config.update("jax_compilation_cache_dir", programs.name)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     start_quick_backend()
     from tests.robustness.calls import CALLS, DRAWS, data
 
@@ -123,10 +117,9 @@ if __name__ == "__main__":
         if not re.search(os.environ.get("CALLS", ""), name):
             continue
         expected = jax.tree.leaves(call(data(0))) if name in CALLS else None
-        for setting in sys.argv[1:]:
+        for setting in sys.argv[1:] or SETTINGS:
             try:
                 check(name, SETTINGS[setting], call, data(0), expected)
             except Exception:
                 print(f"{name}, under {setting}:\n{traceback.format_exc(-7)}", flush=True)
         jax.clear_caches()
-    programs.cleanup()
