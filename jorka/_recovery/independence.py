@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jorka._core.numerics import dot, peaks, row_squares, totals
 from jorka._recovery.units import Rows
@@ -40,7 +40,8 @@ def _by_probes(A: Rows, matrix: Array) -> tuple[Array, Array]:
     n, d = matrix.shape
     count = _PROBE_ENTRIES // min(n, d) + 2
     probes = jnp.asarray(np.random.default_rng(0).choice([-1, 1], (count, d)), A.dtype)
-    images = dot(probes, matrix.T) * A.gain
-    returned = dot(images * A.gain, matrix)
+    # One at a time: a product with a few vectors would first repack the matrix.
+    images = lax.map(A.matvec, probes)
+    returned = lax.map(A.rmatvec, images)
     columns = jnp.square(matrix * A.gain).sum(0)
     return (returned**2).sum() / (images**2).sum(), -peaks(-columns)[0] * d / n

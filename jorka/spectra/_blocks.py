@@ -17,7 +17,9 @@ from jorka._core.numerics import dot
 from jorka._sampling import Bits
 
 # Enough blocks for error bars good to an eighth, and few enough to outlast the correlation.
-_FEWEST_BLOCKS, _MOST_BLOCKS = 32, 128
+FEWEST_BLOCKS, _MOST_BLOCKS = 32, 128
+# With very many pairs, fewer blocks keep the memory down.
+_KEPT_SUMS = 2**22
 # A chunk's arrays stay in the cache.
 _CHUNK_ENTRIES = 2**16
 
@@ -37,7 +39,8 @@ class Listed:
 
     def __init__(self, bits: Bits, pairs: Pairs, width: int | None = None) -> None:
         self.pairs, self.reach, samples = pairs, int(pairs.lag.max()), bits.signs.shape[1]
-        blocks = min(max(math.isqrt(samples), _FEWEST_BLOCKS), _MOST_BLOCKS)
+        blocks = min(math.isqrt(samples), _MOST_BLOCKS, _KEPT_SUMS // len(pairs.lag))
+        blocks = max(blocks, FEWEST_BLOCKS)
         block, longest = -(-samples // blocks), max(_CHUNK_ENTRIES // (width or len(pairs.lag)), 16)
         chunks = -(-block // longest)
         self.length = -(-block // chunks)

@@ -10,7 +10,8 @@ from jorka._core.display import result_text
 from jorka._core.numerics import dot, reciprocal, root
 from jorka._core.sharding import jit_on_any_mesh
 from jorka._recovery.warning import warn_of
-from jorka.spectra._blocks import Pairs
+from jorka.operators._base import refuse_huge
+from jorka.spectra._blocks import FEWEST_BLOCKS, Pairs
 from jorka.spectra._capture import Capture, read_capture
 from jorka.spectra._moments import CAUSES, joined_parts, moments_of, standard_errors
 
@@ -52,7 +53,10 @@ def covariance(signs: Any, thresholds: Any = 0.0) -> Covariance:
     Array([[1. , 0.6],
            [0.6, 1. ]], dtype=float32)
     """
-    result = _covariance(read_capture(signs, thresholds, time_is_last=False))
+    capture = read_capture(signs, thresholds, time_is_last=False)
+    channels, advice = len(capture.units), "signs must have a column for each channel, and fewer"
+    refuse_huge("covariance", (FEWEST_BLOCKS // 2, channels, channels), capture.units.dtype, advice)
+    result = _covariance(capture)
     warn_of("covariance", result.status, CAUSES)
     return result
 

@@ -180,6 +180,7 @@ def test_a_sequence_is_moved_only_if_it_is_not_semidefinite():
     [
         (lambda: spectra.covariance(np.ones(9)), "one channel a column"),
         (lambda: spectra.covariance(np.ones((9, 2)), np.ones(9)), "thresholds of shape"),
+        (lambda: spectra.covariance(np.ones((6, 4000))), "a column for each channel"),
         (lambda: spectra.covariance([[1, 0], [-1, 1]]), "masked_equal"),
         (lambda: spectra.covariance([[1, 1], [-1, 1]], np.nan), "thresholds holds NaN"),
         (lambda: spectra.autocovariance(np.ones(9), lags=9), "lower lags"),
