@@ -12,6 +12,8 @@ from jorka.spectra._times import Times
 
 # Of the logarithm of an exponential variable.
 _LOG_VARIANCE = math.pi**2 / 6
+# Fitting a tone takes about this much out of the log periodogram around it, in all.
+_NOTCH = 4
 
 
 class Floor(NamedTuple):
@@ -35,7 +37,8 @@ def floor_of(residual: Array, times: Times) -> Floor:
     order = jnp.where(strict > 0, jnp.minimum(loose + 2, most), 0)
     kept = (np.arange(len(cepstrum)) <= order) & (np.arange(len(cepstrum)) > 0)
     shape = jnp.exp(jnp.fft.irfft(jnp.where(kept, cepstrum, 0), times.bins))
-    return Floor(shape / shape.mean(), 2 * order.astype(shape.dtype) * _LOG_VARIANCE / n)
+    reach = 2 * order.astype(shape.dtype) / n
+    return Floor(shape / shape.mean() * jnp.exp(_NOTCH * reach), _LOG_VARIANCE * reach)
 
 
 def chance_gain(times: Times, parts: int, level: Array, has_decay: Array) -> Array:

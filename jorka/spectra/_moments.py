@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jorka._core.numerics import norms, reciprocal
+from jorka._recovery.beliefs import SIGNIFICANT
 from jorka._status import Status, status_of
 from jorka.spectra._blocks import Pairs, blocks_of
 from jorka.spectra._capture import Capture
@@ -36,8 +37,8 @@ def moments_of(capture: Capture, pairs: Pairs) -> Moments:
     angles = fit_angles(blocks, margins)
     gains, dithered = margins.values[1], capture.units > 0
     log_sizes = -margins.deviations[1] * reciprocal(gains)[None]
-    # As for recover, a size is free if its logarithm has a standard error over 1/2.
-    has_size = (gains > 0) & (standard_errors(log_sizes) < 0.5) & margins.has_both_signs
+    # A size is free unless the thresholds have a significant effect on the signs.
+    has_size = (gains > 0) & (SIGNIFICANT * standard_errors(log_sizes) < 1) & margins.has_both_signs
     correlation_only = ~has_size.all()
     sizes = jnp.where(correlation_only, capture.parts**-0.5, capture.units * reciprocal(gains))
     log_sizes = jnp.where(correlation_only, 0, log_sizes)

@@ -108,15 +108,15 @@ def fitted(model: Model, record: Record, like: Fit) -> Fit:
 
     def step(search: tuple[Fit, Array, Array, Array]) -> tuple[Fit, Array, Array, Array]:
         fit, direction, length, steps = search
-        values = unflattened(ravel_pytree(fit.model.values)[0] + length * direction)
         # The gain must stay positive, for an open cell to stay open on the same side.
-        values = values._replace(gain=jnp.maximum(values.gain, fit.model.values.gain / 4))
+        taken = length / jnp.maximum(-length * direction[0] / (0.75 * fit.model.values.gain), 1)
+        values = unflattened(ravel_pytree(fit.model.values)[0] + taken * direction)
         trial = evaluated(model._replace(values=values), record)
         gain = totals(trial.logs - fit.logs)[0] + trial.log_prior - fit.log_prior
         accepted = (gain > 0) | (steps == 0)
         fit = select(accepted, trial, fit)
         direction = dot(covariance_of(fit, free), fit.gradient)
-        length = jnp.where(accepted, jnp.minimum(2 * length, 1), length / 4)
+        length = jnp.where(accepted, jnp.minimum(2 * length, 1), taken / 4)
         settled = length * dot(direction, fit.gradient) < 2 * _SETTLED
         return fit._replace(settled=settled), direction, length, steps + 1
 
@@ -180,4 +180,7 @@ def _prior(model: Model, record: Record) -> tuple[Array, Array, Array]:
     ridge = grows * jnp.maximum(count, 1) / (1 + square)
     # A tone too faint to steer moves by about a cycle, or ten nepers, at most.
     steadying = for_each(0, 0, 0, 0, 1, 0.01)
-    return -count / 2 * jnp.log1p(square), -ridge * flat, ridge + steadying
+    # A factor of the gain itself keeps it off zero, where a dither that is too narrow would put it.
+    wall = for_each(1, 0, 0, 0, 0, 0) / flat[0]
+    log_prior = jnp.log(flat[0]) - count / 2 * jnp.log1p(square)
+    return log_prior, wall - ridge * flat, ridge + steadying + wall**2

@@ -13,6 +13,7 @@ from jorka._core.arrays import with_gaps
 from jorka._core.display import result_text
 from jorka._core.numerics import dot, join_parts, real_dtype, reciprocal, root
 from jorka._core.sharding import jit_on_any_mesh
+from jorka._recovery.beliefs import SIGNIFICANT
 from jorka._recovery.warning import warn_of
 from jorka._status import Status, status_of
 from jorka._systems.build import one_bit
@@ -182,8 +183,7 @@ def _read(found: Search, record: Record, unit: Array, places: int) -> tuple[Tone
     fit, times, (values, bins, used, *_) = found.fit, record.times, found.fit.model
     covariance = covariance_of(fit, free_in(fit.model, record))
     variances, colour = unflattened(jnp.diag(covariance)), found.floor.shape[bins]
-    # As for recover, a size is free if its logarithm has a standard error over 1/2.
-    size_is_free = record.is_dithered & ~(4 * variances.gain < values.gain**2)
+    size_is_free = record.is_dithered & ~(values.gain > SIGNIFICANT * root(variances.gain))
     relative = size_is_free | ~record.is_dithered
 
     def noise_of(flat: Array) -> Array:
