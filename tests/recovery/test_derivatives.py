@@ -54,8 +54,7 @@ MODELS = {
 }
 
 
-def check_against_differences(function, size, derivative=jax.jacrev):
-    step = 0.02
+def check_against_differences(function, size, derivative=jax.jacrev, step=0.02):
     found = derivative(function)(jnp.zeros(size))
     wanted = np.transpose([function(h) - function(-h) for h in step * jnp.eye(size)]) / (2 * step)
     sizes = np.linalg.norm(wanted, axis=0)
@@ -82,7 +81,8 @@ def test_gradients_agree_with_finite_differences(name):
         )
         return weights @ jnp.append(estimate.x, estimate.std)
 
-    check_against_differences(projections, 4)
+    # The image's error bars bend sharply in the noise level, so its differences need a short step.
+    check_against_differences(projections, 4, step=0.005 if name == "image" else 0.02)
 
 
 def test_sampled_entries_have_derivatives_forwards():
