@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jorka._core import checks
-from jorka._core.arrays import on_host
+from jorka._core.arrays import as_numpy
 from jorka._systems.build import one_bit
 from jorka._systems.system import System, present_bits
 
@@ -31,7 +31,7 @@ def error_curve(
     ``nmse`` is linear, of shape ``(len(x), trials)`` as from ``sweep``. Unfinished trials, which
     are NaN, are left out. ``style`` goes to ``ax.plot``.
     """
-    values, missing = on_host("nmse", nmse)
+    values, missing = as_numpy("nmse", nmse)
     x, errors = (
         np.asarray(x),
         np.ma.masked_invalid(np.where(missing is not None and missing, np.nan, values)),

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jorka._core import checks
-from jorka._core.arrays import on_host, with_gaps
+from jorka._core.arrays import as_numpy, with_gaps
 from jorka._core.backend import Landing
 from jorka._core.control import scan
 from jorka._core.sharding import jit_on_any_mesh
@@ -180,7 +180,7 @@ def _sliceable(name: str, value: Any) -> Any:
     """Anything with a shape may be too large to load, and is sliced as it is."""
     if not isinstance(value, list | tuple):
         return value
-    numbers, missing = on_host(name, value)
+    numbers, missing = as_numpy(name, value)
     return numbers if missing is None else np.ma.array(numbers, mask=missing)
 
 

@@ -30,16 +30,16 @@ def with_gaps(name: str, value: Any) -> tuple[Array, Array | None]:
         return jnp.asarray(_narrowed(name, np.asarray(_number(value))).item()), None
     if isinstance(value, list | tuple) and _holds_jax_array(value):
         return _stacked(name, value)
-    numbers, missing = on_host(name, value)
+    numbers, missing = as_numpy(name, value)
     return jnp.asarray(_narrowed(name, numbers)), None if missing is None else jnp.asarray(missing)
 
 
-def on_host(name: str, value: Any) -> tuple[np.ndarray, np.ndarray | None]:
+def as_numpy(name: str, value: Any) -> tuple[np.ndarray, np.ndarray | None]:
     """As :func:`with_gaps`, in NumPy and at the given precision. Missing entries hold zero."""
     if value is None:
         raise _not_numbers(name, value)
     if isinstance(value, list | tuple) and value and not _is_flat(value):
-        rows = [on_host(name, np.ma.masked if row is None else row) for row in value]
+        rows = [as_numpy(name, np.ma.masked if row is None else row) for row in value]
         if len({row.shape for row, _ in rows}) > 1:
             raise _not_numbers(name, value)
         gaps = [np.zeros(row.shape, bool) if gap is None else gap for row, gap in rows]
@@ -103,7 +103,7 @@ def _from_objects(
     absent = absent if missing is None else absent | missing
     entries = np.where(absent, False, array).ravel().tolist()
     if array.ndim == 1 and entries and all(np.ndim(entry) for entry in entries):
-        rows, gaps = on_host(name, entries)
+        rows, gaps = as_numpy(name, entries)
         return rows, np.zeros(rows.shape, bool) if gaps is None else gaps
     if not all(issubclass(kind, numbers.Number | np.bool_) for kind in set(map(type, entries))):
         raise _not_numbers(name, value)

@@ -20,7 +20,7 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def on_host(value: Any) -> Any:
+def as_python(value: Any) -> Any:
     """A concrete scalar as a Python one, so that deciding on it dispatches nothing more."""
     return value if value is None or is_traced(value) else np.asarray(value).item()
 
@@ -55,7 +55,7 @@ def numbers_where(name: str, value: Any, holds: Callable[[Any], Any], expected: 
     if any(map(is_traced, jax.tree.leaves(value))):
         traced = arrays.as_array(name, value)
         return traced if traced.dtype in (np.float32, np.float64) else as_inexact(traced)
-    values, missing = arrays.on_host(name, value)
+    values, missing = arrays.as_numpy(name, value)
     if values.dtype.kind in "bc" or missing is not None:
         raise TypeError(f"{name} must be a real number, with none missing; got {value!r}.")
     values = values if values.dtype.kind == "f" else values.astype(float)

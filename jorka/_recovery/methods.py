@@ -100,7 +100,9 @@ class _Finding(PyTree):
 
     @classmethod
     def of(cls, flag: Any) -> "_Finding":
-        return cls(flag, False) if checks.is_traced(flag) else cls(None, bool(checks.on_host(flag)))
+        return (
+            cls(flag, False) if checks.is_traced(flag) else cls(None, bool(checks.as_python(flag)))
+        )
 
     @property
     def value(self) -> Any:
@@ -122,7 +124,7 @@ def _branch(problem: _Problem, independent: _Finding, crossed: _Finding) -> Fit:
         if not quick_first or independent.value is False:
             return _fit(problem, wanted, method, per_bit, False)
         quick = _fit(problem, wanted & independent.value, "message_passing", per_bit, True)
-        failed = wanted & (checks.on_host(quick.estimate.status) != Status.CONVERGED.value)
+        failed = wanted & (checks.as_python(quick.estimate.status) != Status.CONVERGED.value)
         return _refit(problem, failed, quick, method, per_bit)
 
     if crossed.traced is None:

@@ -23,7 +23,7 @@ from jorka._recovery.likelihoods.choice import has_comparator_noise, likelihood_
 from jorka._recovery.likelihoods.magnitudes import Magnitudes
 from jorka._recovery.methods import choose_method
 from jorka._recovery.model import Model
-from jorka._recovery.recover import model_of
+from jorka._recovery.recover import model_of, options_among
 from jorka._recovery.spectral_start import rough_intensities, spectral_start
 from jorka._recovery.units import Rows, Units
 from jorka._recovery.warning import warn_of
@@ -77,7 +77,7 @@ def phase_retrieval(
 ) -> Estimate:
     """The posterior mean of ``x``, up to a phase, from the signs of ``abs(A x)**2 - thresholds``.
 
-    The arguments are those of :func:`recover`. The signs are real, the noise is that on the
+    Each argument is as in :func:`recover`. The signs are real, the noise is that on the
     intensities, and the signal is complex if ``A`` is. ``method`` is ``"exact"`` or
     ``"matrix_free"``, to override the choice.
 
@@ -103,19 +103,8 @@ def phase_retrieval(
     bits = one_bit(direct, signs, thresholds, layout=layout)
     sensing = sensing.replace(ditherless=None)
     checks.one_of("method", method, ("auto", "exact", "matrix_free"))
-    names = (
-        "prior",
-        "sparsity",
-        "shape",
-        "noise_std",
-        "robust",
-        "noise",
-        "method",
-        "max_steps",
-        "tol",
-    )
-    model = model_of(sensing, {name: value for name, value in locals().items() if name in names})
-    crossed = checks.on_host(has_comparator_noise(bits, model))
+    model = model_of(sensing, options_among(locals()))
+    crossed = checks.as_python(has_comparator_noise(bits, model))
     if checks.is_traced(crossed):
         estimate = _in_trace(sensing, bits, model, crossed)
     else:
@@ -138,8 +127,8 @@ class _Run(NamedTuple):
 
 @jit_on_any_mesh(4, keep=32)
 def _retrieve(sensing: System, bits: System, model: Model, wanted: Any, per_bit: bool) -> Estimate:
-    is_exact = choose_method(sensing, model, per_bit)[0] == "exact"
-    graph, intensities = _graph(sensing, bits, model, is_exact, per_bit)
+    method = "exact" if choose_method(sensing, model, per_bit)[0] == "exact" else "matrix_free"
+    graph, intensities = _graph(sensing, bits, model, method, per_bit)
     valid = model.is_valid(sensing) & bits.valid
     has_scale = ((bits.upper < jnp.inf) & (bits.upper > 0)).any() & (bits.lower > 0).any()
     budget = jnp.where(wanted & valid & has_scale, model.max_steps, 0)
@@ -149,7 +138,7 @@ def _retrieve(sensing: System, bits: System, model: Model, wanted: Any, per_bit:
         size = root(_FIRST_TRUST * len(A.squares) / totals(A.matvec(direction) ** 2)[0])
         first = Gaussian(size * direction, jnp.full_like(direction, 1 - _FIRST_TRUST))
         started = graph._replace(start=first, typical=first.variance[0])
-        sweep = iterate(started, Exact if is_exact else MatrixFree, budget)
+        sweep = iterate(started, Exact if method == "exact" else MatrixFree, budget)
         belief = Gaussian(
             graph.signal(sweep.unknowns.mean), signal_variance(sweep, graph, spare_variance(sweep))
         )
@@ -182,10 +171,10 @@ def _retrieve(sensing: System, bits: System, model: Model, wanted: Any, per_bit:
 
 
 def _graph(
-    sensing: System, bits: System, model: Model, is_exact: bool, per_bit: bool
+    sensing: System, bits: System, model: Model, method: str, per_bit: bool
 ) -> tuple[Graph, Array]:
     """With ``A x`` of order 1 in each part; and rough intensities in those units."""
-    parts, method = sensing._channels, "exact" if is_exact else "matrix_free"
+    parts = sensing._channels
     intensities = rough_intensities(bits.lower, bits.upper)
     row, square = (
         norm(sensing.row_norms) / len(sensing.row_norms) ** 0.5,

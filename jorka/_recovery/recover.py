@@ -86,8 +86,7 @@ def recover(
     ):
         shape = A.shape[1:]
     system = one_bit(A, signs, thresholds, layout=layout, real_signal=real_signal)
-    options = {name: value for name, value in locals().items() if name in _DEFAULTS}
-    return fit_model(system, model_of(system, options)).estimate
+    return fit_model(system, model_of(system, options_among(locals()))).estimate
 
 
 def recover_system(
@@ -113,11 +112,14 @@ def recover_system(
     >>> recover_system(cells, noise_std=0.0).x.round(1)
     Array([5.], dtype=float32)
     """
-    options = {name: value for name, value in locals().items() if name in _DEFAULTS}
-    return fit_model(system, model_of(system, options)).estimate
+    return fit_model(system, model_of(system, options_among(locals()))).estimate
 
 
 _DEFAULTS: dict[str, Any] = recover_system.__kwdefaults__ or {}
+
+
+def options_among(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if name in _DEFAULTS}
 
 
 def model_of(system: System, options: dict[str, Any]) -> Model:

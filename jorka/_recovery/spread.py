@@ -1,7 +1,5 @@
 """How the signal and the offset, as one vector, scatter about their posterior mean."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,7 +7,12 @@ from jax import Array, lax
 from jorka._core.numerics import dot, root, totals
 from jorka._recovery.beliefs import Gaussian
 from jorka._recovery.couplings.exact import Exact
-from jorka._recovery.couplings.linear import conjugate_gradients, log_determinant
+from jorka._recovery.couplings.linear import (
+    Product,
+    conjugate_gradients,
+    log_determinant,
+    precision_product,
+)
 from jorka._recovery.factors import Anything
 from jorka._recovery.graph import Graph
 from jorka._recovery.sides import Side, entry_variances
@@ -80,13 +83,9 @@ class NormalSpread:
         terms = (squares_of(B.A, B.gain, B.squares).of_columns(part) for B, part in pairs)
         return lax.rsqrt(sum(terms, self.precisions.unknowns))
 
-    def _product(self, scale: Array) -> Any:
-        def product(z: Array) -> Array:
-            pairs = zip(self.graph.operators, self.precisions.rows, strict=True)
-            terms = (B.rmatvec(part * B.matvec(scale * z)) for B, part in pairs)
-            return scale * sum(terms, self.precisions.unknowns * scale * z)
-
-        return product
+    def _product(self, scale: Array) -> Product:
+        rows, unknowns, _ = self.precisions
+        return precision_product(self.graph.operators, rows, unknowns, scale)
 
 
 class FactorSpread:

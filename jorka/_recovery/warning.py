@@ -24,9 +24,12 @@ class _UnitsWarning(RecoveryWarning, UserWarning):
 
 def check_units(system: System, model: Model) -> None:
     """Ditherless bits have no units of their own."""
-    if model.unit_norm or checks.on_host(system.ditherless) is not True:
+    if model.unit_norm or checks.as_python(system.ditherless) is not True:
         return
-    noisy, stated = checks.on_host(model.has_noise()), checks.on_host(model.prior._fixes_scale())
+    noisy, stated = (
+        checks.as_python(model.has_noise()),
+        checks.as_python(model.prior._fixes_scale()),
+    )
     if model.unit_norm is None and noisy is True:
         warnings.warn(
             "noise_std is read as relative to a signal of unit norm, as the thresholds are all "
@@ -43,23 +46,25 @@ def check_units(system: System, model: Model) -> None:
 
 def warn_of(call: str, status: Array, causes: dict[Status, str]) -> None:
     """From a public function, if its ``status`` is known and has one of the ``causes``."""
-    if not checks.is_traced(status) and (known := Status(checks.on_host(status))) in causes:
-        message = f"{call} ended with {known.name}: {causes[known]}"
-        warnings.warn(message, RecoveryWarning, stacklevel=3)
+    if not checks.is_traced(status) and (known := Status(checks.as_python(status))) in causes:
+        _warn(call, known, causes[known], stacklevel=4)
 
 
 def warn_unless_converged(estimate: Estimate, system: System, model: Model) -> None:
     if checks.is_traced(estimate.status):
         return
-    status = Status(checks.on_host(estimate.status))
+    status = Status(checks.as_python(estimate.status))
     if status == Status.DIVERGED and model.prior._runs_users_code:
         raise ValueError(
             "prior returned NaN or infinity, or made the iteration blow up; it must give finite "
             "values for any noisy signal and any std above 0."
         )
     if status != Status.CONVERGED:
-        message = f"recover ended with {status.name}: {_cause(status, system, model)}"
-        warnings.warn(message, RecoveryWarning, stacklevel=4)
+        _warn("recover", status, _cause(status, system, model), stacklevel=5)
+
+
+def _warn(call: str, status: Status, cause: str, stacklevel: int) -> None:
+    warnings.warn(f"{call} ended with {status.name}: {cause}", RecoveryWarning, stacklevel)
 
 
 def _cause(status: Status, system: System, model: Model) -> str:

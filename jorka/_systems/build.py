@@ -101,7 +101,7 @@ def _bound(name: str, value: Any, A: Operator) -> Array:
 def _finish(A: Operator, system: System, fault: Array, **names: str) -> System:
     raise_if_concrete(fault, **names)
     flag = system.ditherless
-    dithered = checks.on_host(flag) is False
+    dithered = checks.as_python(flag) is False
     return system.replace(
         A=A if system.A is None else system.A, ditherless=None if dithered else flag
     )

@@ -98,5 +98,5 @@ def first_fault(found: dict[Fault, Array]) -> Array:
 
 
 def raise_if_concrete(code: Any, matrix: str = "A", bounds: str = "lower or upper") -> None:
-    if not checks.is_traced(code) and (fault := Fault(checks.on_host(code))):
+    if not checks.is_traced(code) and (fault := Fault(checks.as_python(code))):
         raise ValueError(_MESSAGES[fault].format(matrix=matrix, bounds=bounds))

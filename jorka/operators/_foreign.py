@@ -13,7 +13,7 @@ from jorka._core.numerics import like
 from jorka._core.staging import staged
 from jorka.operators._base import Operator
 from jorka.operators._function import from_function
-from jorka.operators._host import on_host
+from jorka.operators._host import host_operator
 
 # Wrappers of a matrix, and where they keep it. The matrix itself is much faster.
 _MATRIX_OF = {
@@ -42,11 +42,11 @@ def foreign(A: Any, name: str) -> Operator | None:
     # These two accept JAX's arrays in places, and then may not compute what they do for NumPy's.
     runs_on_host = {"scipy", "pylops"} & set(map(_library, type(A).__mro__))
     if runs_on_host and type(A).__name__ != "JaxOperator":
-        return on_host(A, name)
+        return host_operator(A, name)
     try:
         return _traced(A.matvec, A.shape[1:], getattr(A, "dtype", float))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-        return on_host(A, name)
+        return host_operator(A, name)
 
 
 def _traced(function: Callable[[Any], Any], shape: Any, dtype: Any) -> Operator:

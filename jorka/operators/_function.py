@@ -108,7 +108,7 @@ def _takes_complex(operator: Function) -> bool:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
-            return checks.on_host(_is_nonlinear(operator)) is False
+            return checks.as_python(_is_nonlinear(operator)) is False
     except (TypeError, ValueError, Warning):
         return False
 

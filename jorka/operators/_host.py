@@ -81,7 +81,7 @@ def _product(A: Any, x: np.ndarray, adjoint: bool) -> np.ndarray:
     )
 
 
-def on_host(A: Any, name: str) -> Operator:
+def host_operator(A: Any, name: str) -> Operator:
     """After one trial of both products, since an error inside a callback is hard to read."""
     declared = np.dtype(getattr(A, "dtype", float))
     probe = np.random.default_rng(0).standard_normal(A.shape[1])

@@ -34,7 +34,7 @@ class Limits(PyTree):
     @classmethod
     def of(cls, lower: Array, upper: Array) -> "Limits":
         ends = jnp.append(lower, upper)
-        return cls(lower, upper, checks.on_host(((ends == 0) | jnp.isinf(ends)).all()) is True)
+        return cls(lower, upper, checks.as_python(((ends == 0) | jnp.isinf(ends)).all()) is True)
 
     def clip(self, values: Array, places: Array | None = None) -> Array:
         def at_places(end: Array) -> Array:

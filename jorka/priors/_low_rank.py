@@ -66,7 +66,7 @@ class LowRank(Prior):
     def rank(self) -> Any:
         if self.found is None:
             return "auto" if self.is_automatic else self.capacity
-        return self.found if self.found.ndim else checks.on_host(self.found)
+        return self.found if self.found.ndim else checks.as_python(self.found)
 
     @property
     def _shape(self) -> tuple[int, ...]:

@@ -51,7 +51,7 @@ def read_capture(signs: Any, thresholds: Any, *, time_is_last: bool) -> Capture:
     given = signs, thresholds, lost_signs, lost_thresholds
     capture, fault, levels, is_constant = _prepared(given, time_is_last and shape[1] > 1)
     raise_if_concrete(fault)
-    if checks.on_host(is_constant) is True:
+    if checks.as_python(is_constant) is True:
         return capture.replace(bits=Bits(capture.bits.signs, levels))
     return capture
 

@@ -51,7 +51,9 @@ class Search(NamedTuple):
     is_crowded: Array
     is_padded: Array
     switches: Array
-    moves: Array
+    # The model that the next move fits, if it is to switch the offset or the decays.
+    switched: Model
+    will_switch: Array
 
 
 def search(record: Record, goal: Goal) -> Search:
@@ -63,24 +65,21 @@ def search(record: Record, goal: Goal) -> Search:
     shapes = jax.eval_shape(evaluated, model, record)
     blank = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
     floor, zero = Floor(jnp.ones(record.times.bins, nothing.dtype), nothing[0]), jnp.int32(0)
-    start = Search(blank._replace(model=model), floor, ~no, zero, no, no, zero, zero)
+    start = Search(blank._replace(model=model), floor, ~no, zero, no, no, zero, model, ~no)
 
     def running(last: Search) -> Array:
-        is_due = (
-            _switched(last, record, goal)[1] & (last.switches < _MOST_SWITCHES)
-        ) | last.growing
-        return is_due | ((last.misses < _MISSES) & last.fit.model.used.any())
+        prunes = (last.misses < _MISSES) & last.fit.model.used.any()
+        return last.will_switch | last.growing | prunes
 
     return repeat_while(running, lambda last: _move(last, record, goal), start)
 
 
 def _move(last: Search, record: Record, goal: Goal) -> Search:
-    count, (switched, switches) = last.fit.model.used.sum(), _switched(last, record, goal)
-    switches = (switches & (last.switches < _MOST_SWITCHES)) | (last.moves == 0)
+    count, switches = last.fit.model.used.sum(), last.will_switch
     adds, removes = ~switches & last.growing, ~switches & ~last.growing
     larger, new_bin = _with_best(last, record)
     smaller, old_bin = _without_weakest(last, record)
-    trial = fitted(select(switches, switched, select(adds, larger, smaller)), record, last.fit)
+    trial = fitted(select(switches, last.switched, select(adds, larger, smaller)), record, last.fit)
     floor = _floor_under(trial, record, goal)
 
     # The floor is that under the fit with the tone, which has not mistaken it for noise.
@@ -93,14 +92,19 @@ def _move(last: Search, record: Record, goal: Goal) -> Search:
     failed = jnp.where(adds, ~matters & (count >= goal.fewest), kept)
     misses = jnp.where(switches, last.misses, jnp.where(failed, last.misses + 1, 0))
     turns = adds & ((misses >= _MISSES) | (count >= goal.most))
+    fit, floor = select(kept, (last.fit, last.floor), (trial, floor))
+    switched, is_new = _switched(fit, floor, record, goal)
+    made = last.switches + switches.astype(jnp.int32)
     return Search(
-        *select(kept, (last.fit, last.floor), (trial, floor)),
+        fit,
+        floor,
         last.growing & ~turns,
         jnp.where(turns, 0, misses),
         last.is_crowded | (removes & matters & ~kept),
         last.is_padded | (kept & ~matters),
-        last.switches + switches.astype(jnp.int32),
-        last.moves + 1,
+        made,
+        switched,
+        is_new & (made < _MOST_SWITCHES),
     )
 
 
@@ -152,18 +156,18 @@ def _without_weakest(last: Search, record: Record) -> tuple[Model, Array]:
     return model._replace(values=values, used=model.used.at[place].set(False)), model.bins[place]
 
 
-def _switched(last: Search, record: Record, goal: Goal) -> tuple[Model, Array]:
+def _switched(fit: Fit, floor: Floor, record: Record, goal: Goal) -> tuple[Model, Array]:
     """With the offset and the decays each free only if significant; and whether that is new."""
-    fit, model = last.fit, last.fit.model
+    model = fit.model
     free = free_in(model._replace(has_offset=goal.may_offset, has_decays=jnp.bool_(True)), record)
     covariance = covariance_of(fit, free)
     move, variances = unflattened(dot(covariance, fit.gradient)), unflattened(jnp.diag(covariance))
     offset, decays = model.values.offset + move.offset, model.values.decay + move.decay
-    of_offset = offset**2 * reciprocal(variances.offset * last.floor.shape[0])
-    of_decays = (decays**2 * reciprocal(variances.decay * last.floor.shape[model.bins])).sum()
+    of_offset = offset**2 * reciprocal(variances.offset * floor.shape[0])
+    of_decays = (decays**2 * reciprocal(variances.decay * floor.shape[model.bins])).sum()
     count = jnp.maximum(model.used.sum(dtype=offset.dtype), 1)
-    has_offset = (last.moves > 0) & (of_offset > chi_square_limit(jnp.ones_like(count)))
-    has_decays = (last.moves > 0) & (of_decays > count * chi_square_limit(count))
+    has_offset = of_offset > chi_square_limit(jnp.ones_like(count))
+    has_decays = of_decays > count * chi_square_limit(count)
     values = model.values._replace(
         offset=jnp.where(has_offset, model.values.offset, 0),
         decay=jnp.where(has_decays, model.values.decay, 0),

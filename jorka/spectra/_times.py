@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jorka._core import checks
-from jorka._core.arrays import as_array, on_host
+from jorka._core.arrays import as_array, as_numpy
 from jorka._core.numerics import is_complex
 from jorka._core.pytree import PyTree, static
 
@@ -59,7 +59,7 @@ def read_times(times: Any, n: int, max_frequency: Any, dtype: Any) -> Times:
     is_traced = any(map(checks.is_traced, jax.tree.leaves((times, max_frequency))))
     xp: Any = jnp if is_traced else np
     times = np.arange(n) if times is None else times
-    times, missing = (as_array("times", times), None) if is_traced else on_host("times", times)
+    times, missing = (as_array("times", times), None) if is_traced else as_numpy("times", times)
     if times.shape != (n,) or is_complex(times.dtype) or missing is not None:
         raise ValueError(
             f"times must hold a real time for each of the {n} samples along the last axis of "

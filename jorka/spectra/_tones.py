@@ -125,7 +125,7 @@ def tones(
         raise ValueError(f"count must be at most {room} for {n} samples, got {count}.")
     times, level = read_times(times, n, max_frequency, dtype), checks.fraction("level", level)
     crossed = system.sequences > 1 and (system.lower > system.upper).any()
-    per_bit = checks.on_host(crossed) is not False
+    per_bit = checks.as_python(crossed) is not False
     result = _tones(system, times, level, per_bit, is_free, places, min(places, room))
     warn_of("tones", result.status, _CAUSES)
     return result

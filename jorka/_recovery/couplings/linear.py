@@ -1,6 +1,6 @@
 """Solving with a symmetric matrix that is known by its products."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,12 +12,26 @@ from jorka._core.keys import own_key, random_signs
 from jorka._core.numerics import norm, reciprocal, totals
 from jorka._core.pytree import bind
 from jorka._core.spectral import map_eigenvalues
+from jorka._recovery.units import Rows
 
 Product = Callable[[Array], Array]
 _MOST_STEPS = 100
 # The relative residual of a derivative's solve.
 _FOR_DERIVATIVES = 1e-3
 _LANCZOS_STEPS, _LANCZOS_PROBES = 60, 16
+
+
+def precision_product(
+    operators: Sequence[Rows], of_rows: Sequence[Array], of_unknowns: Array, scale: Array
+) -> Product:
+    """That of the sites' precision matrix, scaled on both sides to a diagonal near 1."""
+
+    def product(z: Array) -> Array:
+        x = scale * z
+        pairs = zip(operators, of_rows, strict=True)
+        return scale * sum((B.rmatvec(part * B.matvec(x)) for B, part in pairs), of_unknowns * x)
+
+    return product
 
 
 def conjugate_gradients(

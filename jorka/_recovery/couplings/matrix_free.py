@@ -14,7 +14,12 @@ from jorka._core.control import scan
 from jorka._core.keys import own_key, random_signs
 from jorka._core.numerics import reciprocal, root, row_squares, totals
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict
-from jorka._recovery.couplings.linear import conjugate_gradients, least_squares
+from jorka._recovery.couplings.linear import (
+    Product,
+    conjugate_gradients,
+    least_squares,
+    precision_product,
+)
 from jorka._recovery.couplings.protocol import LEAST_RATIO
 from jorka._recovery.couplings.sites import SiteCoupling
 from jorka._recovery.units import Rows
@@ -96,18 +101,9 @@ class MatrixFree(SiteCoupling):
         pairs = zip(self.squares, self._weights, strict=True)
         return jax.tree.reduce(jnp.add, [squares.of_columns(w) for squares, w in pairs])
 
-    def _product(self, scale: Array, stiffness: Any = 1) -> Any:
-        """The precision matrix, scaled to a diagonal near 1."""
-
-        def product(z: Array) -> Array:
-            x = scale * z
-            terms = (
-                B.rmatvec(s.precision * B.matvec(x))
-                for B, s in zip(self.operators, self.rows, strict=True)
-            )
-            return scale * sum(terms, stiffness * self.unknowns.precision * x)
-
-        return product
+    def _product(self, scale: Array, stiffness: Any = 1) -> Product:
+        rows = [sites.precision for sites in self.rows]
+        return precision_product(self.operators, rows, stiffness * self.unknowns.precision, scale)
 
     def _probed(self, scale: Array) -> tuple[Array, Array, list[tuple[Array, Array]]]:
         """The change, and for each set of sites the degrees of freedom it fixes and leaves."""
