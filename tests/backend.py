@@ -1,20 +1,54 @@
-"""Most of the tests' time is compiling, so they start XLA with its quickest code generator."""
+"""Most of the tests' time is tracing and compiling, so they make both as quick as they can."""
 
+import contextlib
+import gc
 import os
+from pathlib import Path
+from unittest import mock
 
 import jax
 import jaxlib
 
 
-def start_quick_backend():
-    """Other processes, such as the demo and the notebooks, keep the settings that users have."""
-    if os.environ.get("JORKA_FULL_XLA"):
-        return
+def quick_flags():
+    """A value for ``XLA_FLAGS``."""
     given = os.environ.get("XLA_FLAGS", "")
+    if os.environ.get("JORKA_FULL_XLA"):
+        return given
     flags = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
     # XLA aborts on a flag that it does not know.
     if tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 10):
         flags += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
-    os.environ["XLA_FLAGS"] = " ".join([*flags, given])
-    jax.jit(abs)(1)
-    os.environ["XLA_FLAGS"] = given
+    return " ".join([*flags, given])
+
+
+def start_quick_backend():
+    """Other processes, such as the demo, keep the settings that users have."""
+    # Tracing makes millions of objects that last, and each collection would walk them all.
+    gc.set_threshold(100_000, 20, 100)
+    with mock.patch.dict(os.environ, XLA_FLAGS=quick_flags()):
+        jax.jit(abs)(1)
+
+
+@contextlib.contextmanager
+def compiled_names():
+    """The names of the programs that XLA compiles meanwhile."""
+    seen, listening = [], True
+
+    def listener(event, duration, **details):
+        if listening and event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        yield seen
+    finally:
+        listening = False
+
+
+def release_programs_if_many():
+    """Each holds memory maps, of which a Linux process may have 65,530."""
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()

@@ -3,7 +3,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-from tests.backend import start_quick_backend
+from tests.backend import compiled_names, release_programs_if_many, start_quick_backend
 
 start_quick_backend()
 matplotlib.use("Agg")
@@ -28,21 +28,11 @@ def float64():
 
 @pytest.fixture
 def compilations():
-    """The names of the programs that XLA compiles while the test runs."""
-    seen = []
-    listening = True
-
-    def listener(event, duration, **details):
-        if listening and event.endswith("backend_compile_duration"):
-            seen.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    yield seen
-    listening = False
+    with compiled_names() as seen:
+        yield seen
 
 
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
-    """Each program holds memory maps, of which a process may have only so many."""
     yield
-    jax.clear_caches()
+    release_programs_if_many()

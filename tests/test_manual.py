@@ -10,6 +10,8 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from tests.backend import quick_flags
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -46,6 +48,7 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run_and_draw(path, monkeypatch):
     monkeypatch.setenv("JORKA_SMALL", "1")
+    monkeypatch.setenv("XLA_FLAGS", quick_flags())
     notebook = NotebookClient(nbformat.read(path, 4), timeout=600).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
@@ -61,7 +64,8 @@ def test_the_demo_beats_block_skm_by_four_decibels(tmp_path):
     assert (tmp_path / "jorka-demo.png").stat().st_size > 10_000
 
 
-def test_the_figures_are_redrawn(tmp_path):
+def test_the_figures_are_redrawn(tmp_path, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", quick_flags())
     command = [sys.executable, ROOT / "benchmarks/figures.py", "--tiny", "--output", tmp_path]
     assert "nan" not in subprocess.check_output(command, text=True)
     assert len(list(tmp_path.glob("figure_*.png"))) == 5

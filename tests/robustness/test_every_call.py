@@ -25,18 +25,10 @@ def test_the_table_calls_every_public_function():
     assert {name for name in names if not re.search(rf"\.{name}\(", source)} == {"sweep"}
 
 
-@pytest.mark.parametrize("name", TABLE)
-def test_new_data_compiles_nothing(name, compilations):
-    TABLE[name](calls.data(0))
-    again = calls.data(1)
-    compilations.clear()
-    TABLE[name](again)
-    assert compilations == []
-
-
-@pytest.mark.parametrize("share", range(6))
-def test_users_settings_change_no_answer(share, monkeypatch):
-    monkeypatch.setenv("CALLS", f"^({'|'.join(list(TABLE)[share::6])})$")
+@pytest.mark.parametrize("share", range(3))
+def test_new_data_compiles_nothing_and_settings_change_no_answer(share, monkeypatch):
+    # Neighbours in the table share many of their small programs.
+    monkeypatch.setenv("CALLS", f"^({'|'.join(np.array_split(list(TABLE), 3)[share])})$")
     command = [sys.executable, "-m", "tests.robustness.under_settings"]
     assert subprocess.check_output(command, text=True, cwd=Path(__file__).parents[2]) == ""
 

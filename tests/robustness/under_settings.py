@@ -1,5 +1,7 @@
 """The table of calls under JAX's settings, on four CPU devices: prints what goes wrong.
 
+Each is first made plainly, and again with new data, which must compile nothing.
+
 python -m tests.robustness.under_settings [SETTINGS ...]; $CALLS is a pattern that picks calls.
 """
 
@@ -16,7 +18,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from tests.backend import start_quick_backend
+from tests.backend import compiled_names, release_programs_if_many, start_quick_backend
 
 
 def within(*settings):
@@ -99,7 +101,7 @@ SETTINGS = {
 }
 
 
-def check(name, run, call, d, expected):
+def check(run, call, d, expected):
     found = jax.tree.leaves(run(call, d))
     assert all(np.isfinite(part).all() for part in found)
     assert all(part.dtype != jnp.bfloat16 for part in found)
@@ -116,10 +118,15 @@ if __name__ == "__main__":
     for name, call in (CALLS | DRAWS).items():
         if not re.search(os.environ.get("CALLS", ""), name):
             continue
-        expected = jax.tree.leaves(call(data(0))) if name in CALLS else None
+        plain, again = jax.tree.leaves(call(data(0))), data(1)
+        with compiled_names() as compiled:
+            call(again)
+        if compiled:
+            print(f"{name}, with new data, compiled {compiled}", flush=True)
+        expected = plain if name in CALLS else None
         for setting in sys.argv[1:] or SETTINGS:
             try:
-                check(name, SETTINGS[setting], call, data(0), expected)
+                check(SETTINGS[setting], call, data(0), expected)
             except Exception:
                 print(f"{name}, under {setting}:\n{traceback.format_exc(-7)}", flush=True)
-        jax.clear_caches()
+        release_programs_if_many()
