@@ -19,6 +19,7 @@ from jorka._solvers.protocol import Solver, SplitSolver, advance, as_solver, che
 from jorka._stopping import RUNNING, Outcome, Referee
 from jorka._systems.system import System
 
+# The most numbers drawn ahead of their steps: a megabyte, which stays in the cache.
 _DRAWN_NUMBERS = 2**18
 
 

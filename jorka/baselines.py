@@ -141,9 +141,8 @@ def _sign_gain(system: System) -> Array:
 def _mean_of_bits(system: System, values: Array) -> Array:
     """Each row's mean over its bits, with those present making up for the missing ones."""
     present, dtype = present_bits(system), system.A.dtype
-    return jnp.where(present, values, 0).mean(0, dtype=dtype) * reciprocal(
-        present.mean(dtype=dtype)
-    )
+    means = jnp.where(present, values, 0).mean(0, dtype=dtype)
+    return means * reciprocal(present.mean(dtype=dtype))
 
 
 def _back_project(system: System, signs: Array, gain: Array) -> Array:

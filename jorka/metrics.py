@@ -96,10 +96,8 @@ def _share(flags: Array, present: Array) -> Array:
 def _pair(
     first: Any, second: Any, names: tuple[str, str] = ("estimate", "signal")
 ) -> tuple[Array, Array]:
-    first, second = (
-        gathered(as_inexact(as_array(names[0], first))),
-        gathered(as_inexact(as_array(names[1], second))),
-    )
+    first = gathered(as_inexact(as_array(names[0], first)))
+    second = gathered(as_inexact(as_array(names[1], second)))
     flattened = first.size == second.size and 1 in (first.ndim, second.ndim)
     if (first.shape != second.shape and not flattened) or first.size == 0:
         raise ValueError(

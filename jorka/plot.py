@@ -32,10 +32,8 @@ def error_curve(
     are NaN, are left out. ``style`` goes to ``ax.plot``.
     """
     values, missing = as_numpy("nmse", nmse)
-    x, errors = (
-        np.asarray(x),
-        np.ma.masked_invalid(np.where(missing is not None and missing, np.nan, values)),
-    )
+    x = np.asarray(x)
+    errors = np.ma.masked_invalid(np.where(missing is not None and missing, np.nan, values))
     if errors.ndim not in (1, 2) or len(errors) != len(x) or (errors < 0).any():
         raise ValueError(
             f"nmse must be linear, not in dB, and of shape ({len(x)}, trials); got {errors.shape}."

@@ -202,6 +202,5 @@ def _worst_of(system: System, row: Array, values: Array) -> Array:
     if system.bits is None:
         return row
     shortfalls = shortfall(values[row], *bit_bounds(*(part[:, row] for part in system.bits)))
-    return jnp.abs(shortfalls).argmax().astype(jnp.int32) * system.A.shape[0] + row.astype(
-        jnp.int32
-    )
+    sequence = jnp.abs(shortfalls).argmax().astype(jnp.int32)
+    return sequence * system.A.shape[0] + row.astype(jnp.int32)

@@ -26,6 +26,7 @@ from jorka.operators._convert import wrap
 
 __all__ = ["chunks", "fold", "sample"]
 
+# 16 MB of float32 thresholds: little memory, and enough to spread the cost of a call.
 _CHUNK_ENTRIES = 2**22
 
 

@@ -19,6 +19,7 @@ Product = Callable[[Array], Array]
 
 # Under 1, so that a mode which the iteration only just damps as it swings dies out too.
 _RELAXATION = 0.85
+# For each part of the state, the residual as a share of its early size.
 _TOLERANCE = 1e-3
 # A change reaches every part of the state within this many steps; growth after that is unstable.
 _SPREADING_STEPS, _UNSTABLE_GROWTH = 8, 100
@@ -68,7 +69,7 @@ def at_fixed_point(step: Callable[[T], T], state: T, most_steps: Array) -> T:
 
     The linear equation of the implicit function theorem is solved by the linearised iteration
     itself. That needs no common scale for the parts of the state, converges wherever ``step``
-    does, and keeps nothing of earlier steps. If it does not converge, the derivative is zero.
+    does, and keeps nothing of earlier steps. If it grows instead, the derivative is zero.
     """
 
     flat, unravel = ravel_pytree(state)

@@ -10,6 +10,7 @@ from jax import Array
 from numpy.polynomial import chebyshev
 
 _LOG_PEAK = -0.5 * math.log(2 * math.pi)
+# Stands in for infinity; its square still fits in float32.
 _FAR = 1e15
 
 

@@ -75,11 +75,9 @@ def moments_of(sweep: Sweep, graph: Graph, system: System, model: Model) -> Mome
         variance = entry_variances(coupling.left, coupling.right).ravel()
         doubt = size.spread * (x - average(size.centre))
     else:
-        x, doubt, spare = (
-            graph.signal(sweep.unknowns.mean),
-            graph.linear_part(stretch),
-            spare_variance(sweep),
-        )
+        x = graph.signal(sweep.unknowns.mean)
+        doubt = graph.linear_part(stretch)
+        spare = spare_variance(sweep)
         variance = signal_variance(sweep, graph, spare)
     variance += doubt**2
     variance, unit = run_if(

@@ -10,6 +10,7 @@ from jorka.operators._dense import Dense
 
 # Up to this width the Gram matrix costs no more than a few sweeps.
 _GRAM_WIDTH = 128
+# In all probes together, for a scatter well inside what the test allows.
 _PROBE_ENTRIES = 1024
 
 

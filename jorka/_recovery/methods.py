@@ -41,6 +41,7 @@ _COUPLINGS: dict[str, Any] = {
 _FEWEST_FOR_MESSAGES = 64
 # In a narrower matrix one entry can fix a whole row, and then has no cavity to speak of.
 _FEWEST_FOR_FACTORS = 3
+# Message passing that has not settled by then makes way for the surer method.
 _MESSAGE_SWEEPS = 60
 # A derivative may take this many steps for each sweep: it is asked for more digits.
 _DERIVATIVE_SWEEPS = 5

@@ -176,10 +176,8 @@ def _graph(
     """With ``A x`` of order 1 in each part; and rough intensities in those units."""
     parts = sensing._channels
     intensities = rough_intensities(bits.lower, bits.upper)
-    row, square = (
-        norm(sensing.row_norms) / len(sensing.row_norms) ** 0.5,
-        average(intensities) / parts,
-    )
+    row = norm(sensing.row_norms) / len(sensing.row_norms) ** 0.5
+    square = average(intensities) / parts
     row, square = (jnp.where(size > 0, size, 1) for size in (row, square))
     graph = graph_of(sensing, model, Units(row, root(square)), method, False)
     # As one column, the intensities are not taken for free unknowns that could mimic noise.

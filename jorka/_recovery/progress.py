@@ -9,6 +9,7 @@ from jax import Array
 from jorka._core.numerics import reciprocal, totals
 from jorka._recovery.beliefs import Gaussian, resolution
 
+# The sweeps that go undamped; and the least damping, as a smaller step would pass for settling.
 _PATIENCE, _LEAST_DAMPING = 4, 0.15
 
 

@@ -76,9 +76,8 @@ class Side(NamedTuple):
     def worth(self) -> tuple[Array, Array]:
         """For each column, the log evidence that it gains over zeros, and its own divergence."""
         inverse = reciprocal(self.prior_variance)[None]
-        left = jnp.diagonal(self.covariance, axis1=1, axis2=2) * inverse + (inverse == 0).astype(
-            inverse.dtype
-        )
+        dropped = (inverse == 0).astype(inverse.dtype)
+        left = jnp.diagonal(self.covariance, axis1=1, axis2=2) * inverse + dropped
         squares, logs = self.mean**2 * inverse, jnp.log(left)
         return (squares / left + logs).sum(0) / 2, (squares + left - 1 - logs).sum(0) / 2
 

@@ -11,6 +11,7 @@ from jorka._recovery.beliefs import average
 from jorka._recovery.units import Rows
 from jorka.operators._squares import squares_of
 
+# Fixed counts, as the sweeps need only a rough start.
 _MEAN_STEPS, _POWER_STEPS, _MOMENTUM = 20, 100, 0.3
 
 

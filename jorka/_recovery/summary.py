@@ -99,9 +99,8 @@ def _local_evidence(sweep: Sweep, graph: Graph, system: System, shape: Any) -> A
         return total + coupling.free_energy(cavity)
     # With this in place of the verdict's score, what the sweeps left undone is of second order.
     away = graph.operators[0].matvec(sweep.unknowns.mean) - cavity.mean
-    total += totals(site_share(shape.rows[0], cavity.variance, away * reciprocal(cavity.variance)))[
-        0
-    ]
+    shares = site_share(shape.rows[0], cavity.variance, away * reciprocal(cavity.variance))
+    total += totals(shares)[0]
     shares = site_share(shape.unknowns, sweep.seen.variance, sweep.unknowns.score)
     total += sweep.factors.prior.log_evidence(sweep.seen) + totals(shares)[0]
     return total + len(shares) * math.log(2 * math.pi) / 2

@@ -26,10 +26,8 @@ def check_units(system: System, model: Model) -> None:
     """Ditherless bits have no units of their own."""
     if model.unit_norm or checks.as_python(system.ditherless) is not True:
         return
-    noisy, stated = (
-        checks.as_python(model.has_noise()),
-        checks.as_python(model.prior._fixes_scale()),
-    )
+    noisy = checks.as_python(model.has_noise())
+    stated = checks.as_python(model.prior._fixes_scale())
     if model.unit_norm is None and noisy is True:
         warnings.warn(
             "noise_std is read as relative to a signal of unit norm, as the thresholds are all "

@@ -61,10 +61,9 @@ class Averaged(Wrapper):
         state, info = super().update(state, drawn[0])
         x = state.inner.x
         anchor = jnp.where(drawn[1] < self.burn_in, x, state.anchor)
+        total = state.total + (x - anchor)
         # The count is kept up here too, since a projection may read the mean between steps.
-        return state.replace(
-            anchor=anchor, total=state.total + (x - anchor), count=drawn[1] + 1
-        ), info
+        return state.replace(anchor=anchor, total=total, count=drawn[1] + 1), info
 
     def _settle(self, state: AveragedState, steps: int) -> AveragedState:
         return state.replace(inner=self.solver._settle(state.inner, steps))

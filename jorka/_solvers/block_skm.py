@@ -23,6 +23,7 @@ from jorka.operators._base import refuse_huge
 
 # Keeps repeated rows from making the Gram matrix singular, and opposed rows from flinging x away.
 RIDGE = 1e-3
+# Under 1, so that the gain stays below 2.
 OVERSHOOT = 0.95
 
 
@@ -42,8 +43,8 @@ def block_skm(block_size: int | None = None, *, relaxation: Schedule = 1.0) -> S
     ``relaxation``, plus ``0.95 * min(relaxation, 2 - relaxation) / c`` when only
     ``c < block_size`` rows are violated: the last steps then end inside the wall, not on it.
 
-    The info has ``sequence``, ``rows`` and
-    ``residuals``. ``block_size`` must be below ``d``; the default is ``d // 2``, at most 32.
+    The info has ``sequence``, ``rows`` and ``residuals``. ``block_size`` must be below ``d``; the
+    default is ``d // 2``, at most 32.
 
     >>> import jax, jorka
     >>> system = jorka.inequalities(jnp.eye(3), [1.0, 2.0, -1.0])
@@ -106,10 +107,8 @@ def _steadied(point: Any, shortfalls: Array, move: Array) -> Array:
 
 @_steadied.defjvp
 def _steadied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    ((system, x, values, bounds, rows), shortfalls, move), (_, d_shortfalls, d_move) = (
-        primals,
-        tangents,
-    )
+    (system, x, values, bounds, rows), shortfalls, move = primals
+    _, d_shortfalls, d_move = tangents
     inverse_norms = reciprocal(system.row_norms)
     (farthest,) = peaks(jnp.abs(shortfalls) * inverse_norms)
     settled = farthest <= 16 * jnp.finfo(x.dtype).eps * norm(x)

@@ -180,10 +180,8 @@ def _refreshed(state: State) -> tuple[Array, _Memory]:
     system, x, memory = state.system, state.iterate, state.memory
     if system.ditherless is not None:
         gain = jnp.where(system.ditherless & x.any(), lax.stop_gradient(reciprocal(norm(x))), 1)
-        x, memory = (
-            gain * x,
-            memory._replace(length=gain * memory.length, margin=gain * memory.margin),
-        )
+        x = gain * x
+        memory = memory._replace(length=gain * memory.length, margin=gain * memory.margin)
     return x, memory._replace(values=system.A.matvec(x))
 
 

@@ -79,9 +79,8 @@ class Kaczmarz(SingleRow):
     def draw(self, state: State, key: Array, count: Array) -> Any:
         relaxation = self._relaxation_at(state, count)
         if self.rule.is_blind:
-            return self._chosen(
-                _Unseen(state.system, None, count, state.memory), key, count
-            ), relaxation
+            unseen = _Unseen(state.system, None, count, state.memory)
+            return self._chosen(unseen, key, count), relaxation
         return (key, count), relaxation
 
     def update(self, state: State, drawn: Any) -> tuple[State, RowInfo]:

@@ -47,8 +47,8 @@ def preconditioned(
         sketch: ``"sparse"`` signs, or the paper's slower ``"gaussian"``.
 
     Directions in which ``A`` is rank-deficient are left unscaled. For ``conjugate_cimmino``, ``R``
-    is that of ``A`` with rows of unit norm. This is the paper's
-    Algorithm 1 and Theorem 2, factoring ``A`` in place of ``P`` as Theorem 8 allows.
+    is that of ``A`` with rows of unit norm. This is the paper's Algorithm 1 and Theorem 2,
+    factoring ``A`` in place of ``P`` as Theorem 8 allows.
 
     >>> import jorka
     >>> system = jorka.equations([[1.0, 1.0], [1.0, 1.01]], [2.0, 2.01])

@@ -112,9 +112,8 @@ class Projected(Wrapper):
         inner_draw, count = drawn
         state, info = super().update(state, inner_draw)
         due = state.every == 1 or (count + 1) % state.every == 0
-        return run_if(
-            due, lambda: self._move(state, state._project(state.inner.x, count)), state
-        ), info
+        moved = run_if(due, lambda: self._move(state, state._project(state.inner.x, count)), state)
+        return moved, info
 
     def _move(self, state: ProjectedState, x: Array) -> ProjectedState:
         return state.replace(inner=self.solver._move(state.inner, x), anchor=x)

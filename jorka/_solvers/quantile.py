@@ -17,6 +17,7 @@ from jorka._solvers.row_action import Constraints, RowInfo
 from jorka._solvers.skm import Sampling, sample_residuals, sample_values
 from jorka._systems.system import System, constraint_count
 
+# A poll costs as much as many steps, and gives the quantile to within about a percentile.
 _REFRESH_EVERY = 32
 _POLL_SIZE = 4096
 

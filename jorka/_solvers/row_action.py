@@ -103,10 +103,8 @@ class SingleRow(RowSolver):
     ) -> tuple[State, RowInfo]:
         """``x += relaxation * residual * a / |a|^2``, without squaring the norm."""
         A, row, x, inverse = state.system.A, constraint.row, state.iterate, constraint.inverse_norm
-        distance, info = (
-            relaxation * residual * inverse,
-            RowInfo(constraint.sequence, row, residual),
-        )
+        distance = relaxation * residual * inverse
+        info = RowInfo(constraint.sequence, row, residual)
         if constraint.window is None:
             return state.replace(iterate=x + distance * (A.row(row) * inverse)), info
         box, gains, whole = self.box, (distance, inverse), state.system.ditherless

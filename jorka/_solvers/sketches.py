@@ -9,7 +9,9 @@ from jorka._core.keys import batch_invariant
 from jorka.operators import Operator
 from jorka.operators._dense import Dense
 
+# With one, two rows that each alone fix a direction could meet and cancel.
 _NON_ZEROS = 8
+# The rows of a Gaussian sketch that are in memory at once.
 _CHUNK = 256
 
 

@@ -16,6 +16,7 @@ from jorka._solvers.projected import Projected, Rule, rule_of
 from jorka._solvers.protocol import Solver, as_solver
 from jorka._solvers.relaxation import Schedule, as_level, value_at
 
+# Set by trial. The early, bolder thresholds and moves have halved after the fading steps.
 _THRESHOLD_PER_MOVE, _FADING_STEPS = 3, 100
 _EXTRAPOLATION = 4.0
 

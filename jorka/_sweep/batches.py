@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+# A batch runs until its slowest trial stops, and is lost if it is interrupted.
 _LARGEST_BATCH = 256
 _HOST_MEMORY = 2**29
 

@@ -15,7 +15,9 @@ from jorka._core.pytree import PyTree
 from jorka._core.sharding import jit_on_any_mesh, methods_on_any_mesh
 from jorka._core.varying import in_shard_map, vary, varying_axes
 
+# Half a gigabyte in float32.
 DENSE_LIMIT = 2**27
+# An estimated norm then has a standard error of 18%.
 _PROBES = 16
 # Exact norms cost a product for each row; past this many entries they are estimated.
 _EXACT_NORMS_LIMIT = 2**26

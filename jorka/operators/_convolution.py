@@ -23,9 +23,8 @@ class Convolution(Operator):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return math.prod(window.stop - window.start for window in self._windows), math.prod(
-            self.sides
-        )
+        rows = math.prod(window.stop - window.start for window in self._windows)
+        return rows, math.prod(self.sides)
 
     @property
     def dtype(self) -> np.dtype:
@@ -98,10 +97,8 @@ def convolution(kernel: Any, shape: int | tuple[int, ...], *, mode: str = "same"
     >>> (convolution([1.0, -1.0], 3, mode="valid") @ [1.0, 3.0, 7.0]).round(3)
     Array([2., 4.], dtype=float32)
     """
-    kernel, sides = (
-        checks.finite("kernel", as_inexact(as_array("kernel", kernel))),
-        checks.sides(shape),
-    )
+    kernel = checks.finite("kernel", as_inexact(as_array("kernel", kernel)))
+    sides = checks.sides(shape)
     if kernel.ndim != len(sides) or kernel.size == 0 or kernel.ndim > 3:
         raise ValueError(
             f"kernel must be non-empty, with an axis for each of shape {sides} and at most three; "

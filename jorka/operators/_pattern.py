@@ -11,6 +11,7 @@ from jorka._core.pytree import PyTree, static
 
 # A matrix product does this many entries in the time that a gather takes for one.
 _GATHER_COST = 64
+# Entries gathered at a time, so that memory does not grow with entries times rank.
 _CHUNK = 4096
 
 

@@ -158,9 +158,8 @@ def _padded_copies(A: Sparse) -> tuple[Padded, Padded]:
         order = np.argsort(columns[:count], kind="stable")
     order = np.append(order, np.arange(count, len(values)))
     column_starts = np.append(0, np.cumsum(np.bincount(columns[:count], minlength=d)))
-    return Padded.of(values, columns, starts, A.widest_row), Padded.of(
-        values[order], rows[order], column_starts, n
-    )
+    by_rows = Padded.of(values, columns, starts, A.widest_row)
+    return by_rows, Padded.of(values[order], rows[order], column_starts, n)
 
 
 def _jax_coordinates(matrix: Any, name: str) -> tuple[Array, Array, Array]:

@@ -17,6 +17,9 @@ from jorka._recovery.terms import Lesson, Setting, Terms
 from jorka._recovery.units import clipped
 from jorka.priors._base import Prior, check_entries
 
+# A variance, in units of the signal's square, at which the normal is flat across the box.
+_UNIFORM = 1e4
+
 
 @prints_as_call
 def bounded(lower: Any, upper: Any) -> Prior:
@@ -40,15 +43,10 @@ class Limits(PyTree):
 
     @classmethod
     def checked(cls, lower: Any, upper: Any) -> "Limits":
-        ends = (
-            ("lower", -np.inf if lower is None else lower),
-            ("upper", np.inf if upper is None else upper),
-        )
-        limits = cls(*(as_inexact(as_array(name, end)).ravel() for name, end in ends))
-        if (
-            1 not in (limits.lower.size, limits.upper.size)
-            and limits.lower.size != limits.upper.size
-        ):
+        lower = as_inexact(as_array("lower", -np.inf if lower is None else lower))
+        upper = as_inexact(as_array("upper", np.inf if upper is None else upper))
+        limits = cls(lower.ravel(), upper.ravel())
+        if 1 not in (lower.size, upper.size) and lower.size != upper.size:
             raise ValueError("lower and upper must be scalars, or of one size.")
         checks.require(
             limits.are_valid(),
@@ -111,10 +109,6 @@ class Bounded(Prior):
         return {"width": lesson.std_of(lesson.factor.variance)}
 
 
-# A variance, in units of the signal's square, at which the normal is flat across the box.
-_UNIFORM = 1e4
-
-
 class _NormalInBox(Factor):
     box: Box
     variance: Array
@@ -129,10 +123,8 @@ class _NormalInBox(Factor):
         return Gaussian(*self.box.judge(normal)[0][:2])
 
     def log_evidence(self, cavity: Gaussian) -> Array:
-        normal, ends = (
-            normal_verdict(cavity, self.centre, self.variance),
-            (self.box.lower, self.box.upper),
-        )
+        normal = normal_verdict(cavity, self.centre, self.variance)
+        ends = self.box.lower, self.box.upper
         inside = cut_to(*ends, normal.mean, normal.variance).log_mass
         inside -= cut_to(*ends, self.centre, self.variance).log_mass
         logs = log_normal(cavity.mean - self.centre, self.variance + cavity.variance) + inside

@@ -16,7 +16,8 @@ from jorka._recovery.factors import between, log_density, normal_verdict
 from jorka._recovery.terms import Lesson, Setting, Terms
 from jorka.operators._dense import Dense
 from jorka.priors._base import Prior
-from jorka.priors._gaussian import Fitted, Independent
+from jorka.priors._fitted import Fitted
+from jorka.priors._gaussian import Independent
 
 # Wrongly taking entries as alike gives error bars that are too small; the other mistake is safe.
 _SCALED_LOG_ODDS = math.log(100)
@@ -90,9 +91,8 @@ class _Yielding(Factor):
         if self.spreads is None:
             return self.alike.log_evidence(cavity)
         scaled = self._scaled(len(cavity.mean)).log_evidence(cavity) + _SCALED_LOG_ODDS
-        return jnp.logaddexp(self.alike.log_evidence(cavity), scaled) - math.log1p(
-            math.exp(_SCALED_LOG_ODDS)
-        )
+        both = jnp.logaddexp(self.alike.log_evidence(cavity), scaled)
+        return both - math.log1p(math.exp(_SCALED_LOG_ODDS))
 
     def variances(self, cavity: Gaussian) -> Array:
         """Those of the likelier account, widened for any entry that it does not fit."""

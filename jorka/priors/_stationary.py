@@ -24,6 +24,8 @@ from jorka.priors._base import Prior
 
 # A band holds this share of the frequencies below it, but at least a few and at most sqrt(d).
 _GROWTH, _NARROWEST = 0.25, 4
+# How many of its own coefficients the band below counts for.
+_NEIGHBOUR = 0.5
 
 
 @prints_as_call
@@ -148,8 +150,8 @@ class _Spectrum(Factor):
         typical = average(verdict.mean**2 + verdict.variance)
 
         def level(below: Array, band: Array) -> tuple[Array, Array]:
-            # MacKay's update, with the band below counted as one more coefficient. A band that
-            # the bits do not see then continues the last one that they do.
+            # MacKay's update, with a say for the band below. A band that the bits do not see
+            # then continues the last one that they do.
             own = (band[:, 0] + _NEIGHBOUR * below) / (band[:, 1] + _NEIGHBOUR)
             return own, own
 
@@ -157,6 +159,3 @@ class _Spectrum(Factor):
         _, levels = scan(level, jnp.full(self.parts, typical), bands)
         of_mean = len(variance) * typical
         return self.replace(levels=jnp.clip(jnp.append(of_mean, levels), 1e-14, 1e14))
-
-
-_NEIGHBOUR = 0.5

@@ -18,6 +18,7 @@ from jorka.spectra._margins import MOST_STEPS, SETTLED, Margins
 _WIDEST = math.pi / 2 - 2e-4
 # Chances are right to about this; no bit is taken to be less likely.
 _LEAST_CHANCE = 2e-6
+# Of the Gauss-Legendre rule behind those chances.
 _NODES = 14
 
 

@@ -27,6 +27,7 @@ from jorka.spectra._sinusoids import (
     unflattened,
 )
 
+# The failures in a row that end the adding, and the refusals that end the pruning.
 _MISSES = 2
 # Switching the offset or the decays on and off could otherwise go on for ever.
 _MOST_SWITCHES = 8
@@ -132,10 +133,8 @@ def _with_best(last: Search, record: Record) -> tuple[Model, Array]:
     if record.parts == 1:
         # At either end a real tone is its own mirror image, and could not move away.
         sought &= (bins > 0) & (bins < times.bins // 2)
-    best, place = (
-        bins[jnp.where(sought, power / last.floor.shape, -1).argmax()],
-        model.used.argmin(),
-    )
+    best = bins[jnp.where(sought, power / last.floor.shape, -1).argmax()]
+    place = model.used.argmin()
     return model._replace(
         values=model.values._replace(decay=model.values.decay.at[place].set(decay)),
         bins=model.bins.at[place].set(best),

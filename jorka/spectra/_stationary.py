@@ -73,10 +73,8 @@ def autocovariance(signs: Any, thresholds: Any = 0.0, *, lags: int) -> Autocovar
     >>> autocovariance(noise[1:] + noise[:-1] > 0, lags=2).values.round(1) + 0.0
     Array([1. , 0.5, 0. ], dtype=float32)
     """
-    capture, lags = (
-        read_capture(signs, thresholds, time_is_last=True),
-        checks.count("lags", lags, 0),
-    )
+    capture = read_capture(signs, thresholds, time_is_last=True)
+    lags = checks.count("lags", lags, 0)
     _check_length(capture, "lags", lags + 1)
     result = _autocovariance(capture, lags)
     warn_of("autocovariance", result.status, CAUSES)
@@ -100,10 +98,8 @@ def power_spectrum(
     >>> power_spectrum(noise > 0, size=4).power.round(1)
     Array([1., 2., 1.], dtype=float32)
     """
-    capture, size = (
-        read_capture(signs, thresholds, time_is_last=True),
-        checks.count("size", size, 2),
-    )
+    capture = read_capture(signs, thresholds, time_is_last=True)
+    size = checks.count("size", size, 2)
     _check_length(capture, "size", size)
     result = _power_spectrum(capture, checks.positive("rate", rate), size)
     warn_of("power_spectrum", result.status, CAUSES)

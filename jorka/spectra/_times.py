@@ -17,6 +17,7 @@ from jorka._core.pytree import PyTree, static
 _OVERSAMPLING = 4
 # Slots for each cycle of the highest frequency, for irregular times; rounding to one loses 5% too.
 _SLOTS_A_CYCLE = 8
+# One complex array of this length takes half a gigabyte.
 _MOST_BINS = 2**26
 
 

@@ -124,6 +124,5 @@ def _decay(rate: Array, steps: Any) -> Array:
 
 
 def _error(rate: Array, steps: Any, distance: Any, radius: Any) -> Array:
-    return jnp.sqrt(_decay(rate, steps)) * at_least("distance", distance) + at_least(
-        "radius", radius
-    )
+    fading = jnp.sqrt(_decay(rate, steps)) * at_least("distance", distance)
+    return fading + at_least("radius", radius)

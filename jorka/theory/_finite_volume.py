@@ -109,10 +109,8 @@ def gaussian_complexity(
     The set is the rows of ``points``, or the unit vectors of the symmetric cone that ``cone``
     projects on, such as ``projections.hard_threshold(s)``; with neither, the unit ball.
     """
-    shape, keys = (
-        checks.sides(shape),
-        jax.random.split(checks.prng_key(key), checks.count("trials", trials)),
-    )
+    shape = checks.sides(shape)
+    keys = jax.random.split(checks.prng_key(key), checks.count("trials", trials))
     if cone is not None and points is not None:
         raise ValueError("cone and points cannot both be given; choose one.")
     rows = None if points is None else as_operator(points)

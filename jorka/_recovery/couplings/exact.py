@@ -20,6 +20,7 @@ from jorka._recovery.couplings.sites import SiteCoupling, Sites
 from jorka._recovery.units import Rows
 from jorka.operators._dense import Dense
 
+# Products taken together, so that an operator never has its whole n x d image in memory.
 _COLUMNS_AT_ONCE = 16
 # Other operators are made dense up to this many entries.
 _DENSE_ENTRIES = 2**24

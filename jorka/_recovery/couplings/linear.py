@@ -15,6 +15,7 @@ from jorka._core.spectral import map_eigenvalues
 from jorka._recovery.units import Rows
 
 Product = Callable[[Array], Array]
+# A solve may stop short: the next sweep starts from what it leaves.
 _MOST_STEPS = 100
 # The relative residual of a derivative's solve.
 _FOR_DERIVATIVES = 1e-3

@@ -25,6 +25,7 @@ from jorka._recovery.couplings.sites import SiteCoupling
 from jorka._recovery.units import Rows
 from jorka.operators._squares import Squares, squares_of
 
+# A solve's relative residual: a tenth of the sweeps' own default tolerance.
 _TOLERANCE = 3e-3
 # A probe of n entries has a relative error near sqrt(2 / n), so a short one is repeated.
 _PROBED_ENTRIES, _MOST_PROBES = 1024, 8

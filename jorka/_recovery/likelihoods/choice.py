@@ -11,6 +11,7 @@ from jorka._recovery.model import Model
 from jorka._recovery.units import Rows, Units
 from jorka._systems.system import System
 
+# Where the learning of the rates of flips and impulses starts.
 _FIRST_RATE = 0.03
 # The sweeps that a prior gets to find its own size, before what is left may be called noise.
 _HEAD_START = 6

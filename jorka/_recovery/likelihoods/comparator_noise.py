@@ -14,6 +14,7 @@ from jorka._recovery.factors import site_share
 from jorka._recovery.likelihoods.shared_noise import judge_twice, refit
 from jorka._recovery.units import is_missing
 
+# All of a measurement's sites move at once, so whole steps would overshoot.
 _DAMPING = 0.6
 
 

@@ -108,8 +108,6 @@ class Outliers(Likelihood):
         )
 
     def report(self) -> NoiseReport:
-        nothing, impulses = (
-            jnp.zeros_like(self.variance),
-            (self.impulse_rate, self.impulse_variance),
-        )
+        nothing = jnp.zeros_like(self.variance)
+        impulses = self.impulse_rate, self.impulse_variance
         return NoiseReport(self.variance, nothing, self.corrupt, self.flip_rate, impulses)
