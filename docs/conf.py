@@ -9,13 +9,13 @@ project, release = "jorka", jorka.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title = "furo", f"jorka {release}"
 html_show_copyright = False
+# Small enough for lines of 100 characters.
+html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}
 myst_heading_anchors = 3
 nitpicky, napoleon_attr_annotations = True, False
 autodoc_typehints, autodoc_member_order = "none", "bysource"
-autodoc_class_signature, autodoc_default_options = (
-    "separated",
-    {"exclude-members": "__init__, __new__"},
-)
+autodoc_class_signature = "separated"
+autodoc_default_options = {"exclude-members": "__init__, __new__"}
 napoleon_use_ivar, add_module_names, toc_object_entries_show_parents = True, False, "hide"
 
 # One page for each public module, with all that its __all__ lists.
