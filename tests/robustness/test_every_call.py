@@ -30,7 +30,8 @@ def test_new_data_compiles_nothing_and_settings_change_no_answer(share, monkeypa
     # Neighbours in the table share many of their small programs.
     monkeypatch.setenv("CALLS", f"^({'|'.join(np.array_split(list(TABLE), 3)[share])})$")
     command = [sys.executable, "-m", "tests.robustness.under_settings"]
-    assert subprocess.check_output(command, text=True, cwd=Path(__file__).parents[2]) == ""
+    faults = subprocess.check_output(command, text=True, cwd=Path(__file__).parents[2])
+    assert not faults, faults
 
 
 @pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])

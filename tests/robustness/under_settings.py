@@ -89,6 +89,8 @@ def x64():
 STRICT = within(
     lambda: jax.numpy_dtype_promotion("strict"), lambda: jax.numpy_rank_promotion("raise")
 )
+# In JAX 0.7.2, jax.random.fold_in itself fails on an unsafe_rbg key that differs between devices.
+ACROSS_DEVICES = "unsafe_rbg" if jax.__version_info__ >= (0, 10) else "rbg"
 # Settings that do not touch each other share a run, since each run compiles every call anew.
 SETTINGS = {
     "explicit mesh, strict": together(on_mesh(AxisType.Explicit, True), STRICT),
@@ -96,7 +98,7 @@ SETTINGS = {
     "automatic mesh, bfloat16, rbg": together(
         with_generator("rbg"), together(in_bfloat16, on_mesh(AxisType.Auto, True))
     ),
-    "shard_map, unsafe_rbg": together(with_generator("unsafe_rbg"), in_shard_map),
+    f"shard_map, {ACROSS_DEVICES}": together(with_generator(ACROSS_DEVICES), in_shard_map),
     "disable_jit": within(jax.disable_jit),
 }
 
