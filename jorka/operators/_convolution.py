@@ -49,21 +49,37 @@ class Convolution(Operator):
 
         return tuple(map(window, self.sides, self._taps))
 
-    def matvec(self, x: Array) -> Array:
-        circular = self.mode == "circular"
+    @property
+    def _period(self) -> tuple[int, ...]:
+        """The shape of the FFT."""
+        if self.mode == "circular":
+            return self.sides
         pairs = zip(self.sides, self._taps, strict=True)
-        sizes = self.sides if circular else tuple(_smooth(side + taps - 1) for side, taps in pairs)
+        return tuple(_smooth(side + taps - 1) for side, taps in pairs)
+
+    def matvec(self, x: Array) -> Array:
+        return self._filtered(x.reshape(self.sides), False)[self._windows].ravel()
+
+    def rmatvec(self, y: Array) -> Array:
+        y = y.reshape([window.stop - window.start for window in self._windows])
+        placed = jnp.pad(y, [(window.start, 0) for window in self._windows])
+        return self._filtered(placed, True)[tuple(map(slice, self.sides))].ravel()
+
+    def _filtered(self, x: Array, adjoint: bool) -> Array:
+        """Over a whole period."""
         forward, inverse = (
             (jnp.fft.fftn, jnp.fft.ifftn)
             if is_complex(self.dtype)
             else (jnp.fft.rfftn, jnp.fft.irfftn)
         )
-        axes = tuple(range(len(sizes)))
-        spectrum = forward(x.reshape(self.sides), sizes, axes) * forward(self.kernel, sizes, axes)
-        result = inverse(spectrum, sizes, axes)
-        if circular:
-            result = jnp.roll(result, [-((taps - 1) // 2) for taps in self._taps], axes)
-        return result[self._windows].ravel().astype(self.dtype)
+        period, axes = self._period, tuple(range(len(self.sides)))
+        gains = forward(self.kernel, period, axes)
+        spectrum = forward(x, period, axes) * (gains.conj() if adjoint else gains)
+        result = inverse(spectrum, period, axes).astype(self.dtype)
+        if self.mode != "circular":
+            return result
+        centres = [(taps - 1) // 2 for taps in self._taps]
+        return jnp.roll(result, [centre if adjoint else -centre for centre in centres], axes)
 
     def row_norms(self) -> Array:
         peak = jnp.abs(self.kernel).max()

@@ -89,8 +89,8 @@ def x64():
 STRICT = within(
     lambda: jax.numpy_dtype_promotion("strict"), lambda: jax.numpy_rank_promotion("raise")
 )
-# In JAX 0.7.2, jax.random.fold_in itself fails on an unsafe_rbg key that differs between devices.
-ACROSS_DEVICES = "unsafe_rbg" if jax.__version_info__ >= (0, 10) else "rbg"
+# In JAX 0.7.2, jax.random itself fails on an rbg key that differs between devices.
+ACROSS_DEVICES = "unsafe_rbg" if jax.__version_info__ >= (0, 10) else "threefry2x32"
 # Settings that do not touch each other share a run, since each run compiles every call anew.
 SETTINGS = {
     "explicit mesh, strict": together(on_mesh(AxisType.Explicit, True), STRICT),

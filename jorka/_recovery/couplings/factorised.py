@@ -169,7 +169,7 @@ class Factorised(Coupling):
         """By a term for each row and column, which two factors can always make."""
         weights, (height, width) = self.sites.precision, self.pattern.shape
         total, weight = totals(weights * values, weights)
-        fitted = jnp.full_like(values, total * reciprocal(weight))
+        fitted = jnp.broadcast_to(total * reciprocal(weight), values.shape)
         for places, count in (self.pattern.rows, height), (self.pattern.columns, width):
             terms = jnp.stack([weights * (values - fitted), weights], 1)
             sums = jax.ops.segment_sum(terms, places, count)

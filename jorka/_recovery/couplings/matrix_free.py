@@ -126,9 +126,8 @@ class MatrixFree(SiteCoupling):
         # The mean's residual must also be small beside the error bars.
         for_mean = jnp.clip(1e-4 * d, 1e-10 * squares[0], _TOLERANCE**2 * squares[0])
         tolerances = (_TOLERANCE**2 * squares).at[0].set(for_mean)
-        stiffness = (
-            jnp.full_like(tolerances, 1 if self.stiffness is None else self.stiffness).at[0].set(1)
-        )
+        for_probes = 1 if self.stiffness is None else self.stiffness
+        stiffness = jnp.ones_like(tolerances).at[1:].set(for_probes)
         solutions, residuals = lax.map(
             lambda job: conjugate_gradients(
                 self._product(scale, job[0]), job[1], job[2], lambda _: job[3]
