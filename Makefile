@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test lint docs bench figures
+.PHONY: demo test test-exhaustive lint docs bench figures
 
 demo: $(VENV)/has-demo
 	$(BIN)/python -m jorka demo
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(PYTEST) -m "not exhaustive"
+
+test-exhaustive: $(VENV)/has-test
+	$(PYTEST) -m exhaustive
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .

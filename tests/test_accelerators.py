@@ -82,11 +82,13 @@ def test_solvers_lower(name):
     )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("options", MODELS)
 def test_recover_lowers(options):
     check_lowering(lambda *data: jorka.recover(*data, **options).x)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", OTHER_DATA)
 def test_other_operators_lower(kind):
     def run(*data):
@@ -97,6 +99,7 @@ def test_other_operators_lower(kind):
     check_lowering(run, OTHER_DATA[kind])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", SOLVERS)
 def test_gradients_lower(name):
     def total(*data):
@@ -105,6 +108,7 @@ def test_gradients_lower(name):
     check_lowering(jax.grad(total, (0, 2)))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ["dense", "entries"])
 def test_the_posterior_and_its_gradient_lower(kind):
     entries = operators.entry_sampling((8, 8), np.arange(128) % 8, np.arange(128) // 16)
@@ -117,6 +121,7 @@ def test_the_posterior_and_its_gradient_lower(kind):
     check_lowering(jax.grad(total), (DATA[2], DATA[0] if kind == "dense" else entries, DATA[1]))
 
 
+@pytest.mark.exhaustive
 def test_spectra_and_magnitudes_lower():
     def run(A, signs, thresholds):
         return (

@@ -21,6 +21,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("processes", [1, 2])
 def test_four_devices_agree_with_one(processes, on_one_device, tmp_path):
     port = free_port()

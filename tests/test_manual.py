@@ -45,6 +45,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [anchor_of(heading) for heading in headings]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run_and_draw(path, monkeypatch):
     monkeypatch.setenv("JORKA_SMALL", "1")
@@ -64,6 +65,7 @@ def test_the_demo_beats_block_skm_by_four_decibels(tmp_path):
     assert (tmp_path / "jorka-demo.png").stat().st_size > 10_000
 
 
+@pytest.mark.exhaustive
 def test_the_figures_are_redrawn(tmp_path, monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", quick_flags())
     command = [sys.executable, ROOT / "benchmarks/figures.py", "--tiny", "--output", tmp_path]

@@ -61,6 +61,7 @@ def check_against_differences(function, size, derivative=jax.jacrev, step=0.02):
     assert (np.linalg.norm(found - wanted, axis=0) <= 0.03 * sizes + 1e-3 * sizes.max()).all()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", MODELS)
 def test_gradients_agree_with_finite_differences(name):
     """In ``A``, the thresholds, the noise and the prior, of the mean and the error bars."""
@@ -85,6 +86,7 @@ def test_gradients_agree_with_finite_differences(name):
     check_against_differences(projections, 4, step=0.005 if name == "image" else 0.02)
 
 
+@pytest.mark.exhaustive
 def test_sampled_entries_have_derivatives_forwards():
     rng = np.random.default_rng(0)
     X, seen = rng.normal(size=(20, 2)) @ rng.normal(size=(2, 24)), rng.random((20, 24)) < 0.7
@@ -102,6 +104,7 @@ def test_sampled_entries_have_derivatives_forwards():
     check_against_differences(estimate, 2, jax.jacfwd)
 
 
+@pytest.mark.exhaustive
 def test_a_direction_has_derivatives_through_a_closure():
     data = case(200, 6, 1, dither=0.0, noise=1.0)
 
@@ -124,6 +127,7 @@ def test_the_evidence_has_its_closed_form_slope():
     assert jax.grad(evidence)(1.0) == pytest.approx((y**2).sum() / 4 - 3 / 2, rel=0.01)
 
 
+@pytest.mark.exhaustive
 def test_failed_trials_leave_a_batchs_gradient_alone():
     """With ``A`` large enough that message passing is tried, and the exact method stands by."""
     data = case(256, 64, 4)

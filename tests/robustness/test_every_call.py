@@ -25,6 +25,7 @@ def test_the_table_calls_every_public_function():
     assert {name for name in names if not re.search(rf"\.{name}\(", source)} == {"sweep"}
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("share", range(3))
 def test_new_data_compiles_nothing_and_settings_change_no_answer(share, monkeypatch):
     # Neighbours in the table share many of their small programs.

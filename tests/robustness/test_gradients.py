@@ -61,6 +61,7 @@ def test_long_after_convergence_it_is_the_solutions_derivative(name):
         assert_both(slopes(A, dA, 0 * NOISE, A @ dX), dX)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("steps", [50, 500])
 @pytest.mark.parametrize("shape", [(24, 6), (4, 6), (100, 20)])
 def test_the_fast_solver_has_the_derivative_of_least_squares(shape, steps):
@@ -99,6 +100,7 @@ STRUCTURED = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", STRUCTURED)
 def test_structured_solvers_follow_a_change_within_their_set(name):
     solver, x, dx = STRUCTURED[name]
@@ -109,6 +111,7 @@ def test_structured_solvers_follow_a_change_within_their_set(name):
     assert np.isfinite(slopes(C, dC, 0 * NOISE, dB)).all()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", [*CONVEX, *list(STRUCTURED)[:3]])
 def test_on_the_way_and_on_noisy_bits_it_agrees_with_differences(name, float64):
     solver = (CONVEX | STRUCTURED)[name][0]
