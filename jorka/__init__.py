@@ -19,7 +19,6 @@ from jorka._recovery.estimate import Estimate
 from jorka._recovery.phase_retrieval import phase_retrieval
 from jorka._recovery.posterior import Posterior, posterior
 from jorka._recovery.recover import recover, recover_system
-from jorka._recovery.warning import RecoveryWarning
 from jorka._sampling import Bits, gaussian_dither, no_dither, sample, uniform_dither
 from jorka._solvers.averaged import averaged
 from jorka._solvers.block_skm import block_skm
@@ -34,7 +33,7 @@ from jorka._solvers.quantile import quantile_orka
 from jorka._solvers.rka import rka
 from jorka._solvers.skm import skm
 from jorka._solvers.structured import ht_orka, st_orka, svp_orka
-from jorka._status import Status
+from jorka._status import RecoveryWarning, Status
 from jorka._sweep.result import SweepResult
 from jorka._sweep.sweep import sweep
 from jorka._systems.build import equations, inequalities, intervals, one_bit

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core import checks
-from jorka._core.arrays import as_array
-from jorka._core.control import any_trial, cond, scan, select, while_loop
-from jorka._core.display import result_text
-from jorka._core.keys import fold_each
-from jorka._core.numerics import is_complex
-from jorka._core.pytree import PyTree, as_pytree_function, static
-from jorka._core.sharding import jit_on_any_mesh
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_array
+from jorka._jax.control import any_trial, cond, scan, select, while_loop
+from jorka._jax.keys import fold_each
+from jorka._jax.programs import jit_on_any_mesh
+from jorka._jax.pytree import PyTree, as_pytree_function, static
+from jorka._numerics.arithmetic import is_complex
 from jorka._solvers.protocol import Solver, SplitSolver, advance, as_solver, check_system
+from jorka._status import result_text
 from jorka._stopping import RUNNING, Outcome, Referee
 from jorka._systems.system import System
 

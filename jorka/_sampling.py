@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jorka._core import checks
-from jorka._core.arrays import as_array
-from jorka._core.keys import batch_invariant
-from jorka._core.numerics import as_inexact, is_complex
-from jorka._core.pytree import PyTree
-from jorka._core.staging import staged
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_array
+from jorka._jax.keys import batch_invariant
+from jorka._jax.pytree import PyTree
+from jorka._jax.staging import staged
+from jorka._numerics.arithmetic import as_inexact, is_complex
 
 Dither = Callable[[Array, tuple[int, ...]], Array]
 

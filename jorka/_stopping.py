@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.control import run_if, select
-from jorka._core.numerics import peaks, reciprocal, totals
+from jorka._jax.control import run_if, select
+from jorka._numerics.arithmetic import peaks, reciprocal, totals
 from jorka._solvers.protocol import SplitSolver
 from jorka._status import Status
 from jorka._systems.scales import size_of_bounds

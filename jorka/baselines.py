@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka import projections
-from jorka._core import checks
-from jorka._core.display import prints_as_call
-from jorka._core.numerics import norm, reciprocal
-from jorka._core.pytree import static
+from jorka._inputs import checks
+from jorka._jax.display import prints_as_call
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import norm, reciprocal
 from jorka._solvers.protocol import Pace, Solver, SplitSolver, State, check_system
 from jorka._solvers.relaxation import Schedule, as_level, value_at
 from jorka._systems.system import (

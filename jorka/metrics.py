@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.arrays import as_array, with_gaps
-from jorka._core.numerics import as_inexact, is_complex, norm, reciprocal, split_parts, unit
-from jorka._core.sharding import gathered
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_array, with_gaps
+from jorka._jax.host import is_traced
+from jorka._jax.programs import gathered
+from jorka._numerics.arithmetic import as_inexact, is_complex, norm, reciprocal, split_parts, unit
 from jorka._systems.build import one_bit
 from jorka._systems.system import present_bits, to_iterate
 
@@ -24,7 +25,7 @@ def nmse(estimate: Any, signal: Any) -> Array:
     """
     estimate, signal = _pair(estimate, signal)
     size = norm(signal)
-    if not checks.is_traced(size) and size == 0:
+    if not is_traced(size) and size == 0:
         raise ValueError("signal is zero, so the relative error is undefined; use the plain error.")
     return jnp.square(norm(estimate - signal) / size)
 

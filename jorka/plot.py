@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jorka._core import checks
-from jorka._core.arrays import as_numpy
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_numpy
 from jorka._systems.build import one_bit
 from jorka._systems.system import System, present_bits
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.arrays import as_array
-from jorka._core.numerics import as_inexact, dot, unit
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_array
+from jorka._numerics.arithmetic import as_inexact, dot, unit
 from jorka._sampling import Dither, uniform_dither
 
 __all__ = [

@@ -17,13 +17,14 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jorka._core import checks
-from jorka._core.arrays import as_array
-from jorka._core.display import prints_as_call
-from jorka._core.numerics import as_inexact, is_complex, unit
-from jorka._core.pytree import PyTree, bind
-from jorka._core.sharding import gathered
-from jorka._core.spectral import map_eigenvalues, map_singular_values
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_array
+from jorka._jax.display import prints_as_call
+from jorka._jax.host import is_traced
+from jorka._jax.programs import gathered
+from jorka._jax.pytree import PyTree, bind
+from jorka._numerics.arithmetic import as_inexact, is_complex, unit
+from jorka._numerics.spectral import map_eigenvalues, map_singular_values
 
 __all__ = [
     "Projection",
@@ -69,7 +70,7 @@ def box(lower: Any, upper: Any) -> Projection:
     """Clip each entry. Bounds are scalars or one an entry, and may be infinite."""
     lower, upper = as_array("lower", lower), as_array("upper", upper)
     ordered = (lower <= upper).all()
-    if not checks.is_traced(ordered) and not ordered:
+    if not is_traced(ordered) and not ordered:
         raise ValueError("lower must be at most upper in every entry, and neither may be NaN.")
     return _Box(lower.ravel(), upper.ravel())
 

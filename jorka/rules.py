@@ -16,11 +16,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.control import run_if
-from jorka._core.display import prints_as_call
-from jorka._core.keys import batch_invariant
-from jorka._core.numerics import dot, peaks, reciprocal, root, totals
+from jorka._inputs import checks
+from jorka._jax.control import run_if
+from jorka._jax.display import prints_as_call
+from jorka._jax.keys import batch_invariant
+from jorka._numerics.arithmetic import dot, peaks, reciprocal, root, totals
 from jorka._solvers.draws import Lottery, below, permuted, random_words
 from jorka._solvers.kaczmarz import FunctionRule, RowRule, Rule, as_rule
 from jorka._solvers.protocol import State

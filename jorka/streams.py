@@ -5,16 +5,16 @@ import mmap
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.arrays import as_numpy, with_gaps
-from jorka._core.backend import Landing
-from jorka._core.control import scan
-from jorka._core.sharding import jit_on_any_mesh
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_numpy, with_gaps
+from jorka._jax.backend import Landing
+from jorka._jax.control import scan
+from jorka._jax.host import in_trace
+from jorka._jax.programs import jit_on_any_mesh
 from jorka._sampling import Converter, Dither
 from jorka._systems.build import from_tally, working_dtype
 from jorka._systems.faults import first_fault, raise_if_concrete, review
@@ -55,9 +55,7 @@ def fold(
     checks.one_of("bitorder", bitorder, ("big", "little"))
     operator, tally = wrap(A, "A"), None
     # A trace would keep every chunk, and so cannot share their buffers.
-    is_traced = checks.is_traced(jax.device_put(0)) or any(
-        map(checks.is_traced, jax.tree.leaves(operator))
-    )
+    traced = in_trace()
     pending: tuple[int, Any]
     landings, pending = (Landing(), Landing()), (0, np.int32(0))
     for number, chunk in enumerate(chunks):
@@ -66,7 +64,7 @@ def fold(
                 "chunks must yield (signs, thresholds); for arrays, use streams.chunks."
             )
         # A copy lets the reader go on, and reuse its arrays, while this chunk is folded.
-        is_copied = not is_traced and all(Landing.takes(p) or np.isscalar(p) for p in chunk)
+        is_copied = not traced and all(Landing.takes(p) or np.isscalar(p) for p in chunk)
         signs, thresholds = (
             landing.put(part) if is_copied and Landing.takes(part) else part
             for landing, part in zip(landings, chunk, strict=True)
@@ -74,7 +72,8 @@ def fold(
         _await(*pending)
         with _in_chunk(number):
             signs = _unpack(signs, operator.shape[0], bitorder) if packed else signs
-            tally, fault = _add(operator, tally, *read_bits(operator, signs, thresholds, "mn"))
+            bits = read_bits(operator, signs, thresholds, "mn", with_gaps)
+            tally, fault = _add(operator, tally, *bits)
         pending = number, fault
         if not is_copied:
             _await(*pending)

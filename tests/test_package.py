@@ -12,7 +12,9 @@ import jorka
 
 PACKAGE = Path(jorka.__file__).parent
 LAYERS = [
-    {"_core", "_status"},
+    {"_jax"},
+    {"_numerics", "_status"},
+    {"_inputs"},
     {"operators", "_sampling", "projections"},
     {"_systems"},
     {"metrics", "theory", "problems", "streams"},

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.numerics import totals
-from jorka._core.pytree import PyTree
+from jorka._jax.pytree import PyTree
+from jorka._numerics.arithmetic import totals
 
 # The level of every test that decides a status, and the normal deviate that goes with it.
 LEVEL = 1e-3

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.implicit import at_fixed_point, with_leaves
+from jorka._jax.implicit import at_fixed_point, with_leaves
 from jorka._recovery.couplings.protocol import Coupling
 from jorka._recovery.graph import Graph
 from jorka._recovery.iteration import Sweep, advance, start

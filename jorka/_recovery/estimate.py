@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.control import run_if
-from jorka._core.display import result_text
-from jorka._core.numerics import dot, join_parts, norm, reciprocal, root, row_squares, totals
+from jorka._jax.control import run_if
+from jorka._numerics.arithmetic import dot, join_parts, norm, reciprocal, root, row_squares, totals
 from jorka._recovery import evidence
 from jorka._recovery.beliefs import Gaussian, average
 from jorka._recovery.couplings.factorised import Factorised
@@ -19,7 +18,7 @@ from jorka._recovery.iteration import Sweep
 from jorka._recovery.model import Model
 from jorka._recovery.sides import entry_variances
 from jorka._recovery.terms import Lesson
-from jorka._status import Status, status_of
+from jorka._status import Status, result_text, status_of
 from jorka._systems.system import System
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.control import run_if
-from jorka._core.numerics import reciprocal, root, totals
+from jorka._jax.control import run_if
+from jorka._numerics.arithmetic import reciprocal, root, totals
 from jorka._recovery.beliefs import SIGNIFICANT, Gaussian, Likelihood, Verdict, average
 from jorka._recovery.graph import Graph
 from jorka._recovery.iteration import Sweep

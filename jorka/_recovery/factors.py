@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.numerics import dot, totals
-from jorka._core.pytree import static
-from jorka._core.truncated_normal import Truncated, truncated_normal
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import dot, totals
+from jorka._numerics.truncated_normal import Truncated, truncated_normal
 from jorka._recovery.beliefs import Caution, Factor, Gaussian, Quadratic, Verdict
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.numerics import dot, norm
+from jorka._numerics.arithmetic import dot, norm
 from jorka._recovery.beliefs import Factor, Gaussian, Likelihood, average
 from jorka._recovery.factors import Anything, Joined, concatenated
 from jorka._recovery.likelihoods.choice import likelihood_of

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._core.numerics import dot, peaks, row_squares, totals
+from jorka._numerics.arithmetic import dot, peaks, row_squares, totals
 from jorka._recovery.units import Rows
 from jorka.operators._dense import Dense
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.control import repeat_while, run_if
-from jorka._core.numerics import reciprocal, totals
+from jorka._jax.control import repeat_while, run_if
+from jorka._numerics.arithmetic import reciprocal, totals
 from jorka._recovery.beliefs import Gaussian, Verdict, average, blend
 from jorka._recovery.couplings.factorised import Factorised
 from jorka._recovery.couplings.protocol import Coupling

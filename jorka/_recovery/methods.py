@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core import checks
-from jorka._core.control import run_if
-from jorka._core.implicit import differentiated_as, only_where
-from jorka._core.pytree import PyTree, static
-from jorka._core.sharding import jit_on_any_mesh
+from jorka._jax.control import run_if
+from jorka._jax.host import as_python, is_traced
+from jorka._jax.implicit import differentiated_as, only_where
+from jorka._jax.programs import jit_on_any_mesh
+from jorka._jax.pytree import PyTree, static
 from jorka._recovery.couplings.exact import Exact
 from jorka._recovery.couplings.factorised import Factorised
 from jorka._recovery.couplings.matrix_free import MatrixFree
@@ -88,7 +88,7 @@ def fit(system: System, model: Model, summarised: bool) -> Fit:
     units, *findings = _survey(system, model)
     problem = _Problem(system, model, units, summarised)
     independent, per_bit = (_Finding.of(found) for found in findings)
-    traced = any(map(checks.is_traced, jax.tree.leaves((problem, findings))))
+    traced = any(map(is_traced, jax.tree.leaves((problem, findings))))
     # A jit of its own, so that a repeated vmap finds the program compiled.
     return (_branch_in_trace if traced else _branch)(problem, independent, per_bit)
 
@@ -101,9 +101,7 @@ class _Finding(PyTree):
 
     @classmethod
     def of(cls, flag: Any) -> "_Finding":
-        return (
-            cls(flag, False) if checks.is_traced(flag) else cls(None, bool(checks.as_python(flag)))
-        )
+        return cls(flag, False) if is_traced(flag) else cls(None, bool(as_python(flag)))
 
     @property
     def value(self) -> Any:
@@ -125,7 +123,7 @@ def _branch(problem: _Problem, independent: _Finding, crossed: _Finding) -> Fit:
         if not quick_first or independent.value is False:
             return _fit(problem, wanted, method, per_bit, False)
         quick = _fit(problem, wanted & independent.value, "message_passing", per_bit, True)
-        failed = wanted & (checks.as_python(quick.estimate.status) != Status.CONVERGED.value)
+        failed = wanted & (as_python(quick.estimate.status) != Status.CONVERGED.value)
         return _refit(problem, failed, quick, method, per_bit)
 
     if crossed.traced is None:
@@ -143,7 +141,7 @@ def _refit(problem: _Problem, failed: Array, quick: Fit, method: str, per_bit: b
         problem, failed, quick = given
         return run_if(failed, lambda: _fit(problem, failed, method, per_bit, False), quick)
 
-    if not checks.is_traced(failed):
+    if not is_traced(failed):
         return redo((problem, failed, quick))
     # A custom batching rule cannot be run backwards.
     in_turn = differentiated_as(jax.custom_batching.sequential_vmap(redo), redo)

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jorka import priors
-from jorka._core import checks
-from jorka._core.pytree import PyTree, static
+from jorka._inputs import checks
+from jorka._jax.pytree import PyTree, static
 from jorka._systems.system import System
 from jorka.priors._default import Default
 

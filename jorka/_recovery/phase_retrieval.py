@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core import checks
-from jorka._core.arrays import with_gaps
-from jorka._core.control import run_if
-from jorka._core.keys import own_key
-from jorka._core.numerics import dot, is_complex, norm, root, totals, unit
-from jorka._core.sharding import jit_on_any_mesh
+from jorka._inputs import checks
+from jorka._inputs.arrays import with_gaps
+from jorka._jax.control import run_if
+from jorka._jax.host import as_python, is_traced
+from jorka._jax.keys import own_key
+from jorka._jax.programs import jit_on_any_mesh
+from jorka._numerics.arithmetic import dot, is_complex, norm, root, totals, unit
 from jorka._recovery import evidence
 from jorka._recovery.beliefs import SIGNIFICANT, Gaussian, average
 from jorka._recovery.couplings.exact import Exact
@@ -26,8 +27,7 @@ from jorka._recovery.model import Model
 from jorka._recovery.recover import model_of, options_among
 from jorka._recovery.spectral_start import rough_intensities, spectral_start
 from jorka._recovery.units import Rows, Units
-from jorka._recovery.warning import warn_of
-from jorka._status import Status, status_of
+from jorka._status import Status, status_of, warn_of
 from jorka._systems.build import intervals, one_bit
 from jorka._systems.system import System
 from jorka.operators import identity
@@ -104,8 +104,8 @@ def phase_retrieval(
     sensing = sensing.replace(ditherless=None)
     checks.one_of("method", method, ("auto", "exact", "matrix_free"))
     model = model_of(sensing, options_among(locals()))
-    crossed = checks.as_python(has_comparator_noise(bits, model))
-    if checks.is_traced(crossed):
+    crossed = as_python(has_comparator_noise(bits, model))
+    if is_traced(crossed):
         estimate = _in_trace(sensing, bits, model, crossed)
     else:
         estimate = _retrieve(sensing, bits, model, True, noise == "comparator" or bool(crossed))

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.arrays import as_array
-from jorka._core.pytree import PyTree
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_array
+from jorka._jax.pytree import PyTree
 from jorka._recovery import methods, queries
 from jorka._recovery.estimate import Estimate
 from jorka._recovery.model import Model

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.numerics import reciprocal, totals
+from jorka._numerics.arithmetic import reciprocal, totals
 from jorka._recovery.beliefs import Gaussian, resolution
 
 # The sweeps that go undamped; and the least damping, as a smaller step would pass for settling.

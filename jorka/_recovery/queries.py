@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jorka._core.keys import batch_invariant, fold_each, own_key
-from jorka._core.numerics import (
+from jorka._jax.keys import batch_invariant, fold_each, own_key
+from jorka._jax.programs import jit_on_any_mesh
+from jorka._numerics.arithmetic import (
     dot,
     is_complex,
     join_parts,
@@ -17,7 +18,6 @@ from jorka._core.numerics import (
     split_parts,
     unit,
 )
-from jorka._core.sharding import jit_on_any_mesh
 from jorka._recovery import methods
 from jorka._recovery.couplings.exact import summed_squares
 from jorka._recovery.estimate import Estimate

@@ -4,8 +4,8 @@ from typing import Any
 
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.arrays import as_array
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_array
 from jorka._recovery import methods
 from jorka._recovery.estimate import Estimate
 from jorka._recovery.model import Model

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._core.lapack import eigh, inverse_factor
-from jorka._core.numerics import dot, reciprocal, root
-from jorka._core.small import cholesky_factors, inverses
+from jorka._numerics.arithmetic import dot, reciprocal, root
+from jorka._numerics.lapack import eigh, inverse_factor
+from jorka._numerics.small import cholesky_factors, inverses
 from jorka._recovery.factors import fitted_variance
 
 

@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.control import scan
-from jorka._core.numerics import norm, reciprocal, root, totals, unit
+from jorka._jax.control import scan
+from jorka._numerics.arithmetic import norm, reciprocal, root, totals, unit
 from jorka._recovery.beliefs import average
 from jorka._recovery.units import Rows
 from jorka.operators._squares import squares_of

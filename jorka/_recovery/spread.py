@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.numerics import dot, root, totals
+from jorka._numerics.arithmetic import dot, root, totals
 from jorka._recovery.beliefs import Gaussian
 from jorka._recovery.couplings.exact import Exact
 from jorka._recovery.couplings.linear import (

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.numerics import reciprocal, totals
+from jorka._numerics.arithmetic import reciprocal, totals
 from jorka._recovery.beliefs import average
 from jorka._recovery.couplings.factorised import Factorised
 from jorka._recovery.couplings.protocol import LEAST_RATIO, site_precision

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.numerics import is_complex, join_parts, reciprocal, root, split_parts, totals
+from jorka._numerics.arithmetic import is_complex, join_parts, reciprocal, root, split_parts, totals
 from jorka._recovery.beliefs import SIGNIFICANT, Factor, Gaussian
 from jorka._recovery.units import Rows
 from jorka.operators import Operator

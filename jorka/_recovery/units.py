@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._core.numerics import norm, reciprocal, totals
-from jorka._core.pytree import PyTree
+from jorka._jax.pytree import PyTree
+from jorka._numerics.arithmetic import norm, reciprocal, totals
 from jorka._systems.system import System, bound_scale
 from jorka.operators import Operator
 

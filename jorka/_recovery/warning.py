@@ -3,19 +3,14 @@
 import warnings
 
 import numpy as np
-from jax import Array
 
-from jorka._core import checks
+from jorka._jax.host import as_python, is_traced
 from jorka._recovery.beliefs import LEVEL
 from jorka._recovery.estimate import Estimate
 from jorka._recovery.model import Model
-from jorka._status import Status
+from jorka._status import RecoveryWarning, Status
 from jorka._systems.system import System
 from jorka.priors._low_rank import LowRank
-
-
-class RecoveryWarning(RuntimeWarning):
-    """An estimate ended with a status other than ``CONVERGED``, or its call was ambiguous."""
 
 
 class _UnitsWarning(RecoveryWarning, UserWarning):
@@ -24,10 +19,10 @@ class _UnitsWarning(RecoveryWarning, UserWarning):
 
 def check_units(system: System, model: Model) -> None:
     """Ditherless bits have no units of their own."""
-    if model.unit_norm or checks.as_python(system.ditherless) is not True:
+    if model.unit_norm or as_python(system.ditherless) is not True:
         return
-    noisy = checks.as_python(model.has_noise())
-    stated = checks.as_python(model.prior._fixes_scale())
+    noisy = as_python(model.has_noise())
+    stated = as_python(model.prior._fixes_scale())
     if model.unit_norm is None and noisy is True:
         warnings.warn(
             "noise_std is read as relative to a signal of unit norm, as the thresholds are all "
@@ -42,16 +37,10 @@ def check_units(system: System, model: Model) -> None:
         )
 
 
-def warn_of(call: str, status: Array, causes: dict[Status, str]) -> None:
-    """From a public function, if its ``status`` is known and has one of the ``causes``."""
-    if not checks.is_traced(status) and (known := Status(checks.as_python(status))) in causes:
-        _warn(call, known, causes[known], stacklevel=4)
-
-
 def warn_unless_converged(estimate: Estimate, system: System, model: Model) -> None:
-    if checks.is_traced(estimate.status):
+    if is_traced(estimate.status):
         return
-    status = Status(checks.as_python(estimate.status))
+    status = Status(as_python(estimate.status))
     if status == Status.DIVERGED and model.prior._runs_users_code:
         raise ValueError(
             "prior returned NaN or infinity, or made the iteration blow up; it must give finite "

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.display import prints_as_call
-from jorka._core.pytree import static
+from jorka._inputs import checks
+from jorka._jax.display import prints_as_call
+from jorka._jax.pytree import static
 from jorka._solvers.protocol import Solver, as_solver, per_trial
 from jorka._solvers.wrapper import Wrapper, WrapperState
 from jorka._systems.system import System, on_sphere

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jorka._core import checks
-from jorka._core.display import prints_as_call
-from jorka._core.indexing import take
-from jorka._core.lapack import inverse_factor
-from jorka._core.numerics import dot, norm, peaks, reciprocal
-from jorka._core.pytree import static
+from jorka._inputs import checks
+from jorka._jax.display import prints_as_call
+from jorka._jax.indexing import take
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import dot, norm, peaks, reciprocal
+from jorka._numerics.lapack import inverse_factor
 from jorka._solvers.draws import draw_sequence
 from jorka._solvers.protocol import Pace, Solver, State, check_system
 from jorka._solvers.relaxation import Schedule, as_relaxation

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core import checks
-from jorka._core.backend import cheaply_if, is_cpu
-from jorka._core.control import run_if, scan
-from jorka._core.display import prints_as_call
-from jorka._core.numerics import dot, norm, peaks, reciprocal, root, totals
-from jorka._core.pytree import static
+from jorka._inputs import checks
+from jorka._jax.backend import cheaply_if, is_cpu
+from jorka._jax.control import run_if, scan
+from jorka._jax.display import prints_as_call
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import dot, norm, peaks, reciprocal, root, totals
 from jorka._solvers.protocol import Pace, Solver, SplitSolver, State
 from jorka._solvers.settled import activity, newton_step
 from jorka._systems.system import System, as_violation, excess_of, shortfall

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._core.backend import is_cpu
-from jorka._core.control import any_trial, repeat_while, while_loop
-from jorka._core.indexing import take
-from jorka._core.numerics import norm, reciprocal
+from jorka._jax.backend import is_cpu
+from jorka._jax.control import any_trial, repeat_while, while_loop
+from jorka._jax.indexing import take
+from jorka._jax.keys import scrambled_words
+from jorka._numerics.arithmetic import norm, reciprocal
 from jorka._solvers.row_action import Constraints, look_up
 from jorka._systems.system import System, constraint_count
 
@@ -70,7 +71,7 @@ def permuted(place: Array, total: int, seed: Array, sweep: Array) -> Array:
     def scrambled(number: Array) -> Array:
         left, right = number >> half, number & mask
         for key in keys:
-            left, right = right, left ^ (_mixed(right + key) & mask)
+            left, right = right, left ^ (scrambled_words(right + key) & mask)
         return left << half | right
 
     return repeat_while(
@@ -82,7 +83,7 @@ def random_words(key: Array, count: int) -> Array:
     """``count`` random 32-bit words, hashed from the key and their position.
 
     Choosing rows needs no cryptographic generator, and ``jax.random.bits`` would cost more on
-    CPU than the rest of the step. The mixer is MurmurHash3's finaliser.
+    CPU than the rest of the step.
     """
     return _hashed(jax.random.key_data(key), count)
 
@@ -90,14 +91,8 @@ def random_words(key: Array, count: int) -> Array:
 def _hashed(parts: Array, count: int) -> Array:
     words = jnp.asarray(np.arange(1, count + 1, dtype=np.uint32) * np.uint32(0x9E3779B9))
     for part in parts:
-        words = _mixed(words + part)
+        words = scrambled_words(words + part)
     return words
-
-
-def _mixed(words: Array) -> Array:
-    words = (words ^ (words >> 16)) * np.uint32(0x85EBCA6B)
-    words = (words ^ (words >> 13)) * np.uint32(0xC2B2AE35)
-    return words ^ (words >> 16)
 
 
 def below(random_bits: Array, limit: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from jorka._core.pytree import static
+from jorka._jax.pytree import static
 from jorka._solvers.protocol import Pace, SplitSolver, check_system
 from jorka._systems.system import System
 

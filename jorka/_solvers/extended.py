@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.display import prints_as_call
-from jorka._core.indexing import take
+from jorka._inputs import checks
+from jorka._jax.display import prints_as_call
+from jorka._jax.indexing import take
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.rka import RKA
 from jorka._solvers.row_action import RowInfo

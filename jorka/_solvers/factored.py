@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jorka import projections
-from jorka._core import checks
-from jorka._core.display import prints_as_call
-from jorka._core.numerics import dot, norm, norms, reciprocal
-from jorka._core.pytree import static
-from jorka._core.spectral import orthonormal_basis
+from jorka._inputs import checks
+from jorka._jax.display import prints_as_call
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import dot, norm, norms, reciprocal
+from jorka._numerics.spectral import orthonormal_basis
 from jorka._solvers.cimmino import conjugate_cimmino
 from jorka._solvers.entries import low_rank_step, with_margin
 from jorka._solvers.protocol import Solver, check_system, per_trial, starting_point

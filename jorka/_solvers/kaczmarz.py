@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.display import prints_as_call
-from jorka._core.pytree import PyTree, as_pytree_function
+from jorka._jax.display import prints_as_call
+from jorka._jax.pytree import PyTree, as_pytree_function
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.relaxation import Schedule, as_relaxation
 from jorka._solvers.row_action import Constraints, RowInfo, SingleRow, look_up, residual_of

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jorka._core import checks
-from jorka._core.control import run_if
-from jorka._core.display import prints_as_call
-from jorka._core.numerics import dot, norms, reciprocal
-from jorka._core.pytree import static
+from jorka._inputs import checks
+from jorka._jax.control import run_if
+from jorka._jax.display import prints_as_call
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import dot, norms, reciprocal
 from jorka._solvers.cimmino import ConjugateCimmino
 from jorka._solvers.either import Either
 from jorka._solvers.protocol import (

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.control import run_if
-from jorka._core.display import prints_as_call
-from jorka._core.pytree import as_pytree_function, bind, static
+from jorka._inputs import checks
+from jorka._jax.control import run_if
+from jorka._jax.display import prints_as_call
+from jorka._jax.pytree import as_pytree_function, bind, static
 from jorka._solvers.either import Either
 from jorka._solvers.entries import with_margin
 from jorka._solvers.protocol import Solver, as_solver, check_system, per_trial, starting_point

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.control import run_if, scan
-from jorka._core.numerics import unit
-from jorka._core.pytree import Compiled, PyTree
-from jorka._core.sharding import methods_on_any_mesh, on_any_mesh
+from jorka._inputs import checks
+from jorka._jax.control import run_if, scan
+from jorka._jax.programs import methods_on_any_mesh, on_any_mesh
+from jorka._jax.pytree import Compiled, PyTree
+from jorka._numerics.arithmetic import unit
 from jorka._systems.system import System, back_projection, on_sphere, to_iterate, to_signal
 
 

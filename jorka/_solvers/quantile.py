@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.control import run_if
-from jorka._core.display import prints_as_call
-from jorka._core.pytree import static
-from jorka._core.selection import kth_smallest
+from jorka._inputs import checks
+from jorka._jax.control import run_if
+from jorka._jax.display import prints_as_call
+from jorka._jax.pytree import static
+from jorka._numerics.selection import kth_smallest
 from jorka._solvers.draws import draw_distinct
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.relaxation import Schedule, as_relaxation

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.pytree import as_pytree_function
+from jorka._inputs import checks
+from jorka._jax.pytree import as_pytree_function
 
 Schedule = float | Array | Callable[[Array], Any]
 

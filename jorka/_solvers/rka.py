@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from jorka._core.display import prints_as_call
+from jorka._jax.display import prints_as_call
 from jorka._solvers.draws import Lottery
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.relaxation import Schedule, as_relaxation

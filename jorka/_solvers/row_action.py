@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.backend import in_place_if
-from jorka._core.indexing import take
-from jorka._core.numerics import dot, reciprocal, unit
+from jorka._jax.backend import in_place_if
+from jorka._jax.indexing import take
+from jorka._numerics.arithmetic import dot, reciprocal, unit
 from jorka._solvers.protocol import Pace, SplitSolver, State, check_system
 from jorka._solvers.relaxation import Schedule, value_at
 from jorka._systems.system import System, bounds_at, constraint_count, shortfall

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.control import repeat_while
-from jorka._core.numerics import dot, norm, reciprocal
+from jorka._jax.control import repeat_while
+from jorka._numerics.arithmetic import dot, norm, reciprocal
 from jorka._systems.system import shortfall
 from jorka.operators import Operator
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.control import scan
-from jorka._core.keys import batch_invariant
+from jorka._jax.control import scan
+from jorka._jax.keys import batch_invariant
 from jorka.operators import Operator
 from jorka.operators._dense import Dense
 

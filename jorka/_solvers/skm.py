@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.display import prints_as_call
-from jorka._core.indexing import take
-from jorka._core.pytree import static
+from jorka._inputs import checks
+from jorka._jax.display import prints_as_call
+from jorka._jax.indexing import take
+from jorka._jax.pytree import static
 from jorka._solvers.draws import draw_distinct
 from jorka._solvers.protocol import Solver, State, check_system
 from jorka._solvers.relaxation import Schedule, as_relaxation

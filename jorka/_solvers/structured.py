@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka import projections
-from jorka._core import checks
-from jorka._core.display import prints_as_call
-from jorka._core.numerics import norm
-from jorka._core.pytree import bind
+from jorka._inputs import checks
+from jorka._jax.display import prints_as_call
+from jorka._jax.pytree import bind
+from jorka._numerics.arithmetic import norm
 from jorka._solvers.block_skm import block_skm
 from jorka._solvers.entries import low_rank_step
 from jorka._solvers.projected import Projected, Rule, rule_of

@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from jorka._core.pytree import PyTree
+from jorka._jax.pytree import PyTree
 from jorka._solvers.protocol import Pace, SplitSolver
 from jorka._systems.system import System
 

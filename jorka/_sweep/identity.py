@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jorka._core.display import Call
-from jorka._core.pytree import Compiled
+from jorka._jax.display import Call
+from jorka._jax.pytree import Compiled
 
 _DEPTH = 12
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jorka._core.display import brief
+from jorka._jax.display import brief
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jorka._core import checks
-from jorka._core.arrays import as_leaves
-from jorka._core.keys import batch_invariant
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_leaves
+from jorka._jax.keys import batch_invariant
 from jorka._sweep.batches import Runner
 from jorka._sweep.checkpoint import Checkpoint
 from jorka._sweep.identity import call_of

@@ -2,17 +2,16 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.arrays import as_array
-from jorka._core.numerics import is_complex, real_dtype, split_parts
-from jorka._core.sharding import jit_on_any_mesh
+from jorka._inputs.arrays import whole
+from jorka._jax.host import as_python, to_device, xp
+from jorka._jax.programs import numpy_or_jit
+from jorka._numerics.arithmetic import is_complex, real_dtype, split_parts
 from jorka._sampling import Bits
 from jorka._systems.faults import Fault, first_fault, raise_if_concrete, review
-from jorka._systems.reading import read_bits, real_bits
+from jorka._systems.reading import read_bits, read_bound, real_bits
 from jorka._systems.scales import without_stray_rows
 from jorka._systems.system import System
 from jorka._systems.tightening import Tally, add_sequences, empty_tally
@@ -39,6 +38,13 @@ def one_bit(
     >>> float(system.lower[0]), float(system.upper[0])
     (0.5, 2.0)
     """
+    return to_device(system_of_bits(A, signs, thresholds, layout, real_signal))
+
+
+def system_of_bits(
+    A: Any, signs: Any, thresholds: Any, layout: str | None, real_signal: bool
+) -> System:
+    """As :func:`one_bit`, but what NumPy has prepared stays on the host."""
     operator = wrap(A, "A")
     signs, thresholds = read_bits(operator, signs, thresholds, layout)
     return _finish(operator, *_from_bits(operator, signs, thresholds, bool(real_signal)))
@@ -50,12 +56,14 @@ def intervals(A: Any, lower: Any, upper: Any, *, real_signal: bool = False) -> S
     Bounds are scalars or one a row, infinite on an open side. Complex bounds hold for I and Q
     apart. If every finite bound is zero, and is the only one of its row, the system is ditherless.
 
-    >>> intervals([[1.0], [2.0]], [0.0, -jnp.inf], 1.0).residual([1.0])
+    >>> intervals([[1.0], [2.0]], [0.0, -np.inf], 1.0).residual([1.0])
     Array([ 0., -1.], dtype=float32)
     """
     operator = wrap(A, "A")
     lower, upper = _bound("lower", lower, operator), _bound("upper", upper, operator)
-    return _finish(operator, *_from_bounds(operator, lower, upper, bool(real_signal), True))
+    return to_device(
+        _finish(operator, *_from_bounds(operator, lower, upper, bool(real_signal), True))
+    )
 
 
 def inequalities(C: Any, b: Any) -> System:
@@ -64,8 +72,8 @@ def inequalities(C: Any, b: Any) -> System:
     b = _bound("b", b, operator)
     if has_two_channels(operator) or is_complex(b.dtype):
         raise TypeError("C and b must be real; use intervals() to bound I and Q apart.")
-    built = _from_bounds(operator, b, jnp.inf, False, False)
-    return _finish(operator, *built, matrix="C", bounds="b")
+    built = _from_bounds(operator, b, _bound("b", np.inf, operator), False, False)
+    return to_device(_finish(operator, *built, matrix="C", bounds="b"))
 
 
 def equations(C: Any, b: Any, *, real_signal: bool = False) -> System:
@@ -73,22 +81,21 @@ def equations(C: Any, b: Any, *, real_signal: bool = False) -> System:
     operator = wrap(C, "C")
     b = _bound("b", b, operator)
     built = _from_bounds(operator, b, b, bool(real_signal), False)
-    return _finish(operator, *built, matrix="C", bounds="b")
+    return to_device(_finish(operator, *built, matrix="C", bounds="b"))
 
 
-def working_dtype(A: Operator, *bounds: Array) -> jnp.dtype:
-    """The wider of the matrix's and the bounds' floats; Python scalars have no say."""
-    firm = [b.dtype for b in bounds if is_stored(A) and not jax.typeof(b).weak_type]
-    return real_dtype(A.dtype, *firm)
+def working_dtype(A: Operator, *bounds: Array) -> np.dtype:
+    """The wider of the matrix's and the bounds' floats."""
+    return real_dtype(A.dtype, *(bound.dtype for bound in bounds if is_stored(A)))
 
 
 def from_tally(A: Operator, tally: Tally, real_signal: bool) -> System:
     """The tightened system of bits that were folded already."""
-    return _finish(A, *_from_tally(A, tally, real_signal))
+    return to_device(_finish(A, *_from_tally(A, tally, real_signal)))
 
 
 def _bound(name: str, value: Any, A: Operator) -> Array:
-    value = as_array(name, value)
+    value = whole(name, *read_bound(name, value, A))
     n = A.shape[0]
     if value.shape not in ((), (1,), (n,), (n, 1)):
         raise ValueError(
@@ -101,13 +108,13 @@ def _bound(name: str, value: Any, A: Operator) -> Array:
 def _finish(A: Operator, system: System, fault: Array, **names: str) -> System:
     raise_if_concrete(fault, **names)
     flag = system.ditherless
-    dithered = checks.as_python(flag) is False
+    dithered = as_python(flag) is False
     return system.replace(
         A=A if system.A is None else system.A, ditherless=None if dithered else flag
     )
 
 
-@jit_on_any_mesh(3)
+@numpy_or_jit(3)
 def _from_bits(
     A: Operator, signs: Array, thresholds: Array, real_signal: bool
 ) -> tuple[System, Array]:
@@ -115,9 +122,7 @@ def _from_bits(
     signs, thresholds = real_bits(signs, thresholds, dtype)
     tally = add_sequences(empty_tally(signs.shape[1], dtype), signs, thresholds)
     system, fault = _tallied(A, tally, real_signal)
-    bits = Bits(
-        jnp.where(signs > 0, 1, -1).astype(jnp.int8), jnp.broadcast_to(thresholds, signs.shape)
-    )
+    bits = Bits(2 * (signs > 0).astype(np.int8) - 1, xp.broadcast_to(thresholds, signs.shape))
     return system.replace(bits=bits), fault
 
 
@@ -126,10 +131,10 @@ def _tallied(A: Operator, tally: Tally, real_signal: bool) -> tuple[System, Arra
     return _assemble(A, tally.lower, tally.upper, faults, ditherless, real_signal)
 
 
-_from_tally = jit_on_any_mesh(2)(_tallied)
+_from_tally = numpy_or_jit(2)(_tallied)
 
 
-@jit_on_any_mesh(3, 4)
+@numpy_or_jit(3, 4)
 def _from_bounds(
     A: Operator, lower: Any, upper: Any, real_signal: bool, may_be_signs: bool
 ) -> tuple[System, Array]:
@@ -137,18 +142,18 @@ def _from_bounds(
     two_channels = has_two_channels(A) or is_complex(lower.dtype) or is_complex(upper.dtype)
 
     def full(bound: Array) -> Array:
-        bound = jnp.broadcast_to(bound.ravel(), A.shape[:1])
+        bound = xp.broadcast_to(bound.ravel(), A.shape[:1])
         if may_be_signs and two_channels and not is_complex(bound.dtype):
-            return jnp.tile(bound, 2).astype(dtype)
+            return xp.tile(bound, 2).astype(dtype)
         return (split_parts(bound) if two_channels else bound).astype(dtype)
 
     lower, upper = full(lower), full(upper)
     faults = {
-        Fault.BOUNDS: ~((lower < jnp.inf) & (upper > -jnp.inf)).all(),
+        Fault.BOUNDS: ~((lower < np.inf) & (upper > -np.inf)).all(),
         Fault.CROSSED: (lower > upper).any(),
     }
-    at_zero = ((lower == 0) & (upper == jnp.inf)) | ((lower == -jnp.inf) & (upper == 0))
-    ditherless = (at_zero | ((lower == -jnp.inf) & (upper == jnp.inf))).all() & at_zero.any()
+    at_zero = ((lower == 0) & (upper == np.inf)) | ((lower == -np.inf) & (upper == 0))
+    ditherless = (at_zero | ((lower == -np.inf) & (upper == np.inf))).all() & at_zero.any()
     return _assemble(A, lower, upper, faults, ditherless if may_be_signs else None, real_signal)
 
 
@@ -168,7 +173,7 @@ def _assemble(
     A = with_precision(given, lower.dtype)
     A = real_form(A, complex_signal) if is_split else A
     norms = A.row_norms()
-    fault = first_fault({Fault.MATRIX: ~jnp.isfinite(norms).all(), **faults})
+    fault = first_fault({Fault.MATRIX: ~xp.isfinite(norms).all(), **faults})
     norms = without_stray_rows(A, norms, lower, upper)
     # Returning an unchanged matrix from jit would copy it; _finish puts it back.
     kept: Any = None if A is given else A

@@ -3,11 +3,11 @@
 import enum
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.numerics import totals
+from jorka._jax.host import as_python, is_traced, xp
+from jorka._numerics.arithmetic import totals
 
 
 class Fault(enum.IntEnum):
@@ -60,20 +60,20 @@ def traits_of(signs: Array, thresholds: Array) -> Array:
     traits = {
         _NEGATIVE: signs < 0,
         _ZERO: signs == 0,
-        _NOT_A_SIGN: (jnp.abs(signs) != 1) & (signs != 0),
-        _NAN: jnp.isnan(signs),
-        _BAD_THRESHOLD: ~(jnp.where(signs > 0, thresholds, -thresholds) < jnp.inf),
-        _DITHERED: (thresholds != 0) & jnp.isfinite(thresholds),
+        _NOT_A_SIGN: (xp.abs(signs) != 1) & (signs != 0),
+        _NAN: xp.isnan(signs),
+        _BAD_THRESHOLD: ~(thresholds * ((signs > 0).astype(thresholds.dtype) - 0.5) < np.inf),
+        _DITHERED: (thresholds != 0) & xp.isfinite(thresholds),
     }
-    seen = jnp.zeros(signs.shape, jnp.uint8)
+    seen = xp.zeros(signs.shape, np.uint8)
     for flag, present in traits.items():
-        seen |= present.astype(jnp.uint8) * flag
+        seen |= present.astype(np.uint8) * flag
     return seen
 
 
 def review(seen: Array) -> tuple[dict[Fault, Array], Array]:
     """From a vector of such masks: the faults in the bits, and whether they are ditherless."""
-    counts = totals(*((seen & flag).astype(jnp.float32) for flag in _TRAITS))
+    counts = totals(*((seen & flag).astype(np.float32) for flag in _TRAITS))
     negative, zero, not_a_sign, nan, bad_threshold, dithered = (count > 0 for count in counts)
     faults = {
         Fault.NAN_SIGNS: nan,
@@ -87,16 +87,16 @@ def review(seen: Array) -> tuple[dict[Fault, Array], Array]:
 def fault_in(signs: Array, thresholds: Array) -> Array:
     """The first in real bits of any shape."""
     traits = traits_of(signs, thresholds)
-    return first_fault(review(jnp.stack([(traits & flag).max() for flag in _TRAITS]))[0])
+    return first_fault(review(xp.stack([(traits & flag).max() for flag in _TRAITS]))[0])
 
 
 def first_fault(found: dict[Fault, Array]) -> Array:
-    code = jnp.int32(Fault.NONE)
+    code: Any = np.int32(Fault.NONE)
     for fault, present in reversed(found.items()):
-        code = jnp.where(present, int(fault), code)
+        code = xp.where(present, np.int32(fault), code)
     return code
 
 
 def raise_if_concrete(code: Any, matrix: str = "A", bounds: str = "lower or upper") -> None:
-    if not checks.is_traced(code) and (fault := Fault(checks.as_python(code))):
+    if not is_traced(code) and (fault := Fault(as_python(code))):
         raise ValueError(_MESSAGES[fault].format(matrix=matrix, bounds=bounds))

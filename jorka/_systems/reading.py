@@ -1,23 +1,31 @@
 """From signs and thresholds as users hold them to one ``(m, n)`` layout."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.arrays import with_gaps
-from jorka._core.numerics import is_complex, real_dtype, split_parts
+from jorka._inputs import checks
+from jorka._inputs.arrays import data_with_gaps, is_weak
+from jorka._jax.host import xp
+from jorka._jax.programs import numpy_or_jit
+from jorka._numerics.arithmetic import is_complex, like, real_dtype, split_parts
 from jorka.operators import Operator
 from jorka.operators._real_part import has_two_channels
 
+Reader = Callable[[str, Any], tuple[Any, Any]]
 
-def read_bits(A: Operator, signs: Any, thresholds: Any, layout: str | None) -> tuple[Array, Array]:
+
+def read_bits(
+    A: Operator, signs: Any, thresholds: Any, layout: str | None, read: Reader = data_with_gaps
+) -> tuple[Array, Array]:
     """Oriented signs and thresholds that suit ``A``. A missing bit becomes +1 against -inf."""
     checks.one_of("layout", layout, (None, "mn", "nm"))
-    signs, lost_signs = with_gaps("signs", signs)
-    thresholds, lost_thresholds = with_gaps("thresholds", thresholds)
+    signs, lost_signs = read("signs", signs)
+    thresholds, lost_thresholds = read_bound("thresholds", thresholds, A, read)
     for name, two_channels, remedy in (
         ("A", has_two_channels(A), "operators.real_part(A)"),
         ("thresholds", is_complex(thresholds.dtype), "thresholds.real"),
@@ -32,24 +40,37 @@ def read_bits(A: Operator, signs: Any, thresholds: Any, layout: str | None) -> t
     oriented = _orient(signs, thresholds, n, layout)
     if lost_signs is None and lost_thresholds is None:
         return oriented
-    lost_signs = jnp.zeros(signs.shape, bool) if lost_signs is None else lost_signs
+    lost_signs = np.zeros(signs.shape, bool) if lost_signs is None else lost_signs
     if lost_thresholds is None:
-        lost_thresholds = jnp.zeros(thresholds.shape, bool)
-    lost = jnp.logical_or(*_orient(lost_signs, lost_thresholds, n, layout))
+        lost_thresholds = np.zeros(thresholds.shape, bool)
     signs, thresholds = oriented
     if not jnp.issubdtype(thresholds.dtype, jnp.inexact):
         thresholds = thresholds.astype(real_dtype(A.dtype))
-    above = jnp.asarray(1 + 1j if is_complex(signs.dtype) else 1, signs.dtype)
-    nothing = complex(-jnp.inf, -jnp.inf) if is_complex(thresholds.dtype) else -jnp.inf
-    return jnp.where(lost, above, signs), jnp.where(lost, nothing, thresholds)
+    return _without_lost(signs, thresholds, *_orient(lost_signs, lost_thresholds, n, layout))
+
+
+def read_bound(name: str, value: Any, A: Operator, read: Reader = data_with_gaps) -> Any:
+    """With its gaps. A Python scalar has no say in the precision, and takes that of ``A``."""
+    bound, lost = read(name, value)
+    return bound.astype(like(bound.dtype, A.dtype)) if is_weak(value) else bound, lost
+
+
+@numpy_or_jit()
+def _without_lost(signs: Array, thresholds: Array, *gaps: Array) -> tuple[Array, Array]:
+    lost = xp.logical_or(*gaps)
+    above = xp.asarray(1 + 1j if is_complex(signs.dtype) else 1, signs.dtype)
+    nothing = complex(-np.inf, -np.inf) if is_complex(thresholds.dtype) else -np.inf
+    return xp.where(lost, above, signs), xp.where(
+        lost, xp.asarray(nothing, thresholds.dtype), thresholds
+    )
 
 
 def real_bits(signs: Array, thresholds: Array, dtype: jnp.dtype) -> tuple[Array, Array]:
     """Real signs and thresholds, I then Q along the last axis. A real threshold serves both."""
-    thresholds = jnp.broadcast_to(thresholds, (len(thresholds), signs.shape[1]))
+    thresholds = xp.broadcast_to(thresholds, (len(thresholds), signs.shape[1]))
     if is_complex(signs.dtype):
         both = is_complex(thresholds.dtype)
-        thresholds = split_parts(thresholds) if both else jnp.tile(thresholds, (1, 2))
+        thresholds = split_parts(thresholds) if both else xp.tile(thresholds, (1, 2))
         signs = split_parts(signs)
     return signs.astype(jnp.int8) if signs.dtype == bool else signs, thresholds.astype(dtype)
 
@@ -60,7 +81,7 @@ def _assumed_layout(shape: tuple[int, ...], n: int) -> str | None:
     warnings.warn(
         f"signs is {n} x {n}, so its layout is ambiguous: reading it as (m, n), one sequence "
         "a row. Pass layout='mn' to confirm, or layout='nm' for one sequence a column.",
-        stacklevel=4,
+        stacklevel=5,
     )
     return "mn"
 

@@ -2,12 +2,15 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jorka._core.control import run_if
-from jorka._core.keys import own_key
-from jorka._core.numerics import peaks, reciprocal
-from jorka._core.selection import kth_smallest
+from jorka._jax.control import run_if
+from jorka._jax.host import constant, xp
+from jorka._jax.keys import fixed_noise
+from jorka._jax.programs import jit_on_any_mesh
+from jorka._numerics.arithmetic import peaks, reciprocal, totals
+from jorka._numerics.selection import kth_smallest
 from jorka.operators import Operator
 
 # The rounding error of a computed row, in units of the float's precision.
@@ -19,9 +22,9 @@ def size_of_bounds(lower: Array, upper: Array) -> Array:
 
     If zero is feasible, it is the size of the tightest non-zero bound; 0 if there is none.
     """
-    slack = jnp.minimum(jnp.where(lower < 0, -lower, jnp.inf), jnp.where(upper > 0, upper, jnp.inf))
-    demanded, tightest = peaks(jnp.maximum(lower, -upper), -slack)
-    return jnp.where(demanded > 0, demanded, jnp.where(jnp.isfinite(tightest), -tightest, 0))
+    slack = xp.minimum(xp.where(lower < 0, -lower, np.inf), xp.where(upper > 0, upper, np.inf))
+    demanded, tightest = peaks(xp.maximum(lower, -upper), -slack)
+    return xp.where(demanded > 0, demanded, xp.where(xp.isfinite(tightest), -tightest, 0))
 
 
 def without_stray_rows(A: Operator, norms: Array, lower: Array, upper: Array) -> Array:
@@ -30,33 +33,28 @@ def without_stray_rows(A: Operator, norms: Array, lower: Array, upper: Array) ->
     Solvers move by distances, and such a row's bounds lie absurdly far away. A row that was
     scaled down together with its bounds, or whose columns are small in every row, is kept.
     """
-    sizes, demand = lax.stop_gradient((norms, jnp.maximum(lower, -upper)))
-    rounding = _ROUNDING * float(jnp.finfo(norms.dtype).eps)
-    largest, least = peaks(sizes, jnp.where((sizes > 0) & (demand > 0), -sizes, -jnp.inf))
+    sizes, demand = constant((norms, xp.maximum(lower, -upper)))
+    rounding = _ROUNDING * float(np.finfo(norms.dtype).eps)
+    largest, least = peaks(sizes, xp.where((sizes > 0) & (demand > 0), -sizes, -np.inf))
     stray = run_if(
         -least < rounding * largest,
-        lambda: _stray_rows(*lax.stop_gradient((A, norms, lower, upper)), rounding),
-        jnp.zeros(len(norms), bool),
+        lambda: _stray_rows(*constant((A, norms, lower, upper)), rounding),
+        xp.zeros(len(norms), bool),
     )
-    return jnp.where(stray, 0, norms)
+    return xp.where(stray, 0, norms)
 
 
+@jit_on_any_mesh(4, keep=16)
 def _stray_rows(A: Operator, norms: Array, lower: Array, upper: Array, rounding: float) -> Array:
     d = A.shape[1]
-    rows, columns = (jax.random.normal(own_key(), (size,), A.dtype) for size in A.shape)
-    # The rows above this one are the majority, or enough to fix x.
-    rank = jnp.minimum(d + 1, (norms > 0).sum() // 2 + 1)
-    tiny = _far_below(norms, rounding, rank)
+    rows, columns = (fixed_noise((size,), A.dtype, draw) for draw, size in enumerate(A.shape))
     balanced = jnp.abs(A.matvec(columns * reciprocal(jnp.abs(A.rmatvec(rows)))))
-    # Each column's size comes from one probe, so this test is given more room.
-    tiny &= _far_below(balanced, rounding**0.5, rank)
+    # The rows above this one are the majority, or enough to fix x.
+    rank = jnp.minimum(d + 1, totals((norms > 0).astype(norms.dtype))[0] // 2 + 1)
+    typical = jax.vmap(kth_smallest, (0, None))(jnp.stack([norms, balanced]), len(norms) + 1 - rank)
+    # Each column's size comes from one probe, so the second test is given more room.
+    tiny = (norms < rounding * typical[0]) & (balanced < rounding**0.5 * typical[1])
     nearest = jnp.minimum(jnp.abs(lower), jnp.abs(upper)) * reciprocal(norms)
     (reach,) = peaks(jnp.where(tiny | ~jnp.isfinite(nearest), 0, nearest))
     # A true row can see up to sqrt(d) times more of x than the others do.
     return tiny & (reach > 0) & (jnp.maximum(lower, -upper) > (10 + d**0.5) * reach * norms)
-
-
-def _far_below(sizes: Array, share: float, rank: Array) -> Array:
-    """Which sizes are under ``share`` of the ``rank``-th largest."""
-
-    return sizes < share * kth_smallest(sizes, len(sizes) + 1 - rank)

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core.arrays import as_array
-from jorka._core.control import run_if
-from jorka._core.display import listing
-from jorka._core.indexing import take
-from jorka._core.numerics import is_complex, join_parts, like, reciprocal, split_parts, unit
-from jorka._core.pytree import PyTree, static
+from jorka._inputs.arrays import as_array
+from jorka._jax.control import run_if
+from jorka._jax.display import listing
+from jorka._jax.indexing import take
+from jorka._jax.pytree import PyTree, static
+from jorka._numerics.arithmetic import is_complex, join_parts, like, reciprocal, split_parts, unit
 from jorka._sampling import Bits
 from jorka._systems.scales import size_of_bounds
 from jorka.operators import Operator

@@ -3,9 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jorka._core.control import scan
+from jorka._jax.control import scan
+from jorka._jax.host import with_numpy, xp
 from jorka._systems.faults import traits_of
 from jorka._systems.system import bit_bounds
 
@@ -19,10 +21,18 @@ class Tally(NamedTuple):
 
 
 def empty_tally(n: int, dtype: jnp.dtype) -> Tally:
-    open_side = jnp.full(n, jnp.inf, dtype)
-    return Tally(-open_side, open_side, jnp.zeros(n, jnp.uint8))
+    open_side = xp.full(n, np.inf, dtype)
+    return Tally(-open_side, open_side, xp.zeros(n, np.uint8))
 
 
+def _add_in_numpy(tally: Tally, signs: Any, thresholds: Any) -> Tally:
+    # np.where would mispredict a branch at every other bit.
+    sides = ((signs > 0).astype(thresholds.dtype) - 0.5) * np.inf
+    lower, upper = np.minimum(thresholds, sides).max(0), np.maximum(thresholds, sides).min(0)
+    return _merge(tally, Tally(lower, upper, np.bitwise_or.reduce(traits_of(signs, thresholds))))
+
+
+@with_numpy(_add_in_numpy)
 def add_sequences(tally: Tally, signs: Array, thresholds: Array) -> Tally:
     """Fold in ``(m, n)`` real bits.
 
@@ -40,4 +50,4 @@ def _tally_of(signs: Array, thresholds: Array) -> Tally:
 
 
 def _merge(a: Tally, b: Tally) -> Tally:
-    return Tally(lax.max(a.lower, b.lower), lax.min(a.upper, b.upper), a.seen | b.seen)
+    return Tally(xp.maximum(a.lower, b.lower), xp.minimum(a.upper, b.upper), a.seen | b.seen)

@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.arrays import as_array
-from jorka._core.control import run_if, scan
-from jorka._core.display import result_text
-from jorka._core.numerics import as_inexact, is_complex
-from jorka._core.pytree import PyTree
-from jorka._core.selection import kth_smallest
-from jorka._core.sharding import jit_on_any_mesh
-from jorka._core.staging import staged
 from jorka._driver import Plan, run_plan, solve
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_array
+from jorka._jax.control import run_if, scan
+from jorka._jax.programs import jit_on_any_mesh
+from jorka._jax.pytree import PyTree
+from jorka._jax.staging import staged
+from jorka._numerics.arithmetic import as_inexact, is_complex
+from jorka._numerics.selection import kth_smallest
 from jorka._recovery.recover import fit_model, model_of
 from jorka._sampling import Bits
 from jorka._solvers.protocol import Solver, SplitSolver, as_solver
+from jorka._status import result_text
 from jorka._systems.build import one_bit
 from jorka._systems.system import System
 from jorka.adaptive._rounds import Adapted, as_sampled, measure, zero_signal

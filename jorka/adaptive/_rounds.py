@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.display import result_text
-from jorka._core.numerics import join_parts
+from jorka._numerics.arithmetic import join_parts
+from jorka._status import result_text
 from jorka._systems.system import System, to_iterate, to_signal
 
 

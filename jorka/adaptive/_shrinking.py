@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.control import run_if, scan
-from jorka._core.numerics import norms
-from jorka._core.sharding import jit_on_any_mesh
 from jorka._driver import solve
+from jorka._inputs import checks
+from jorka._jax.control import run_if, scan
+from jorka._jax.programs import jit_on_any_mesh
+from jorka._numerics.arithmetic import norms
 from jorka._solvers.protocol import Solver, as_solver
 from jorka._systems.build import one_bit
 from jorka._systems.system import System

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core.arrays import as_array
-from jorka._core.control import scan
-from jorka._core.keys import own_key
-from jorka._core.numerics import is_complex, norm, real_dtype
-from jorka._core.pytree import PyTree
-from jorka._core.sharding import jit_on_any_mesh, methods_on_any_mesh
-from jorka._core.varying import in_shard_map, vary, varying_axes
+from jorka._inputs.arrays import as_array
+from jorka._jax.control import scan
+from jorka._jax.keys import own_key
+from jorka._jax.programs import jit_on_any_mesh, methods_on_any_mesh
+from jorka._jax.pytree import PyTree
+from jorka._jax.varying import in_shard_map, vary, varying_axes
+from jorka._numerics.arithmetic import is_complex, norm, real_dtype
 
 # Half a gigabyte in float32.
 DENSE_LIMIT = 2**27
@@ -21,6 +21,7 @@ DENSE_LIMIT = 2**27
 _PROBES = 16
 # Exact norms cost a product for each row; past this many entries they are estimated.
 _EXACT_NORMS_LIMIT = 2**26
+_PRODUCTS = "matvec", "rmatvec", "row_norms", "to_dense", "_squared"
 
 
 def refuse_huge(what: str, shape: tuple[int, ...], dtype: Any, alternative: str) -> None:
@@ -53,7 +54,7 @@ class Operator(PyTree):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        methods_on_any_mesh(cls, "matvec", "rmatvec", "row_norms")
+        methods_on_any_mesh(cls, *_PRODUCTS)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -71,6 +72,11 @@ class Operator(PyTree):
     @property
     def is_unitary(self) -> bool:
         """Whether this is an orthonormal basis, which leaves the norms of rows as they are."""
+        return False
+
+    @property
+    def _works_in_numpy(self) -> bool:
+        """Whether its products are written with ``xp``."""
         return False
 
     def matvec(self, x: Array) -> Array:
@@ -141,6 +147,9 @@ class Operator(PyTree):
             return jax.lax.complex(self @ x.real, self @ x.imag)
         x = x.astype(self.dtype)
         return self.matvec(x) if x.ndim == 1 else jax.vmap(self.matvec, 1, 1)(x)
+
+
+methods_on_any_mesh(Operator, "rmatvec", "row_norms", "to_dense")
 
 
 def exact_norms_affordable(operator: Operator) -> bool:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jorka._core.numerics import like
+from jorka._numerics.arithmetic import like
 from jorka.operators._base import Operator
 from jorka.operators._dense import Dense, dense
 from jorka.operators._foreign import foreign, matrix_inside

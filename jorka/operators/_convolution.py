@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.arrays import as_array
-from jorka._core.numerics import as_inexact, is_complex, reciprocal
-from jorka._core.pytree import static
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_array
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import as_inexact, is_complex, reciprocal
 from jorka.operators._base import Operator
 
 _MODES = ("same", "full", "valid", "circular")

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._core.arrays import as_array
-from jorka._core.control import run_if
-from jorka._core.numerics import dot, norms, peaks, reciprocal, root, row_squares
+from jorka._inputs.arrays import as_array
+from jorka._jax.control import run_if
+from jorka._jax.host import constant, xp
+from jorka._numerics.arithmetic import dot, peaks, reciprocal, root, row_squares, scale_for_squaring
 from jorka.operators._base import Operator
 
 
@@ -27,6 +27,10 @@ class Dense(Operator):
     def has_rows(self) -> bool:
         return True
 
+    @property
+    def _works_in_numpy(self) -> bool:
+        return True
+
     def matvec(self, x: Array) -> Array:
         return dot(self.matrix, x)
 
@@ -39,20 +43,21 @@ class Dense(Operator):
         )
 
     def row_norms(self) -> Array:
-        A = self.matrix
-        squares = row_squares(A)
-        limits = jnp.finfo(squares.dtype)
+        squares = row_squares(self.matrix)
+        scales = constant(scale_for_squaring(squares))
+
+        def rescaled() -> Array:
+            return root(row_squares(self.matrix * scales[:, None].astype(self.dtype))) / scales
+
         # One pass is enough unless a square left the float's range.
-        largest, least = peaks(squares, -squares)
-        unsafe = ~((-least > limits.tiny / limits.eps) & (largest < limits.max))
-        return run_if(unsafe, lambda: norms(A, 1), root(squares))
+        return run_if(peaks(xp.abs(scales - 1))[0] > 0, rescaled, root(squares))
 
     def to_dense(self) -> Array:
         return self.matrix
 
     def _squared(self, gain: Any) -> tuple[Operator, Any]:
         counts = (self.matrix != 0).sum(1, self.dtype)
-        return Dense(jnp.square(gain * self.matrix)), reciprocal(counts)
+        return Dense(xp.square(gain * self.matrix)), reciprocal(counts)
 
 
 def dense(matrix: Any, name: str = "A") -> Dense:

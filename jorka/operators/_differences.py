@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core.pytree import static
+from jorka._jax.pytree import static
 from jorka.operators._base import Operator
 
 

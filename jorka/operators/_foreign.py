@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jorka._core.numerics import like
-from jorka._core.staging import staged
+from jorka._jax.staging import staged
+from jorka._numerics.arithmetic import like
 from jorka.operators._base import Operator
 from jorka.operators._function import from_function
 from jorka.operators._host import host_operator

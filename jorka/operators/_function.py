@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.arrays import as_leaves
-from jorka._core.keys import own_key
-from jorka._core.numerics import is_complex, like, norm, real_dtype
-from jorka._core.pytree import Compiled, as_pytree_function, static
-from jorka._core.sharding import jit_on_any_mesh
-from jorka._core.staging import reads_traced_values, staged
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_leaves
+from jorka._jax.host import as_python
+from jorka._jax.keys import own_key
+from jorka._jax.programs import jit_on_any_mesh
+from jorka._jax.pytree import Compiled, as_pytree_function, static
+from jorka._jax.staging import reads_traced_values, staged
+from jorka._numerics.arithmetic import is_complex, like, norm, real_dtype
 from jorka.operators._base import Operator, exact_norms_affordable, norms_row_by_row
 
 
@@ -108,7 +109,7 @@ def _takes_complex(operator: Function) -> bool:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
-            return checks.as_python(_is_nonlinear(operator)) is False
+            return as_python(_is_nonlinear(operator)) is False
     except (TypeError, ValueError, Warning):
         return False
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._core.fingerprint import Same
-from jorka._core.numerics import is_complex, like
-from jorka._core.pytree import static
+from jorka._jax.fingerprint import Same
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import is_complex, like
 from jorka.operators._base import Operator, exact_norms_affordable, norms_row_by_row
 
 # Discretised transforms often come with an adjoint that is only close.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core.numerics import dot, is_complex, row_squares
+from jorka._numerics.arithmetic import dot, is_complex, row_squares
 from jorka.operators._base import Operator, refuse_huge
 from jorka.operators._convert import as_operator
 from jorka.operators._real_part import RealPart

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core.backend import materialised
-from jorka._core.indexing import add_at, take
-from jorka._core.numerics import row_sums
-from jorka._core.pytree import PyTree, static
+from jorka._jax.backend import materialised
+from jorka._jax.indexing import add_at, take
+from jorka._jax.pytree import PyTree, static
+from jorka._numerics.arithmetic import row_sums
 
 # How many gathered entries cost as much as one that is scattered.
 _SCATTER_COST = 3

@@ -5,9 +5,9 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.control import scan
-from jorka._core.numerics import dot
-from jorka._core.pytree import PyTree, static
+from jorka._jax.control import scan
+from jorka._jax.pytree import PyTree, static
+from jorka._numerics.arithmetic import dot
 
 # A matrix product does this many entries in the time that a gather takes for one.
 _GATHER_COST = 64

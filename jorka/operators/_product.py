@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._core.numerics import is_complex, real_dtype
+from jorka._jax.host import xp
+from jorka._numerics.arithmetic import is_complex, real_dtype
 from jorka.operators._base import Operator, exact_norms_affordable, norms_row_by_row
 from jorka.operators._convert import as_operator
 from jorka.operators._real_part import RealPart
@@ -118,14 +119,18 @@ class WithColumn(Operator):
     def dtype(self) -> np.dtype:
         return self.inner.dtype
 
+    @property
+    def _works_in_numpy(self) -> bool:
+        return True
+
     def matvec(self, x: Array) -> Array:
         return self.inner.matvec(x[:-1]) + self.entry * x[-1]
 
     def rmatvec(self, y: Array) -> Array:
-        return jnp.append(self.inner.rmatvec(y), self.entry * y.sum())
+        return xp.append(self.inner.rmatvec(y), self.entry * y.sum())
 
     def to_dense(self) -> Array:
-        return jnp.column_stack([self.inner.to_dense(), jnp.full(self.shape[0], self.entry)])
+        return xp.column_stack([self.inner.to_dense(), xp.full(self.shape[0], self.entry)])
 
 
 def compose(A: Any, basis: Any) -> Operator:

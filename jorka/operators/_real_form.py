@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core.numerics import is_complex, join_parts, real_dtype, split_parts
-from jorka._core.pytree import static
+from jorka._jax.host import xp
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import is_complex, join_parts, real_dtype, split_parts
 from jorka.operators._base import Operator, Window, exact_norms_affordable, norms_row_by_row
 from jorka.operators._dense import Dense
 from jorka.operators._real_part import RealPart
@@ -74,8 +75,8 @@ class RealForm(Operator):
 
 def _real_rows(rows: Array, complex_signal: bool) -> Array:
     if complex_signal:
-        return jnp.block([[rows.real, -rows.imag], [rows.imag, rows.real]])
-    return jnp.concatenate([rows.real, rows.imag])
+        return xp.block([[rows.real, -rows.imag], [rows.imag, rows.real]])
+    return xp.concatenate([rows.real, rows.imag])
 
 
 def real_form(operator: Operator, complex_signal: bool) -> Operator:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jorka._core.numerics import is_complex
+from jorka._numerics.arithmetic import is_complex
 from jorka.operators._base import Operator
 from jorka.operators._convert import as_operator
 

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.control import any_trial, while_loop
-from jorka._core.implicit import differentiated_as
-from jorka._core.indexing import add_at, set_within, take
-from jorka._core.numerics import dot
-from jorka._core.pytree import PyTree, static
+from jorka._jax.control import any_trial, while_loop
+from jorka._jax.host import as_python
+from jorka._jax.implicit import differentiated_as
+from jorka._jax.indexing import add_at, set_within, take
+from jorka._jax.pytree import PyTree, static
+from jorka._numerics.arithmetic import dot
 from jorka.operators._base import Operator, Window
 
 # Reading this many entries takes about as long as a turn of the loop does.
@@ -34,7 +34,7 @@ class Limits(PyTree):
     @classmethod
     def of(cls, lower: Array, upper: Array) -> "Limits":
         ends = jnp.append(lower, upper)
-        return cls(lower, upper, checks.as_python(((ends == 0) | jnp.isinf(ends)).all()) is True)
+        return cls(lower, upper, as_python(((ends == 0) | jnp.isinf(ends)).all()) is True)
 
     def clip(self, values: Array, places: Array | None = None) -> Array:
         def at_places(end: Array) -> Array:

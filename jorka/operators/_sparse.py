@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._core import checks
-from jorka._core.arrays import as_array
-from jorka._core.backend import materialised
-from jorka._core.control import run_if
-from jorka._core.indexing import take
-from jorka._core.numerics import reciprocal, root
-from jorka._core.pytree import static
+from jorka._inputs.arrays import as_array
+from jorka._jax.backend import materialised
+from jorka._jax.control import run_if
+from jorka._jax.host import is_traced
+from jorka._jax.indexing import take
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import reciprocal, root
 from jorka.operators._base import Operator, Window
 from jorka.operators._padded import Padded
 
@@ -138,9 +138,9 @@ def sparse(matrix: Any, name: str = "A") -> Sparse:
         values, rows, columns = np.zeros(1, values.dtype), np.array([n]), np.array([0])
     rows, columns = (jnp.asarray(index, jnp.int32) for index in (rows, columns))
     starts = jnp.searchsorted(rows, jnp.arange(n + 1, dtype=jnp.int32))
-    widest = min(d, len(values)) if checks.is_traced(starts) else int(jnp.diff(starts).max())
+    widest = min(d, len(values)) if is_traced(starts) else int(jnp.diff(starts).max())
     A = Sparse(as_array(name, values), rows, columns, starts, d, max(widest, 1))
-    if min(n, d) < _FEWEST_FOR_COPIES or any(map(checks.is_traced, jax.tree.leaves(A))):
+    if min(n, d) < _FEWEST_FOR_COPIES or any(map(is_traced, jax.tree.leaves(A))):
         return A
     return A.replace(copies=_padded_copies(A))
 

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.numerics import reciprocal, totals
-from jorka._core.pytree import PyTree
+from jorka._jax.host import xp
+from jorka._jax.pytree import PyTree
+from jorka._numerics.arithmetic import reciprocal, totals
 from jorka.operators._base import Operator
 from jorka.operators._product import Adjoint, WithColumn
 
@@ -69,19 +69,19 @@ class _WithColumn(Squares):
         return self.inner.of_rows(variances[:-1]) + self.square * variances[-1]
 
     def of_columns(self, weights: Array) -> Array:
-        return jnp.append(self.inner.of_columns(weights), self.square * totals(weights)[0])
+        return xp.append(self.inner.of_columns(weights), self.square * totals(weights)[0])
 
 
 def squares_of(A: Operator, gain: Any = 1.0, row_squares: Array | None = None) -> Squares:
     """Those of ``gain * A``."""
     if isinstance(A, WithColumn):
-        square = jnp.square(A.entry * gain)
+        square = xp.square(A.entry * gain)
         inner = squares_of(A.inner, gain, None if row_squares is None else row_squares - square)
         return _WithColumn(inner.inverse_counts, inner, square)
     if (known := A._squared(gain)) is not None:
         return _Known(known[1], known[0])
-    rows = jnp.square(gain * A.row_norms()) if row_squares is None else row_squares
-    columns = jnp.ones(A.shape[1], A.dtype)
+    rows = xp.square(gain * A.row_norms()) if row_squares is None else row_squares
+    columns = xp.ones(A.shape[1], A.dtype)
     if not A.is_unitary:
-        columns = jnp.square(gain * Adjoint(A).row_norms())
+        columns = xp.square(gain * Adjoint(A).row_norms())
     return _Even(0.0, rows, columns * reciprocal(totals(columns)[0]))

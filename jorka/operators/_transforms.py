@@ -1,7 +1,7 @@
 """Orthonormal transforms by FFT, and choices of their entries."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 from jax.scipy import fft
 
-from jorka._core import checks
-from jorka._core.arrays import as_array
-from jorka._core.indexing import take
-from jorka._core.numerics import like, real_dtype
-from jorka._core.pytree import static
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_data
+from jorka._jax.host import to_device, uses_numpy, xp
+from jorka._jax.indexing import take
+from jorka._jax.programs import numpy_or_jit
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import like, real_dtype
 from jorka.operators._base import Operator, Window
 from jorka.operators._product import Product
 
@@ -47,6 +49,10 @@ class Transform(Operator):
     def is_unitary(self) -> bool:
         return True
 
+    @property
+    def _works_in_numpy(self) -> bool:
+        return self.kind == "identity"
+
     def matvec(self, x: Array) -> Array:
         return self._apply(0, x if self.signs is None else x * self.signs)
 
@@ -55,7 +61,7 @@ class Transform(Operator):
         return x if self.signs is None else x * self.signs
 
     def row_norms(self) -> Array:
-        return jnp.ones(self.shape[0], real_dtype(self.dtype))
+        return xp.ones(self.shape[0], real_dtype(self.dtype))
 
     def _squared(self, gain: Any) -> tuple[Operator, Any] | None:
         return (self, 1.0) if self.kind == "identity" else None
@@ -89,10 +95,17 @@ class Selection(Operator):
     def has_rows(self) -> bool:
         return True
 
+    @property
+    def _works_in_numpy(self) -> bool:
+        return True
+
     def matvec(self, x: Array) -> Array:
         return x[self.indices]
 
     def rmatvec(self, y: Array) -> Array:
+        if uses_numpy():
+            np.add.at(sums := np.zeros(self.columns, y.dtype), self.indices, y)
+            return cast(Array, sums)
         return jax.ops.segment_sum(y, self.indices, self.columns)
 
     def row(self, index: Array) -> Array:
@@ -101,7 +114,7 @@ class Selection(Operator):
     def row_norms(self) -> Array:
         # NaN marks a traced index that is out of range, and becomes INVALID_INPUT.
         inside = (self.indices >= 0) & (self.indices < self.columns)
-        return jnp.where(inside, 1, jnp.nan).astype(real_dtype(self.dtype))
+        return xp.where(inside, 1, np.nan).astype(real_dtype(self.dtype))
 
     def _squared(self, gain: Any) -> tuple[Operator, Any]:
         # Its rows have norm 1 already, and so the gain is 1.
@@ -175,9 +188,14 @@ def entry_sampling(
         raise ValueError(
             f"rows and columns must be of one length, got {len(rows)} and {len(columns)}."
         )
+    places = to_device(_places(rows, columns, height, width))
+    return Selection(places, height * width, like(dtype, dtype))
+
+
+@numpy_or_jit(2, 3)
+def _places(rows: Array, columns: Array, height: int, width: int) -> Array:
     inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
-    flat = jnp.where(inside, rows * width + columns, -1)
-    return Selection(flat, height * width, like(dtype, dtype))
+    return xp.where(inside, rows * width + columns, -1)
 
 
 def _subsampled(kind: str, shape: Any, rows: Any, key: Array | None, dtype: np.dtype) -> Operator:
@@ -189,11 +207,11 @@ def _subsampled(kind: str, shape: Any, rows: Any, key: Array | None, dtype: np.d
     transform = Transform(signs, kind, sides, dtype)
     if rows is None:
         return transform
-    return Product(Selection(_indices("rows", rows, d), d, dtype), transform)
+    return Product(Selection(to_device(_indices("rows", rows, d)), d, dtype), transform)
 
 
 def _indices(name: str, indices: Any, limit: int) -> Array:
-    indices = as_array(name, indices)
+    indices = as_data(name, indices)
     if indices.ndim != 1 or indices.size == 0 or not jnp.issubdtype(indices.dtype, jnp.integer):
         raise ValueError(
             f"{name} must be a non-empty vector of integer indices, got {indices.dtype} of shape "
@@ -201,7 +219,7 @@ def _indices(name: str, indices: Any, limit: int) -> Array:
         )
     if indices.dtype.itemsize == 8:
         # Narrowing an index that is far out of range could bring it inside.
-        indices = jnp.clip(indices.astype(jnp.int64), -1, limit)
+        indices = indices.astype(np.int64).clip(-1, limit)
     indices = indices.astype(jnp.int32)
     inside = ((indices >= 0) & (indices < limit)).all()
     checks.require(inside, f"{name} must lie from 0 to {limit - 1}.")

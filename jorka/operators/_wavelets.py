@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.arrays import as_array
-from jorka._core.numerics import dot, real_dtype
-from jorka._core.pytree import static
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_array
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import dot, real_dtype
 from jorka.operators._base import Operator
 
 # Beyond this order the roots behind Daubechies' filters lose digits.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core.numerics import is_complex, join_parts, like
-from jorka._core.pytree import PyTree, static
+from jorka._jax.pytree import PyTree, static
+from jorka._numerics.arithmetic import is_complex, join_parts, like
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict
 from jorka._recovery.terms import Lesson, Setting, Terms, from_user
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core.lapack import inverse_factor
-from jorka._core.numerics import dot, reciprocal, row_squares, totals
+from jorka._numerics.arithmetic import dot, reciprocal, row_squares, totals
+from jorka._numerics.lapack import inverse_factor
 from jorka._recovery.beliefs import LEVEL, Factor, Gaussian, Verdict
 from jorka._recovery.couplings.exact import dense_if_small
 from jorka._recovery.factors import between, log_density, normal_verdict

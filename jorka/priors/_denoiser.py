@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._core import checks
-from jorka._core.display import prints_as_call
-from jorka._core.keys import own_key, random_signs
-from jorka._core.numerics import join_parts, root
-from jorka._core.pytree import Compiled, as_pytree_function, bind, static
-from jorka._core.staging import reads_traced_values, staged
+from jorka._inputs import checks
+from jorka._jax.display import prints_as_call
+from jorka._jax.keys import own_key, random_signs
+from jorka._jax.pytree import Compiled, as_pytree_function, bind, static
+from jorka._jax.staging import reads_traced_values, staged
+from jorka._numerics.arithmetic import join_parts, root
 from jorka._recovery.beliefs import Caution, Factor, Gaussian, Verdict, average
 from jorka._recovery.terms import Setting, Terms, from_user
 from jorka.priors._base import Prior, check_result, signal_like

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.arrays import as_array
-from jorka._core.display import prints_as_call
-from jorka._core.numerics import as_inexact, norm, totals
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_array
+from jorka._jax.display import prints_as_call
+from jorka._numerics.arithmetic import as_inexact, norm, totals
 from jorka._recovery.beliefs import Factor, Gaussian, Quadratic, Verdict
 from jorka._recovery.factors import log_normal
 from jorka._recovery.terms import Setting, Terms, from_user

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.numerics import totals
+from jorka._numerics.arithmetic import totals
 from jorka._recovery.beliefs import SIGNIFICANT, Factor, Gaussian, Verdict
 from jorka._recovery.factors import (
     fitted_variance,

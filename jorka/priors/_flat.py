@@ -5,7 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from jorka._core.display import prints_as_call
+from jorka._jax.display import prints_as_call
 from jorka._recovery.beliefs import Gaussian
 from jorka._recovery.factors import Normal
 from jorka._recovery.terms import Setting, Terms

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.arrays import as_array
-from jorka._core.display import prints_as_call
-from jorka._core.numerics import as_inexact, dot, norm, norms, reciprocal
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_array
+from jorka._jax.display import prints_as_call
+from jorka._numerics.arithmetic import as_inexact, dot, norm, norms, reciprocal
 from jorka._recovery.beliefs import SIGNIFICANT, Factor, Gaussian, Verdict
 from jorka._recovery.factors import (
     Joined,

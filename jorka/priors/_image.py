@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._core import checks
-from jorka._core.control import scan
-from jorka._core.display import prints_as_call
-from jorka._core.numerics import dot
-from jorka._core.pytree import bind
+from jorka._inputs import checks
+from jorka._jax.control import scan
+from jorka._jax.display import prints_as_call
+from jorka._jax.pytree import bind
+from jorka._numerics.arithmetic import dot
 from jorka._recovery.factors import Box
 from jorka._recovery.terms import Setting, Terms
 from jorka.priors._base import Prior

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.display import prints_as_call
-from jorka._core.pytree import static
+from jorka._inputs import checks
+from jorka._jax.display import prints_as_call
+from jorka._jax.host import as_python
+from jorka._jax.pytree import static
 from jorka._recovery.beliefs import Gaussian
 from jorka._recovery.couplings.factorised import Factorised, SeenEntries
 from jorka._recovery.terms import Lesson, Setting, Terms
@@ -66,7 +67,7 @@ class LowRank(Prior):
     def rank(self) -> Any:
         if self.found is None:
             return "auto" if self.is_automatic else self.capacity
-        return self.found if self.found.ndim else checks.as_python(self.found)
+        return self.found if self.found.ndim else as_python(self.found)
 
     @property
     def _shape(self) -> tuple[int, ...]:

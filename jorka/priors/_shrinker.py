@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.lapack import svd
-from jorka._core.numerics import dot, join_parts, reciprocal, split_parts
-from jorka._core.pytree import static
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import dot, join_parts, reciprocal, split_parts
+from jorka._numerics.lapack import svd
 from jorka._recovery.beliefs import Factor, Gaussian, Quadratic, Verdict
 from jorka._recovery.terms import Setting
 from jorka.operators._squares import squares_of

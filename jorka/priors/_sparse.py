@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._core import checks
-from jorka._core.arrays import as_array
-from jorka._core.control import scan
-from jorka._core.display import prints_as_call
-from jorka._core.numerics import dot, norm, root
-from jorka._core.pytree import static
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_array
+from jorka._jax.control import scan
+from jorka._jax.display import prints_as_call
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import dot, norm, root
 from jorka._recovery.beliefs import Factor, Gaussian, Quadratic, Verdict
 from jorka._recovery.factors import (
     cut_to,

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.control import scan
-from jorka._core.display import prints_as_call
-from jorka._core.numerics import totals
-from jorka._core.pytree import static
+from jorka._inputs import checks
+from jorka._jax.control import scan
+from jorka._jax.display import prints_as_call
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import totals
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict, average
 from jorka._recovery.factors import log_normal, normal_verdict, occam
 from jorka._recovery.terms import Lesson, Setting, Terms

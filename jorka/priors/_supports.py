@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.control import repeat_while
-from jorka._core.keys import own_key
-from jorka._core.numerics import reciprocal
+from jorka._jax.control import repeat_while
+from jorka._jax.keys import own_key
+from jorka._numerics.arithmetic import reciprocal
 
 _STEPS = 600
 

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jorka._core import checks
-from jorka._core.display import prints_as_call
-from jorka._core.numerics import totals
-from jorka._core.pytree import static
+from jorka._inputs import checks
+from jorka._jax.display import prints_as_call
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import totals
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict
 from jorka._recovery.factors import Anything, Box, log_density, mixed, normal_verdict
 from jorka._recovery.terms import Lesson, Setting, Terms

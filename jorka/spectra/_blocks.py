@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._core.control import scan
-from jorka._core.numerics import dot
+from jorka._jax.control import scan
+from jorka._numerics.arithmetic import dot
 from jorka._sampling import Bits
 
 # Enough blocks for error bars good to an eighth, and few enough to outlast the correlation.

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.arrays import with_gaps
-from jorka._core.numerics import is_complex, real_dtype, reciprocal, root
-from jorka._core.pytree import PyTree, static
-from jorka._core.sharding import jit_on_any_mesh
+from jorka._inputs.arrays import with_gaps
+from jorka._jax.host import as_python
+from jorka._jax.programs import jit_on_any_mesh
+from jorka._jax.pytree import PyTree, static
+from jorka._numerics.arithmetic import is_complex, real_dtype, reciprocal, root
 from jorka._sampling import Bits
 from jorka._systems.faults import fault_in, raise_if_concrete
 from jorka._systems.reading import real_bits
@@ -51,7 +51,7 @@ def read_capture(signs: Any, thresholds: Any, *, time_is_last: bool) -> Capture:
     given = signs, thresholds, lost_signs, lost_thresholds
     capture, fault, levels, is_constant = _prepared(given, time_is_last and shape[1] > 1)
     raise_if_concrete(fault)
-    if checks.as_python(is_constant) is True:
+    if as_python(is_constant) is True:
         return capture.replace(bits=Bits(capture.bits.signs, levels))
     return capture
 

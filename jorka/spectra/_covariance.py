@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core.display import result_text
-from jorka._core.numerics import dot, reciprocal, root
-from jorka._core.sharding import jit_on_any_mesh
-from jorka._recovery.warning import warn_of
+from jorka._jax.programs import jit_on_any_mesh
+from jorka._numerics.arithmetic import dot, reciprocal, root
+from jorka._status import result_text, warn_of
 from jorka.operators._base import refuse_huge
 from jorka.spectra._blocks import FEWEST_BLOCKS, Pairs
 from jorka.spectra._capture import Capture, read_capture

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core.numerics import reciprocal
+from jorka._numerics.arithmetic import reciprocal
 from jorka.spectra._times import Times
 
 # Of the logarithm of an exponential variable.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.control import repeat_while
-from jorka._core.truncated_normal import truncated_normal
+from jorka._jax.control import repeat_while
+from jorka._numerics.truncated_normal import truncated_normal
 from jorka._sampling import Bits
 from jorka.spectra._blocks import Blocks
 from jorka.spectra._capture import Capture

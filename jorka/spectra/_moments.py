@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.numerics import norms, reciprocal
-from jorka._recovery.beliefs import SIGNIFICANT
+from jorka._numerics.arithmetic import norms, reciprocal
+from jorka._numerics.significance import SIGNIFICANT
 from jorka._status import Status, status_of
 from jorka.spectra._blocks import Pairs, blocks_of
 from jorka.spectra._capture import Capture

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jorka._core.control import repeat_while, scan
-from jorka._core.numerics import reciprocal
+from jorka._jax.control import repeat_while, scan
+from jorka._numerics.arithmetic import reciprocal
 from jorka._sampling import Bits
 from jorka.spectra._blocks import Blocks
 from jorka.spectra._margins import MOST_STEPS, SETTLED, Margins

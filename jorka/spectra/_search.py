@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.control import repeat_while, select
-from jorka._core.numerics import dot, join_parts, reciprocal, totals
-from jorka._core.pytree import PyTree, static
-from jorka._recovery.evidence import chi_square_limit
+from jorka._jax.control import repeat_while, select
+from jorka._jax.pytree import PyTree, static
+from jorka._numerics.arithmetic import dot, join_parts, reciprocal, totals
+from jorka._numerics.significance import chi_square_limit
 from jorka.spectra._floor import Floor, chance_gain, floor_of
 from jorka.spectra._sinusoids import (
     Fit,

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jorka._core.control import repeat_while, select
-from jorka._core.lapack import inverse_factor
-from jorka._core.numerics import dot, row_sums, split_parts, totals
-from jorka._core.pytree import PyTree, static
-from jorka._core.truncated_normal import truncated_normal
+from jorka._jax.control import repeat_while, select
+from jorka._jax.pytree import PyTree, static
+from jorka._numerics.arithmetic import dot, row_sums, split_parts, totals
+from jorka._numerics.lapack import inverse_factor
+from jorka._numerics.truncated_normal import truncated_normal
 from jorka.spectra._times import Times
 
 _MOST_STEPS = 60

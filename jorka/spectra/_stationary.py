@@ -6,13 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.control import scan
-from jorka._core.display import result_text
-from jorka._core.numerics import is_complex, reciprocal
-from jorka._core.sharding import jit_on_any_mesh
-from jorka._recovery.warning import warn_of
-from jorka._status import Status
+from jorka._inputs import checks
+from jorka._jax.control import scan
+from jorka._jax.programs import jit_on_any_mesh
+from jorka._numerics.arithmetic import is_complex, reciprocal
+from jorka._status import Status, result_text, warn_of
 from jorka.spectra._blocks import Pairs
 from jorka.spectra._capture import Capture, read_capture
 from jorka.spectra._moments import CAUSES, Moments, joined_parts, moments_of, standard_errors

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.arrays import as_array, as_numpy
-from jorka._core.numerics import is_complex
-from jorka._core.pytree import PyTree, static
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_array, as_numpy
+from jorka._jax.host import is_traced
+from jorka._jax.pytree import PyTree, static
+from jorka._numerics.arithmetic import is_complex
 
 # Bins for each resolvable frequency; a peak between two of them loses 5% of its power.
 _OVERSAMPLING = 4
@@ -57,10 +58,10 @@ def read_times(times: Any, n: int, max_frequency: Any, dtype: Any) -> Times:
     """Times that are known are worked on in float64, since they may lie far from zero."""
     if max_frequency is not None:
         max_frequency = checks.positive("max_frequency", max_frequency)
-    is_traced = any(map(checks.is_traced, jax.tree.leaves((times, max_frequency))))
-    xp: Any = jnp if is_traced else np
+    traced = any(map(is_traced, jax.tree.leaves((times, max_frequency))))
+    xp: Any = jnp if traced else np
     times = np.arange(n) if times is None else times
-    times, missing = (as_array("times", times), None) if is_traced else as_numpy("times", times)
+    times, missing = (as_array("times", times), None) if traced else as_numpy("times", times)
     if times.shape != (n,) or is_complex(times.dtype) or missing is not None:
         raise ValueError(
             f"times must hold a real time for each of the {n} samples along the last axis of "
@@ -68,13 +69,13 @@ def read_times(times: Any, n: int, max_frequency: Any, dtype: Any) -> Times:
         )
     # Integers may be too large for a float until the first is taken off.
     with np.errstate(invalid="ignore"):
-        first, times = times.min(), (times - times.min()).astype(dtype if is_traced else float)
+        first, times = times.min(), (times - times.min()).astype(dtype if traced else float)
     valid = xp.isfinite(times).all() & (times.max() > 0)
     checks.require(valid, "times must be finite, and not all the same.")
     step, band = _grid(xp, times, max_frequency)
     places = times / step
     slots, span = xp.round(places), places.max()
-    needed = max(64 * n, 2**14) if is_traced else _OVERSAMPLING * (round(span) + 1)
+    needed = max(64 * n, 2**14) if traced else _OVERSAMPLING * (round(span) + 1)
     if needed > _MOST_BINS:
         raise ValueError(
             f"times would need a search of {needed:,} frequencies; lower max_frequency, or split "

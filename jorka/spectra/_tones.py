@@ -8,14 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jorka._core import checks
-from jorka._core.arrays import with_gaps
-from jorka._core.display import result_text
-from jorka._core.numerics import dot, join_parts, real_dtype, reciprocal, root
-from jorka._core.sharding import jit_on_any_mesh
-from jorka._recovery.beliefs import SIGNIFICANT
-from jorka._recovery.warning import warn_of
-from jorka._status import Status, status_of
+from jorka._inputs import checks
+from jorka._inputs.arrays import with_gaps
+from jorka._jax.host import as_python
+from jorka._jax.programs import jit_on_any_mesh
+from jorka._numerics.arithmetic import dot, join_parts, real_dtype, reciprocal, root
+from jorka._numerics.significance import SIGNIFICANT
+from jorka._status import Status, result_text, status_of, warn_of
 from jorka._systems.build import one_bit
 from jorka._systems.system import System, bit_bounds
 from jorka.operators import identity
@@ -125,7 +124,7 @@ def tones(
         raise ValueError(f"count must be at most {room} for {n} samples, got {count}.")
     times, level = read_times(times, n, max_frequency, dtype), checks.fraction("level", level)
     crossed = system.sequences > 1 and (system.lower > system.upper).any()
-    per_bit = checks.as_python(crossed) is not False
+    per_bit = as_python(crossed) is not False
     result = _tones(system, times, level, per_bit, is_free, places, min(places, room))
     warn_of("tones", result.status, _CAUSES)
     return result

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.arrays import as_array
-from jorka._core.sharding import gathered
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_array
+from jorka._jax.programs import gathered
 from jorka.operators import as_operator
 
 

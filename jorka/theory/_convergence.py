@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.arrays import as_array
-from jorka._core.numerics import norm, norms, reciprocal
+from jorka._inputs.arrays import as_array
+from jorka._numerics.arithmetic import norm, norms, reciprocal
 from jorka.theory._arguments import at_least, matrix, positive, share
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core import checks
-from jorka._core.arrays import as_array
-from jorka._core.numerics import dot, is_complex, norm
-from jorka._core.truncated_normal import truncated_normal
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_array
+from jorka._numerics.arithmetic import dot, is_complex, norm
+from jorka._numerics.truncated_normal import truncated_normal
 from jorka.operators._base import refuse_huge
 from jorka.theory._arguments import matrix, sequences_of
 

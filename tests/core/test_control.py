@@ -2,8 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jorka._core.control import repeat_while, run_if
-from jorka._core.numerics import peaks
+from jorka._jax.control import repeat_while, run_if
+from jorka._numerics.arithmetic import peaks
 
 
 def test_run_if_skips_the_work_when_no_trial_wants_it():

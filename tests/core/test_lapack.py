@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jorka._core import lapack
+from jorka._numerics import lapack
 
 RNG = np.random.default_rng(0)
 WIDE, CHANGE = (RNG.normal(size=(3, 5, 2)) @ [1, 1j] for _ in range(2))

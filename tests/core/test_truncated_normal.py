@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special
 
-from jorka._core.truncated_normal import truncated_normal
+from jorka._numerics.truncated_normal import truncated_normal
 
 STARTS = [-np.inf, -30, -6, -2, -0.3, -0.01, 0, 0.4, 2, 4.9, 5.1, 12, 19, 21, 300]
 WIDTHS = [1e-5, 1e-2, 0.1, 0.29, 0.31, 1, 5, np.inf]

@@ -19,8 +19,8 @@ from scipy import sparse
 
 import jorka
 from jorka import operators
-from jorka._core.pytree import as_pytree_function
-from jorka._core.sharding import jit_on_any_mesh
+from jorka._jax.programs import jit_on_any_mesh
+from jorka._jax.pytree import as_pytree_function
 from tests.cases import KEY, case
 from tests.test_accelerators import SOLVERS
 

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core import numerics
-from jorka._core.control import scan
-from jorka._core.lapack import inverse_factor
-from jorka._core.numerics import dot, row_squares
+from jorka._jax.control import scan
+from jorka._numerics import arithmetic as numerics
+from jorka._numerics.arithmetic import dot, row_squares
+from jorka._numerics.lapack import inverse_factor
 from jorka._recovery.beliefs import Factor, Gaussian, Quadratic, Verdict
 from jorka._recovery.couplings.sites import SiteCoupling, Sites
 from jorka._recovery.units import Rows

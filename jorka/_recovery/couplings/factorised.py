@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.control import any_trial, cond, run_if, select
-from jorka._core.keys import own_key, random_signs
-from jorka._core.numerics import dot, reciprocal, totals
-from jorka._core.pytree import static
+from jorka._jax.control import any_trial, cond, run_if, select
+from jorka._jax.keys import own_key, random_signs
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import dot, reciprocal, totals
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict, average, resolution
 from jorka._recovery.couplings.protocol import LEAST_RATIO, Coupling, site_precision
 from jorka._recovery.couplings.sites import Sites

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.control import repeat_while, scan
-from jorka._core.keys import own_key, random_signs
-from jorka._core.numerics import norm, reciprocal, totals
-from jorka._core.pytree import bind
-from jorka._core.spectral import map_eigenvalues
+from jorka._jax.control import repeat_while, scan
+from jorka._jax.keys import own_key, random_signs
+from jorka._jax.pytree import bind
+from jorka._numerics.arithmetic import norm, reciprocal, totals
+from jorka._numerics.spectral import map_eigenvalues
 from jorka._recovery.units import Rows
 
 Product = Callable[[Array], Array]

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.control import scan
-from jorka._core.keys import own_key, random_signs
-from jorka._core.numerics import reciprocal, root, row_squares, totals
+from jorka._jax.control import scan
+from jorka._jax.keys import own_key, random_signs
+from jorka._numerics.arithmetic import reciprocal, root, row_squares, totals
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict
 from jorka._recovery.couplings.linear import (
     Product,

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.numerics import totals
+from jorka._numerics.arithmetic import totals
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict, average, blend
 from jorka._recovery.couplings.linear import least_squares
 from jorka._recovery.couplings.protocol import Coupling

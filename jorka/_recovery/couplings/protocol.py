@@ -5,8 +5,8 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.numerics import reciprocal
-from jorka._core.pytree import PyTree
+from jorka._jax.pytree import PyTree
+from jorka._numerics.arithmetic import reciprocal
 from jorka._recovery.beliefs import Factor, Gaussian, Quadratic, Verdict
 from jorka._recovery.units import Rows
 

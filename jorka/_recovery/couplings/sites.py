@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.numerics import reciprocal, totals
-from jorka._core.pytree import static
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import reciprocal, totals
 from jorka._recovery.beliefs import Factor, Gaussian, Verdict, average, blend
 from jorka._recovery.couplings.protocol import LEAST_RATIO, Coupling
 from jorka._recovery.units import Rows

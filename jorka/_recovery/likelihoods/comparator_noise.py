@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.numerics import reciprocal, totals
-from jorka._core.pytree import static
-from jorka._core.truncated_normal import truncated_normal
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import reciprocal, totals
+from jorka._numerics.truncated_normal import truncated_normal
 from jorka._recovery.beliefs import Gaussian, Likelihood, NoiseReport, Verdict, blend
 from jorka._recovery.factors import site_share
 from jorka._recovery.likelihoods.shared_noise import judge_twice, refit

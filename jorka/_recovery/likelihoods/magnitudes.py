@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import i0e, i1e
 
-from jorka._core.numerics import reciprocal, root, totals
-from jorka._core.pytree import static
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import reciprocal, root, totals
 from jorka._recovery.beliefs import Gaussian, Likelihood, NoiseReport, Verdict
 
 # Sites that are all slope would fling the estimate out.

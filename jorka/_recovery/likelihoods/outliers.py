@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.numerics import totals
-from jorka._core.pytree import static
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import totals
 from jorka._recovery.beliefs import Gaussian, Likelihood, NoiseReport, Verdict, average
 from jorka._recovery.factors import cut_to
 from jorka._recovery.likelihoods.shared_noise import judge_twice, refit

@@ -6,9 +6,9 @@ from typing import Any, Self, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.control import scan
-from jorka._core.numerics import norm, reciprocal, totals
-from jorka._core.pytree import static
+from jorka._jax.control import scan
+from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import norm, reciprocal, totals
 from jorka._recovery.beliefs import (
     SIGNIFICANT,
     Gaussian,

@@ -6,7 +6,7 @@ Elimination vectorises over the batch, where LAPACK takes it one by one.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.control import scan
+from jorka._jax.control import scan
 
 
 def inverses(matrices: Array) -> Array:

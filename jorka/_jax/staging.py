@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jorka._core.fingerprint import Same
-from jorka._core.pytree import Compiled, PyTree, static
-from jorka._core.varying import in_shard_map
+from jorka._jax.fingerprint import Same
+from jorka._jax.pytree import Compiled, PyTree, static
+from jorka._jax.varying import in_shard_map
 
 
 def staged(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.checks import is_traced
-from jorka._core.varying import in_shard_map, vary, varying_axes
+from jorka._jax.host import is_traced, with_numpy, xp
+from jorka._jax.varying import in_shard_map, vary, varying_axes
 
 T = TypeVar("T")
 
@@ -41,7 +41,7 @@ def _this_trial_batched(size: int, batched: list[bool], flags: Array) -> tuple[A
 
 def select(flag: Array, chosen: T, otherwise: T) -> T:
     """``jnp.where`` over pytrees. Leaves common to both stay unbatched."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
+    return jax.tree.map(lambda a, b: a if a is b else xp.where(flag, a, b), chosen, otherwise)
 
 
 def run_if(flag: Array | None, compute: Callable[[], T], otherwise: T) -> T:
@@ -53,6 +53,13 @@ def run_if(flag: Array | None, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
+def _repeat_in_python(running: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+    while running(carry):
+        carry = body(carry)
+    return carry
+
+
+@with_numpy(_repeat_in_python)
 def repeat_while(running: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """A ``while_loop`` in which each trial stops alone and shared data stays shared."""
 

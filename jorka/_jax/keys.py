@@ -1,11 +1,14 @@
 """PRNG keys whose draws do not depend on how the work is batched."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jorka._jax.host import xp
 
 _THREEFRY = "threefry2x32"
 
@@ -39,6 +42,30 @@ def own_key() -> Array:
 def random_signs(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """As ``jax.random.rademacher``, but the same with and without x64."""
     return 2 * jax.random.bernoulli(key, np.float32(0.5), shape).astype(dtype) - 1
+
+
+def scrambled_words(words: Array) -> Array:
+    """MurmurHash3's finaliser, on ``uint32``."""
+    words = (words ^ (words >> 16)) * np.uint32(0x85EBCA6B)
+    words = (words ^ (words >> 13)) * np.uint32(0xC2B2AE35)
+    return words ^ (words >> 16)
+
+
+def fixed_noise(shape: tuple[int, ...], dtype: Any, draw: Any = 0) -> Array:
+    """Arbitrary numbers, uniform on (-1, 1), for probes; another ``draw`` gives others.
+
+    They are hashed from their places, which XLA does within the kernel that reads them. Threefry
+    would be a loop of some thirty kernels.
+    """
+    places = xp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
+    seed = scrambled_words(xp.asarray(draw).astype(np.uint32) + np.uint32(0x6A6F726B))
+    words = scrambled_words(scrambled_words(places * np.uint32(0x9E3779B9)) ^ seed)
+    return ((words >> 9).astype(dtype) + 0.5) * 2.0**-22 - 1
+
+
+def fixed_signs(shape: tuple[int, ...], dtype: Any, draw: Any = 0) -> Array:
+    """The signs of :func:`fixed_noise`."""
+    return xp.sign(fixed_noise(shape, dtype, draw))
 
 
 def _is_threefry(key: Array) -> bool:

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._core.lapack import svd
-from jorka._core.numerics import dot, reciprocal
+from jorka._numerics.arithmetic import dot, reciprocal
+from jorka._numerics.lapack import svd
 
 Spectral = Callable[[Array], Array]
 

@@ -9,29 +9,60 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jorka._jax.host import fits_host, in_trace, to_host
+
+_SCALARS = bool, int, float, complex
+
 
 def as_array(name: str, value: Any) -> Array:
     """``value`` as a JAX array of the same numbers. No entry may be missing."""
-    array, missing = with_gaps(name, value)
-    if missing is not None:
-        raise ValueError(
-            f"{name} has missing entries; drop them, or give them a value with np.ma.filled or "
-            "fillna. An open bound is -inf below and +inf above."
-        )
-    return array
+    return whole(name, *with_gaps(name, value))
+
+
+def as_data(name: str, value: Any) -> Any:
+    """As :func:`as_array`, for NumPy to prepare: see :func:`data_with_gaps`."""
+    return whole(name, *data_with_gaps(name, value))
 
 
 def with_gaps(name: str, value: Any) -> tuple[Array, Array | None]:
     """``value`` as a JAX array, and which entries are masked, ``None`` or ``pd.NA``, if any."""
     if isinstance(value, jax.Array):
         return value, None
-    if type(value) in (bool, int, float, complex):
+    if type(value) in _SCALARS:
         # A Python scalar stays weakly typed, and so has no say in the precision.
         return jnp.asarray(_narrowed(name, np.asarray(_number(value))).item()), None
     if isinstance(value, list | tuple) and _holds_jax_array(value):
         return _stacked(name, value)
     numbers, missing = as_numpy(name, value)
     return jnp.asarray(_narrowed(name, numbers)), None if missing is None else jnp.asarray(missing)
+
+
+def data_with_gaps(name: str, value: Any) -> tuple[Any, Any]:
+    """As :func:`with_gaps`, but as NumPy's arrays where those fit the host.
+
+    They are of a type that JAX holds as it is, and may be the user's own: copy what is kept.
+    """
+    if in_trace() or (isinstance(value, list | tuple) and _holds_jax_array(value)):
+        return with_gaps(name, value)
+    if isinstance(value, jax.Array):
+        return to_host(value) if fits_host(value) else value, None
+    numbers, missing = as_numpy(name, _number(value) if type(value) is int else value)
+    return _narrowed(name, numbers), missing
+
+
+def is_weak(value: Any) -> bool:
+    """Whether it is a Python scalar or was made from one, and so has no say in the precision."""
+    return type(value) in _SCALARS or (isinstance(value, jax.Array) and jax.typeof(value).weak_type)
+
+
+def whole(name: str, array: Array, missing: Array | None) -> Array:
+    """``array``, if none of it is missing."""
+    if missing is not None:
+        raise ValueError(
+            f"{name} has missing entries; drop them, or give them a value with np.ma.filled or "
+            "fillna. An open bound is -inf below and +inf above."
+        )
+    return array
 
 
 def as_numpy(name: str, value: Any) -> tuple[np.ndarray, np.ndarray | None]:

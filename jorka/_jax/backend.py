@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core.checks import is_traced
-from jorka._core.control import any_trial, run_if, select, while_loop
-from jorka._core.implicit import differentiated_as
+from jorka._jax.control import any_trial, run_if, select, while_loop
+from jorka._jax.host import is_traced
+from jorka._jax.implicit import differentiated_as
 
 T = TypeVar("T")
 

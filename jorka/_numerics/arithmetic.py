@@ -1,4 +1,4 @@
-"""Arithmetic that holds at the ends of float32's range and on accelerators."""
+"""Arithmetic that holds at the ends of float32's range and on accelerators, in JAX or NumPy."""
 
 import functools
 from collections.abc import Callable
@@ -9,53 +9,92 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jorka._jax.host import constant, uses_numpy, with_numpy, xp
 
+# Outside jit, lax.reduce would compile at every call.
+_compiled_once = functools.partial(jax.jit, inline=True)
+# Up to this length a running sum is about as quick and as exact as a product with ones.
+_SHORT = 2**13
+
+
+@with_numpy(np.matmul)
 def dot(a: Array, b: Array) -> Array:
     """A product at full precision: the default is bfloat16 on TPU and TF32 on GPU."""
     return jnp.matmul(a, b, precision="highest")
 
 
-@jax.custom_jvp
-def reciprocal(value: Array) -> Array:
+def _reciprocal(value: Any) -> Any:
     """``1 / value``, and 0 where ``value`` is 0, with finite gradients."""
-    zero = value == 0
-    return jnp.where(zero, 0, 1 / jnp.where(zero, 1, value))
+    return 1 / xp.where(value == 0, np.inf, value)
 
 
-@reciprocal.defjvp
+_smooth_reciprocal = jax.custom_jvp(_reciprocal)
+reciprocal: Callable[[Any], Array] = with_numpy(_reciprocal)(_smooth_reciprocal)
+
+
+@_smooth_reciprocal.defjvp
 def _reciprocal_jvp(values: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse = reciprocal(*values)
     # JAX's own rule squares the inverse, which overflows.
     return inverse, -(tangents[0] * inverse) * inverse
 
 
+@with_numpy(np.sqrt)
 def root(value: Array) -> Array:
     """A square root whose gradient at 0 is 0."""
     zero = value == 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
 
 
+@with_numpy(lambda *terms: tuple(term.sum() for term in terms))
 def totals(*terms: Array) -> tuple[Array, ...]:
     """The sum of each of several vectors of one length.
 
-    XLA's CPU backend makes three kernels of every sum. One product with ones does them all,
-    which halves both the compile time and the run time of the small loops here.
+    XLA's CPU backend makes three kernels of every sum. This makes one of them all if they are
+    short, together with whatever computes the terms.
     """
+    if len(terms[0]) <= _SHORT and jax.device_count() == 1:
+        return _running_sums(*map(jnp.asarray, terms))
+    return _products_with_ones(*terms)
+
+
+def _products_with_ones(*terms: Array) -> tuple[Array, ...]:
     stacked = jnp.stack(terms if len(terms) > 1 else terms * 2)
     return tuple(dot(stacked, jnp.ones(stacked.shape[1], stacked.dtype)))[: len(terms)]
 
 
-# Outside jit, lax.reduce would compile at every call.
-_compiled_once = functools.partial(jax.jit, inline=True)
-
-
 @jax.custom_jvp
 @_compiled_once
+def _running_sums(*terms: Array) -> tuple[Array, ...]:
+    if len(terms) == 1:
+        # XLA turns a reduction with one distinct operand back into the ordinary kind.
+        return (jnp.add(*_running_sums(jnp.maximum(terms[0], 0), jnp.minimum(terms[0], 0))),)
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    return tuple(lax.reduce(terms, zeros, _pairwise(lax.add), (0,)))
+
+
+@_running_sums.defjvp
+def _running_sums_jvp(terms: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    return _running_sums(*terms), _products_with_ones(*tangents)
+
+
+def average(values: Any) -> Array:
+    """The mean of a vector; a scalar stays as it is."""
+    return values if np.ndim(values) == 0 else totals(values)[0] / len(values)
+
+
+@with_numpy(lambda *values: tuple(value.max() for value in values))
 def peaks(*values: Array) -> tuple[Array, ...]:
     """The maximum of each of several vectors of one length.
 
     One kernel for all. Unlike ``max`` on CPU it never drops a NaN: the result is NaN or infinite.
     """
+    return _peaks(*values)
+
+
+@jax.custom_jvp
+@_compiled_once
+def _peaks(*values: Array) -> tuple[Array, ...]:
     if jax.device_count() > 1:
         # Over a sharded axis the kernel below would gather, where this takes one all-reduce.
         stacked = jnp.stack(values)
@@ -67,7 +106,7 @@ def peaks(*values: Array) -> tuple[Array, ...]:
     return tuple(lax.reduce(values, lowest, _pairwise(lax.max), (0,)))
 
 
-@peaks.defjvp
+@_peaks.defjvp
 def _peaks_jvp(values: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
     slopes = (tangent[value.argmax()] for value, tangent in zip(values, tangents, strict=True))
     return peaks(*values), tuple(slopes)
@@ -77,23 +116,50 @@ def _pairwise(combine: Callable[[Array, Array], Array]) -> Callable[[Any, Any], 
     return lambda first, second: tuple(map(combine, first, second))
 
 
-@_compiled_once
 def norm(value: Array) -> Array:
     """The Euclidean norm of all entries, without squaring what could over- or underflow."""
-    size = jnp.abs(value).ravel()
-    (peak,) = peaks(lax.stop_gradient(size))
-    peak = jnp.where(peak > 0, peak, 1)
-    return peak * root(totals(jnp.square(size / peak))[0])
+    return _norm(as_inexact(xp.abs(value)).ravel())
+
+
+def _norm_of_sizes(sizes: Array) -> Array:
+    # Blue's method: one pass at three scales. The clips keep XLA from squaring first.
+    far = _far_scale(sizes.dtype)
+    raised, lowered = xp.minimum(sizes * far, far), xp.maximum(sizes / far, 0)
+    small, usual, large = totals(raised**2, sizes**2, lowered**2)
+    scale = scale_for_squaring(usual)
+    return xp.sqrt(xp.where(scale > 1, small, xp.where(scale < 1, large, usual))) / scale
+
+
+_smooth_norm = jax.custom_jvp(_compiled_once(_norm_of_sizes))
+_norm = with_numpy(_norm_of_sizes)(_smooth_norm)
+
+
+@_smooth_norm.defjvp
+def _norm_jvp(values: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    length = _smooth_norm(*values)
+    return length, dot(values[0] * reciprocal(length), tangents[0])
+
+
+def scale_for_squaring(squares: Array) -> Array:
+    """1 for a sum of squares that is exact; else what brings its terms into the float's range."""
+    limits, far = np.finfo(squares.dtype), _far_scale(squares.dtype)
+    scale = xp.where(squares < limits.max, xp.ones_like(squares), 1 / far)
+    return xp.where(squares < limits.tiny / limits.eps, far, scale)
+
+
+def _far_scale(dtype: Any) -> float:
+    return 2.0 ** (np.finfo(dtype).maxexp * 5 // 9)
 
 
 def norms(matrix: Array, axis: int) -> Array:
     """As :func:`norm`, along one axis."""
-    size = jnp.abs(matrix)
-    peak = lax.stop_gradient(size.max(axis, keepdims=True))
-    peak = jnp.where(peak > 0, peak, 1)
-    return peak.squeeze(axis) * root(jnp.square(size / peak).sum(axis))
+    size = xp.abs(matrix)
+    peak = constant(size.max(axis, keepdims=True))
+    peak = xp.where(peak > 0, peak, 1)
+    return peak.squeeze(axis) * root(xp.square(size / peak).sum(axis))
 
 
+@with_numpy(lambda matrix: np.vecdot(matrix, matrix).real)
 @_compiled_once
 def row_squares(matrix: Array) -> Array:
     """The squared norm of each row."""
@@ -146,9 +212,10 @@ def as_inexact(value: Array) -> Array:
 
 def split_parts(value: Array) -> Array:
     """Real parts, then imaginary parts, along the last axis."""
-    return jnp.concatenate([value.real, value.imag], axis=-1)
+    return xp.concatenate([value.real, value.imag], axis=-1)
 
 
 def join_parts(value: Array) -> Array:
     """The inverse of :func:`split_parts`."""
-    return lax.complex(*jnp.split(value, 2, axis=-1))
+    real, imaginary = xp.split(value, 2, axis=-1)
+    return real + 1j * imaginary if uses_numpy() else lax.complex(real, imaginary)

@@ -9,20 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._core import arrays
-from jorka._core.numerics import as_inexact
+from jorka._inputs import arrays
+from jorka._jax.host import fits_host, is_traced
+from jorka._numerics.arithmetic import as_inexact
 
 # Steps are counted in 32 bits, with room for a chunk to overshoot.
 MOST_STEPS = 2**31 - 2**16
-
-
-def is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
-
-
-def as_python(value: Any) -> Any:
-    """A concrete scalar as a Python one, so that deciding on it dispatches nothing more."""
-    return value if value is None or is_traced(value) else np.asarray(value).item()
 
 
 def count(name: str, value: Any, minimum: int = 1) -> int:
@@ -108,9 +100,9 @@ def require(holds: Any, message: str) -> None:
 
 
 def finite(name: str, value: Array) -> Array:
-    require(
-        jnp.isfinite(value).all(), f"{name} holds NaN or infinity; remove or replace those entries."
-    )
+    is_finite = np.isfinite(value) if fits_host(value) else jnp.isfinite(value)
+    message = f"{name} holds NaN or infinity; remove or replace those entries."
+    require(is_finite.all(), message)
     return value
 
 

@@ -7,14 +7,17 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 from jax import lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jorka._core.varying import in_shard_map, vary, varying_axes
+from jorka._jax.host import fits_host, in_trace, to_host, uses_numpy, using_numpy
+from jorka._jax.varying import in_shard_map, vary, varying_axes
 
 F = TypeVar("F", bound=Callable[..., Any])
 # XLA folds smaller constants in no time.
 _FOLDED_ENTRIES = 2**12
+_JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
 
 
 def jit_on_any_mesh(*static_argnums: int, keep: int | None = None) -> Callable[[F], F]:
@@ -28,25 +31,68 @@ def jit_on_any_mesh(*static_argnums: int, keep: int | None = None) -> Callable[[
     """
 
     def decorate(function: F) -> Any:
-        def jitted(structure: Any = None) -> Any:
-            placed = functools.partial(_placed, function, static_argnums)
-            return jax.jit(functools.wraps(function)(placed), static_argnums=static_argnums)
+        def jitted(structure: Any, is_outermost: bool) -> Any:
+            placed = functools.wraps(function)(functools.partial(_placed, function, static_argnums))
+            options = _quick_compiling() if is_outermost else None
+            return jax.jit(placed, static_argnums=static_argnums, compiler_options=options)
 
-        if keep is None:
-            return jitted()
         recent = functools.lru_cache(keep)(jitted)
-        return lambda *args: recent(jax.tree.structure(args))(*args)
+
+        def call(*args: Any) -> Any:
+            program = recent(keep and jax.tree.structure(args), not in_trace())
+            if not uses_numpy():
+                return program(*args)
+            with using_numpy(False):
+                return to_host(program(*args))
+
+        return call
 
     return decorate
 
 
+def numpy_or_jit(*static_argnums: int, keep: int | None = None) -> Callable[[F], F]:
+    """For work that is done once a call, and is written with ``xp``.
+
+    It runs in NumPy, and gives NumPy's arrays, if its arguments fit the host. Otherwise it is as
+    :func:`jit_on_any_mesh`.
+    """
+
+    def decorate(function: F) -> Any:
+        jitted = jit_on_any_mesh(*static_argnums, keep=keep)(function)
+
+        def call(*args: Any) -> Any:
+            if uses_numpy():
+                return function(*args)
+            if not fits_host(args):
+                return jitted(*args)
+            with using_numpy():
+                return function(*to_host(args))
+
+        return call
+
+    return decorate
+
+
+def _quick_compiling() -> dict[str, Any] | None:
+    """Options for one program, which leave the user's flags alone. Only an outermost ``jit`` can
+    take them, and XLA refuses any that its version does not know."""
+    if jax.default_backend() != "cpu" or _JAXLIB > (0, 10):
+        return None
+    return {"xla_cpu_use_fusion_emitters": False}
+
+
 def on_any_mesh(function: F) -> F:
-    """As :func:`jit_on_any_mesh`, but a plain call unless a mesh makes that fail."""
-    jitted = jit_on_any_mesh()(function)
+    """As :func:`jit_on_any_mesh`, but a plain call unless a mesh makes that fail.
+
+    Among NumPy's arrays, the method is compiled unless its object ``_works_in_numpy``.
+    """
+    jitted = jit_on_any_mesh(keep=64)(function)
     signature = inspect.signature(function)
 
     @functools.wraps(function)
     def placed(*args: Any, **keywords: Any) -> Any:
+        if uses_numpy():
+            return (function if args[0]._works_in_numpy else jitted)(*args)
         if not (varying_axes((args, keywords)) or _explicit_mesh((args, keywords))):
             return function(*args, **keywords)
         result = jitted(*signature.bind(*args, **keywords).args)

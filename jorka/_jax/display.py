@@ -1,4 +1,4 @@
-"""How results and settings print: short, and with no array in full."""
+"""How values and settings print: short, and with no array in full."""
 
 import copy
 import functools
@@ -10,17 +10,8 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 import numpy as np
 
-from jorka._status import Status
-
 F = TypeVar("F", bound=Callable[..., Any])
-_WIDTH, _MOST_ITEMS = 88, 6
-_MEANINGS = {
-    Status.MAX_STEPS: "the tolerance was not met, or none was set; the result may still be good",
-    Status.INFEASIBLE: "the data contradict each other, or the stated noise",
-    Status.DIVERGED: "the iteration blew up; do not use the result",
-    Status.INVALID_INPUT: "make the same call outside jit and vmap to see what is wrong",
-    Status.UNBOUNDED: "the bits leave part of the answer open; outside jit a warning says which",
-}
+_MOST_ITEMS = 6
 
 
 class Call(NamedTuple):
@@ -77,20 +68,3 @@ def is_known(value: Any) -> bool:
 
 def listing(name: str, fields: Mapping[str, Any]) -> str:
     return Call(name, (), dict(fields)).written(brief)
-
-
-def result_text(result: Any) -> str:
-    """A named tuple with a ``status``: that by name, or for a batch how often each occurs."""
-    fields, status, notes = result._asdict(), brief(result.status), []
-    if is_known(result.status) and np.isin(codes := np.asarray(result.status), list(Status)).all():
-        seen = dict(zip(*np.unique(codes.astype(int), return_counts=True), strict=True))
-        counts = [f"{Status(code).name}: {count}" for code, count in seen.items()]
-        status = "{" + ", ".join(counts) + "}" if codes.ndim else Status(int(codes)).name
-        notes = [f"{code.name}: {text}." for code, text in _MEANINGS.items() if code in seen]
-    lines = [f"{type(result).__name__}(status={status}"]
-    for name, value in fields.items():
-        if name != "status" and value is not None:
-            item = f"{name}={brief(value)}"
-            fits = len(lines[-1]) + len(item) < _WIDTH
-            lines[-1:] = [f"{lines[-1]}, {item}"] if fits else [f"{lines[-1]},", f"    {item}"]
-    return "\n".join([*lines[:-1], f"{lines[-1]})", *notes])

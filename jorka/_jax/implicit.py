@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jorka._core.control import repeat_while
+from jorka._jax.control import repeat_while
 
 T = TypeVar("T")
 R = TypeVar("R")

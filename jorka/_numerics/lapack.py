@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jorka._core.backend import is_cpu
-from jorka._core.control import repeat_while
-from jorka._core.numerics import dot, reciprocal
+from jorka._jax.backend import is_cpu
+from jorka._jax.control import repeat_while
+from jorka._numerics.arithmetic import dot, reciprocal
 
 
 def _in_turn(function: Callable[[Array], Any], matrix: Array) -> Any:

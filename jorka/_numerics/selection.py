@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._core.control import scan
+from jorka._jax.control import scan
+from jorka._numerics.arithmetic import totals
 
 
 def kth_smallest(sizes: Array, k: Any) -> Array:
@@ -19,7 +20,7 @@ def kth_smallest(sizes: Array, k: Any) -> Array:
     wanted = jnp.asarray(k).astype(sizes.dtype)
 
     def try_place(level: Array, place: Array) -> tuple[Array, None]:
-        too_low = (patterns < level + place).sum(dtype=sizes.dtype) < wanted
+        too_low = totals((patterns < level + place).astype(sizes.dtype).ravel())[0] < wanted
         return jnp.where(too_low, level + place, level), None
 
     level, _ = scan(try_place, jnp.zeros((), patterns.dtype), places)

@@ -7,8 +7,8 @@ from typing import Any, Self, dataclass_transform
 
 import jax
 
-from jorka._core.display import brief, listing
-from jorka._core.fingerprint import fingerprint
+from jorka._jax.display import brief, listing
+from jorka._jax.fingerprint import fingerprint
 
 
 def static(**options: Any) -> Any:

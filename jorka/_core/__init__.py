@@ -1,1 +1,0 @@
-"""Helpers that every layer shares; nothing here knows about signals."""

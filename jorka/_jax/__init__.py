@@ -1,0 +1,1 @@
+"""Working with JAX: compiling, control flow, pytrees, keys, and what can stay in NumPy."""

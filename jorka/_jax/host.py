@@ -1,0 +1,114 @@
+"""Doing the work around a compiled loop in NumPy, where it costs no compiling.
+
+:data:`xp` is NumPy within :func:`using_numpy`, and ``jax.numpy`` everywhere else. So one function
+prepares a plain call on the host, and is traced inside a user's ``jit``.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+# Over more entries than these, NumPy's passes, or a transfer, take longer than compiling does.
+_MOST_ENTRIES_ON_CPU, _MOST_ENTRIES_TO_FETCH = 2**25, 2**20
+_USES_NUMPY = contextvars.ContextVar("uses_numpy", default=False)
+uses_numpy = _USES_NUMPY.get
+
+# It moved to jax.extend after the oldest JAX that we support.
+_HOME: Any = core if hasattr(core, "get_opaque_trace_state") else jax.core
+with jax.core.eval_context():
+    _UNTRACED = _HOME.get_opaque_trace_state()
+
+
+class _Namespace:
+    def __getattribute__(self, name: str) -> Any:
+        return getattr(np if uses_numpy() else jnp, name)
+
+
+xp: Any = _Namespace()
+
+
+@contextlib.contextmanager
+def using_numpy(flag: bool = True) -> Iterator[None]:
+    """As in JAX, infinities and NaN then arise without a warning."""
+    token = _USES_NUMPY.set(flag)
+    try:
+        with np.errstate(all="ignore") if flag else contextlib.nullcontext():
+            yield
+    finally:
+        _USES_NUMPY.reset(token)
+
+
+def with_numpy(twin: Callable[..., Any]) -> Callable[[F], F]:
+    """Within :func:`using_numpy`, call ``twin`` in place of the decorated function."""
+
+    def decorate(function: F) -> Any:
+        @functools.wraps(function)
+        def either(*args: Any) -> Any:
+            return twin(*args) if uses_numpy() else function(*args)
+
+        return either
+
+    return decorate
+
+
+@with_numpy(lambda tree: tree)
+def constant(tree: T) -> T:
+    """``tree``, without a derivative."""
+    return lax.stop_gradient(tree)
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def in_trace() -> bool:
+    """Whether ``jit``, ``vmap`` or another transformation is under way."""
+    return bool(_HOME.get_opaque_trace_state() != _UNTRACED)
+
+
+def as_python(value: Any) -> Any:
+    """A concrete scalar as a Python one, so that deciding on it dispatches nothing more."""
+    return value if value is None or is_traced(value) else np.asarray(value).item()
+
+
+def fits_host(tree: Any) -> bool:
+    """Whether NumPy can read every array of ``tree``, and is the quicker way to prepare them."""
+    return not in_trace() and all(map(_fits_host, jax.tree.leaves(tree)))
+
+
+def _fits_host(leaf: Any) -> bool:
+    if not isinstance(leaf, jax.Array):
+        return getattr(leaf, "size", 1) <= _MOST_ENTRIES_ON_CPU
+    if not isinstance(leaf.sharding, jax.sharding.SingleDeviceSharding):
+        return False
+    device: Any
+    (device,) = leaf.sharding.device_set
+    limit = _MOST_ENTRIES_ON_CPU if device.platform == "cpu" else _MOST_ENTRIES_TO_FETCH
+    # A result belongs on the device that an argument is committed to.
+    is_at_home = not leaf.committed or device == jax.devices()[0]
+    return is_at_home and leaf.size <= limit and isinstance(leaf.dtype, np.dtype)
+
+
+def to_host(tree: T) -> T:
+    """On CPU it copies nothing."""
+    return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, tree)
+
+
+def to_device(tree: T) -> T:
+    """NumPy's arrays as JAX's, which is what users get."""
+    leaves, structure = jax.tree.flatten(tree)
+    places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)]
+    for place, array in zip(places, jax.device_put([leaves[i] for i in places]), strict=True):
+        leaves[place] = array
+    return cast(T, jax.tree.unflatten(structure, leaves))

@@ -1,0 +1,1 @@
+"""Arithmetic, linear algebra and special functions that hold in float32."""
