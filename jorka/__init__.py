@@ -15,10 +15,10 @@ from jorka import (
     theory,
 )
 from jorka._driver import Solution, solve
-from jorka._recovery.estimate import Estimate
-from jorka._recovery.phase_retrieval import phase_retrieval
-from jorka._recovery.posterior import Posterior, posterior
-from jorka._recovery.recover import recover, recover_system
+from jorka._recover.estimate import Estimate
+from jorka._recover.phase_retrieval import phase_retrieval
+from jorka._recover.posterior import Posterior, posterior
+from jorka._recover.recover import recover, recover_system
 from jorka._sampling import Bits, gaussian_dither, no_dither, sample, uniform_dither
 from jorka._solvers.averaged import averaged
 from jorka._solvers.block_skm import block_skm

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jorka._jax.host import is_traced, with_numpy, xp
@@ -67,6 +68,12 @@ def repeat_while(running: Callable[[T], Array], body: Callable[[T], T], start: T
         return select(_this_trial(running(carry)), body(carry), carry)
 
     return while_loop(lambda carry: any_trial(running(carry)), guarded, start)
+
+
+@with_numpy(lambda function, items: np.stack([function(item) for item in items]))
+def each(function: Callable[[Array], Array], items: Array) -> Array:
+    """``function`` of one item after another."""
+    return lax.map(function, items)
 
 
 def cond(flag: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

@@ -25,8 +25,13 @@ _TOLERANCE = 1e-3
 _SPREADING_STEPS, _UNSTABLE_GROWTH = 8, 100
 
 
-def differentiated_as(plain: Callable[[T], R], smooth: Callable[[T], R]) -> Callable[[T], R]:
-    """``plain``, with the derivatives of ``smooth``. Neither may close over traced values."""
+def differentiated_as(
+    plain: Callable[[T], R], smooth: Callable[[T], R], succeeded: Callable[[R], Array] | None = None
+) -> Callable[[T], R]:
+    """``plain``, with the derivatives of ``smooth``. Neither may close over traced values.
+
+    A trial whose result has not ``succeeded`` has derivative zero, even if it holds NaN.
+    """
 
     def rule(primals: tuple[T], tangents: tuple[Any]) -> Any:
         leaves, structure = jax.tree.flatten(primals[0])
@@ -36,32 +41,24 @@ def differentiated_as(plain: Callable[[T], R], smooth: Callable[[T], R]) -> Call
         def of_moving(values: dict[int, Array]) -> R:
             return smooth(with_leaves(structure, leaves, values))
 
-        return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+        if succeeded is None:
+            return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+        result, linear = jax.linearize(of_moving, {i: leaves[i] for i in moving})
+        # Gated at both ends, since the derivative may be run forwards or backwards.
+        gated = functools.partial(_only_where, succeeded(result))
+        return result, jax.tree.map(gated, linear(jax.tree.map(gated, moving)))
 
     function = jax.custom_jvp(lambda tree: plain(tree))
     function.defjvp(rule, symbolic_zeros=True)
     return function
 
 
+def _only_where(flag: Array, change: Any) -> Any:
+    return change if change.dtype == jax.dtypes.float0 else jnp.where(flag, change, 0)
+
+
 def with_leaves(structure: Any, leaves: list[Any], replaced: dict[int, Array]) -> Any:
     return jax.tree.unflatten(structure, [replaced.get(*pair) for pair in enumerate(leaves)])
-
-
-@jax.custom_jvp
-def only_where(flag: Array, tree: Any) -> Any:
-    """``tree``, through which derivatives pass only in the trials where ``flag`` holds.
-
-    Unlike a product with zero, this also stops a NaN.
-    """
-    return tree
-
-
-@functools.partial(only_where.defjvp, symbolic_zeros=True)
-def _only_where_jvp(primals: Any, tangents: Any) -> Any:
-    def gated(change: Any) -> Any:
-        return change if isinstance(change, SymbolicZero) else jnp.where(primals[0], change, 0)
-
-    return primals[1], jax.tree.map(gated, tangents[1])
 
 
 def at_fixed_point(step: Callable[[T], T], state: T, most_steps: Array) -> T:

@@ -68,5 +68,10 @@ def fixed_signs(shape: tuple[int, ...], dtype: Any, draw: Any = 0) -> Array:
     return xp.sign(fixed_noise(shape, dtype, draw))
 
 
+def fixed_normal(shape: tuple[int, ...], dtype: Any) -> Array:
+    """As :func:`fixed_noise`, standard normal."""
+    return 2**0.5 * lax.erf_inv(fixed_noise(shape, dtype))
+
+
 def _is_threefry(key: Array) -> bool:
     return str(jax.random.key_impl(key)) == _THREEFRY

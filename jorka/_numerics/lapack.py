@@ -10,11 +10,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jorka._jax.backend import is_cpu
 from jorka._jax.control import repeat_while
+from jorka._jax.host import uses_numpy, with_numpy, xp
 from jorka._numerics.arithmetic import dot, reciprocal
 
 
@@ -22,30 +24,46 @@ def _in_turn(function: Callable[[Array], Any], matrix: Array) -> Any:
     return (jax.custom_batching.sequential_vmap(function) if is_cpu() else function)(matrix)
 
 
-@jax.custom_jvp
+def _cholesky_in_numpy(matrix: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
+
+
+@with_numpy(_cholesky_in_numpy)
+def cholesky(matrix: Array) -> Array:
+    """The lower factor; NaN if there is none."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
 def inverse_factor(matrix: Array) -> Array:
     """The inverse of Cholesky's lower factor.
 
     The diagonal gets the least margin with which rounding leaves the matrix positive definite.
     """
+    return _inverse_factor(matrix) if uses_numpy() else _smooth_inverse_factor(matrix)
+
+
+@jax.custom_jvp
+def _smooth_inverse_factor(matrix: Array) -> Array:
     return _in_turn(_inverse_factor, matrix)
 
 
 def _inverse_factor(matrix: Array) -> Array:
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    identity = xp.eye(len(matrix), dtype=matrix.dtype)
 
     def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
-        widened = matrix * (1 + last[1] * identity)
-        return lax.linalg.cholesky(widened, symmetrize_input=False), 8 * last[1]
+        return cholesky(matrix * (1 + last[1] * identity)), 8 * last[1]
 
-    start = jnp.full_like(matrix, jnp.nan), jnp.asarray(jnp.finfo(matrix.dtype).eps)
-    factor, _ = repeat_while(
-        lambda last: jnp.isnan(last[0][-1, -1]) & (last[1] < 1), attempt, start
-    )
+    start = xp.full_like(matrix, np.nan), xp.asarray(np.finfo(matrix.dtype).eps)
+    factor, _ = repeat_while(lambda last: xp.isnan(last[0][-1, -1]) & (last[1] < 1), attempt, start)
+    if uses_numpy():
+        return xp.tril(xp.linalg.inv(factor))
     return solve_triangular(factor, identity, lower=True)
 
 
-@inverse_factor.defjvp
+@_smooth_inverse_factor.defjvp
 def _inverse_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse = inverse_factor(*primals)
     whitened = dot(dot(inverse, tangents[0]), inverse.T)

@@ -4,6 +4,7 @@ Elimination vectorises over the batch, where LAPACK takes it one by one.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jorka._jax.control import scan
@@ -42,3 +43,16 @@ def cholesky_factors(matrices: Array) -> Array:
         return table - column[:, None] * column[None], column
 
     return scan(eliminate, whole, places)[1].T
+
+
+def packed(matrices: Array, *, twice: bool = False) -> Array:
+    """The upper triangles. With ``twice`` off the diagonal, a dot product of two is a trace."""
+    rows, columns = np.triu_indices(matrices.shape[-1])
+    weights = jnp.asarray(1 + twice * (rows != columns), matrices.dtype)
+    return matrices[:, rows, columns] * weights[None]
+
+
+def unpacked(triangles: Array, size: int) -> Array:
+    places = np.zeros((size, size), np.int32)
+    places[np.triu_indices(size)] = np.arange(triangles.shape[1])
+    return triangles[:, np.maximum(places, places.T)]

@@ -9,9 +9,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jorka._numerics.arithmetic import dot, reciprocal
+from jorka._numerics.arithmetic import dot, norms, reciprocal
 from jorka._numerics.lapack import svd
 
 Spectral = Callable[[Array], Array]
@@ -96,3 +97,31 @@ def _basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     gains = jnp.where(kept, reciprocal(values), 0).astype(columns.dtype)
     outside = change - dot(basis, dot(basis.conj().T, change))
     return basis, dot(outside, dot(right.conj().T * gains[None], left.conj().T))
+
+
+@jax.custom_jvp
+def covariance_root(covariance: Array) -> Array:
+    """``L`` with ``L L^H = covariance``; NaN if there is none."""
+    # As correlations, so that entries in small units are not lost in the others' rounding.
+    sizes = jnp.sqrt(jnp.diag(covariance).real)
+    scales = reciprocal(jnp.where(sizes == 0, sizes.max(), sizes)).astype(covariance.dtype)
+    correlation = covariance * scales[:, None] * scales[None]
+    values, vectors = jnp.linalg.eigh(correlation)
+    # The matrix may have been computed in float32, whatever type it has now.
+    rounding = 100 * float(np.finfo(np.float32).eps) * jnp.abs(values).max()
+    valid = (values[0] >= -rounding) & (
+        jnp.abs(correlation - correlation.conj().T).max() <= rounding
+    )
+    root = sizes[:, None] * jnp.sqrt(jnp.maximum(values, 0))[None]
+    return jnp.where(valid, vectors * root.astype(vectors.dtype), jnp.nan)
+
+
+@covariance_root.defjvp
+def _covariance_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Eigenvectors have no derivative at a tie. Any root will do, so this one does not turn."""
+    root, (change,) = covariance_root(*primals), tangents
+    scales = reciprocal(norms(root, 1)).astype(root.dtype)
+    cutoff = float(np.finfo(np.float32).eps) ** 0.5
+    inverse = jnp.linalg.pinv(root * scales[:, None], rtol=cutoff) * scales[None]
+    half = dot((change + change.conj().T) / 2, inverse.conj().T)
+    return root, half - dot(root, dot(inverse, half)) / 2

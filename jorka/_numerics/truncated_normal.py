@@ -4,11 +4,12 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from jorka._jax.host import xp
+from jorka._jax.host import uses_numpy, xp
 
 _LOG_PEAK = -0.5 * math.log(2 * math.pi)
 # Stands in for infinity; its square still fits in float32.
@@ -24,11 +25,13 @@ class Truncated(NamedTuple):
 
 
 def truncated_normal(lower: Array, upper: Array, width: Array | None = None) -> Truncated:
-    """Mass and moments on ``[lower, upper]``; pass ``width`` if it is known more accurately.
+    """Mass and moments on ``[lower, upper]``; pass ``width`` if it is known more accurately."""
+    return (_moments if uses_numpy() else _traced_once)(lower, upper, width)
 
-    XLA gives a kernel to each quotient or exponential that two results share. Here those are only
-    ``falloff``, ``edge`` and ``limit``.
-    """
+
+def _moments(lower: Array, upper: Array, width: Array | None) -> Truncated:
+    # XLA gives a kernel to each quotient or exponential that two results share. Here those are
+    # only falloff, edge and limit.
     width = xp.minimum(upper - lower if width is None else width, _FAR)
     # Mirrored, if need be, so that the lower end is the nearer to the peak.
     near = xp.clip(xp.maximum(lower, -upper), -_FAR, _FAR)
@@ -62,6 +65,9 @@ def truncated_normal(lower: Array, upper: Array, width: Array | None = None) -> 
         xp.where(cancelled, limit, 1 - shrinkage),
         xp.where(cancelled, 1 - limit, shrinkage),
     )
+
+
+_traced_once = jax.jit(_moments)
 
 
 def _mills_ratio(x: Array) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 from jorka._inputs.arrays import whole
 from jorka._jax.host import as_python, to_device, xp
 from jorka._jax.programs import numpy_or_jit
-from jorka._numerics.arithmetic import is_complex, real_dtype, split_parts
+from jorka._numerics.arithmetic import is_complex, peaks, real_dtype, split_parts
 from jorka._sampling import Bits
 from jorka._systems.faults import Fault, first_fault, raise_if_concrete, review
 from jorka._systems.reading import read_bits, read_bound, real_bits
@@ -38,13 +38,16 @@ def one_bit(
     >>> float(system.lower[0]), float(system.upper[0])
     (0.5, 2.0)
     """
-    return to_device(system_of_bits(A, signs, thresholds, layout, real_signal))
+    return _for_solvers(system_of_bits(A, signs, thresholds, layout, real_signal))
 
 
 def system_of_bits(
     A: Any, signs: Any, thresholds: Any, layout: str | None, real_signal: bool
 ) -> System:
-    """As :func:`one_bit`, but what NumPy has prepared stays on the host."""
+    """As :func:`one_bit`, but what NumPy has prepared stays on the host.
+
+    Rows of rounding size keep their norms, as only solvers are thrown by them.
+    """
     operator = wrap(A, "A")
     signs, thresholds = read_bits(operator, signs, thresholds, layout)
     return _finish(operator, *_from_bits(operator, signs, thresholds, bool(real_signal)))
@@ -73,7 +76,7 @@ def inequalities(C: Any, b: Any) -> System:
     if has_two_channels(operator) or is_complex(b.dtype):
         raise TypeError("C and b must be real; use intervals() to bound I and Q apart.")
     built = _from_bounds(operator, b, _bound("b", np.inf, operator), False, False)
-    return to_device(_finish(operator, *built, matrix="C", bounds="b"))
+    return _for_solvers(_finish(operator, *built, matrix="C", bounds="b"))
 
 
 def equations(C: Any, b: Any, *, real_signal: bool = False) -> System:
@@ -81,7 +84,7 @@ def equations(C: Any, b: Any, *, real_signal: bool = False) -> System:
     operator = wrap(C, "C")
     b = _bound("b", b, operator)
     built = _from_bounds(operator, b, b, bool(real_signal), False)
-    return to_device(_finish(operator, *built, matrix="C", bounds="b"))
+    return _for_solvers(_finish(operator, *built, matrix="C", bounds="b"))
 
 
 def working_dtype(A: Operator, *bounds: Array) -> np.dtype:
@@ -91,7 +94,7 @@ def working_dtype(A: Operator, *bounds: Array) -> np.dtype:
 
 def from_tally(A: Operator, tally: Tally, real_signal: bool) -> System:
     """The tightened system of bits that were folded already."""
-    return to_device(_finish(A, *_from_tally(A, tally, real_signal)))
+    return _for_solvers(_finish(A, *_from_tally(A, tally, real_signal)))
 
 
 def _bound(name: str, value: Any, A: Operator) -> Array:
@@ -103,6 +106,11 @@ def _bound(name: str, value: Any, A: Operator) -> Array:
             f"got shape {value.shape}."
         )
     return value
+
+
+def _for_solvers(system: System) -> System:
+    norms = without_stray_rows(system.A, system.row_norms, system.lower, system.upper)
+    return to_device(system.replace(row_norms=norms))
 
 
 def _finish(A: Operator, system: System, fault: Array, **names: str) -> System:
@@ -173,8 +181,7 @@ def _assemble(
     A = with_precision(given, lower.dtype)
     A = real_form(A, complex_signal) if is_split else A
     norms = A.row_norms()
-    fault = first_fault({Fault.MATRIX: ~xp.isfinite(norms).all(), **faults})
-    norms = without_stray_rows(A, norms, lower, upper)
+    fault = first_fault({Fault.MATRIX: ~xp.isfinite(peaks(norms)[0]), **faults})
     # Returning an unchanged matrix from jit would copy it; _finish puts it back.
     kept: Any = None if A is given else A
     return System(

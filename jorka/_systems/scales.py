@@ -8,7 +8,7 @@ from jax import Array
 from jorka._jax.control import run_if
 from jorka._jax.host import constant, xp
 from jorka._jax.keys import fixed_noise
-from jorka._jax.programs import jit_on_any_mesh
+from jorka._jax.programs import jit_on_any_mesh, numpy_or_jit
 from jorka._numerics.arithmetic import peaks, reciprocal, totals
 from jorka._numerics.selection import kth_smallest
 from jorka.operators import Operator
@@ -27,6 +27,7 @@ def size_of_bounds(lower: Array, upper: Array) -> Array:
     return xp.where(demanded > 0, demanded, xp.where(xp.isfinite(tightest), -tightest, 0))
 
 
+@numpy_or_jit(keep=64)
 def without_stray_rows(A: Operator, norms: Array, lower: Array, upper: Array) -> Array:
     """``norms``, with 0 for each row that is only rounding error and has a reading of real size.
 

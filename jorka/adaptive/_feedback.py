@@ -17,7 +17,7 @@ from jorka._jax.pytree import PyTree
 from jorka._jax.staging import staged
 from jorka._numerics.arithmetic import as_inexact, is_complex
 from jorka._numerics.selection import kth_smallest
-from jorka._recovery.recover import fit_model, model_of
+from jorka._recover.recover import fit_model, model_of
 from jorka._sampling import Bits
 from jorka._solvers.protocol import Solver, SplitSolver, as_solver
 from jorka._status import result_text

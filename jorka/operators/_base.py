@@ -9,7 +9,7 @@ from jax import Array
 
 from jorka._inputs.arrays import as_array
 from jorka._jax.control import scan
-from jorka._jax.keys import own_key
+from jorka._jax.keys import fixed_signs
 from jorka._jax.programs import jit_on_any_mesh, methods_on_any_mesh
 from jorka._jax.pytree import PyTree
 from jorka._jax.varying import in_shard_map, vary, varying_axes
@@ -17,7 +17,7 @@ from jorka._numerics.arithmetic import is_complex, norm, real_dtype
 
 # Half a gigabyte in float32.
 DENSE_LIMIT = 2**27
-# An estimated norm then has a standard error of 18%.
+# An estimated norm then has a standard error of at most 18%.
 _PROBES = 16
 # Exact norms cost a product for each row; past this many entries they are estimated.
 _EXACT_NORMS_LIMIT = 2**26
@@ -102,7 +102,7 @@ class Operator(PyTree):
         return jax.vmap(self.row)(indices)
 
     def row_norms(self) -> Array:
-        """Each row's Euclidean norm; by default an estimate from fixed Gaussian probes."""
+        """Each row's Euclidean norm; by default an estimate from fixed random probes."""
         return _probed_norms(self)
 
     def to_dense(self) -> Array:
@@ -164,12 +164,12 @@ def norms_row_by_row(operator: Operator) -> Array:
 
 @jit_on_any_mesh(keep=64)
 def _probed_norms(A: Operator) -> Array:
-    def accumulate(total: Array, key: Array) -> tuple[Array, None]:
-        image = A.matvec(jax.random.normal(key, A.shape[1:], A.dtype))
+    def accumulate(total: Array, draw: Array) -> tuple[Array, None]:
+        image = A.matvec(fixed_signs(A.shape[1:], total.dtype, draw).astype(A.dtype))
         return jnp.hypot(total, jnp.abs(image)), None
 
     start = jnp.zeros(A.shape[0], real_dtype(A.dtype))
-    total, _ = scan(accumulate, start, jax.random.split(own_key(), _PROBES))
+    total, _ = scan(accumulate, start, jnp.arange(_PROBES))
     estimates = total / _PROBES**0.5
     # Rows that differ by no more than the probes' scatter share one, far better, estimate.
     common = norm(estimates) / A.shape[0] ** 0.5

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jorka._jax.control import scan
+from jorka._jax.host import xp
 from jorka._jax.pytree import PyTree, static
-from jorka._numerics.arithmetic import dot
+from jorka._numerics.arithmetic import dot, reciprocal
+from jorka.operators._transforms import Selection
 
 # A matrix product does this many entries in the time that a gather takes for one.
 _GATHER_COST = 64
@@ -28,6 +30,10 @@ class Pattern(PyTree):
     @property
     def T(self) -> "Pattern":
         return Pattern(self.columns, self.rows, (self.shape[1], self.shape[0]))
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
 
     def sample(self, left: Array, right: Array) -> Array:
         """The seen entries of ``left @ right.T``."""
@@ -50,6 +56,15 @@ class Pattern(PyTree):
         chunks = [jnp.pad(part, (0, -len(part) % size)).reshape(-1, size) for part in parts]
         return scan(add, jnp.zeros((self.shape[0], right.shape[1]), values.dtype), chunks)[0]
 
+    def additive_fit(self, values: Array, weights: Array) -> Array:
+        """Roughly, the sum of a term for each row and one for each column that is nearest."""
+        fitted = xp.zeros_like(values)
+        for places, count in zip((self.rows, self.columns), self.shape, strict=True):
+            each = Selection(places, count, values.dtype)
+            terms = each.rmatvec(weights * (values - fitted)) * reciprocal(each.rmatvec(weights))
+            fitted = fitted + each.matvec(terms)
+        return fitted
+
     @property
     def _is_crowded(self) -> bool:
-        return self.shape[0] * self.shape[1] <= _GATHER_COST * len(self.rows)
+        return self.size <= _GATHER_COST * len(self.rows)

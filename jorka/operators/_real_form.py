@@ -12,6 +12,7 @@ from jorka._numerics.arithmetic import is_complex, join_parts, real_dtype, split
 from jorka.operators._base import Operator, Window, exact_norms_affordable, norms_row_by_row
 from jorka.operators._dense import Dense
 from jorka.operators._real_part import RealPart
+from jorka.operators._transforms import Transform, identity
 
 
 class RealForm(Operator):
@@ -85,4 +86,11 @@ def real_form(operator: Operator, complex_signal: bool) -> Operator:
     operator = operator.inner if isinstance(operator, RealPart) else operator
     if isinstance(operator, Dense):
         return Dense(_real_rows(operator.matrix, complex_signal)[: channels * operator.shape[0]])
+    if (
+        isinstance(operator, Transform)
+        and operator.kind == "identity"
+        and complex_signal
+        and channels == 2
+    ):
+        return identity(2 * operator.shape[0], dtype=real_dtype(operator.dtype))
     return RealForm(operator, complex_signal, channels)

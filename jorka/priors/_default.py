@@ -1,21 +1,19 @@
 """The prior of a user who states none. It must help where it fits, and yield where it does not."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._numerics.arithmetic import dot, reciprocal, row_squares, totals
-from jorka._numerics.lapack import inverse_factor
-from jorka._recovery.beliefs import LEVEL, Factor, Gaussian, Verdict
-from jorka._recovery.couplings.exact import dense_if_small
-from jorka._recovery.factors import between, log_density, normal_verdict
-from jorka._recovery.terms import Lesson, Setting, Terms
+from jorka._factors import Belief, Factor, Gaussian, Setting, Terms, Tilted
+from jorka._factors.moments import between, log_density, times_normal
+from jorka._jax import xp
+from jorka._numerics import LEVEL, dot, inverse_factor, reciprocal, row_squares, totals
 from jorka.operators._dense import Dense
-from jorka.priors._base import Prior
+from jorka.priors._base import Prior, Scale, Signal
 from jorka.priors._fitted import Fitted
 from jorka.priors._gaussian import Independent
 
@@ -24,71 +22,67 @@ _SCALED_LOG_ODDS = math.log(100)
 
 
 class Default(Prior):
-    @property
-    def _mimics_noise(self) -> bool:
-        return True
+    _no_evidence = None
 
-    def _for_signal(self, shape: tuple[int, ...], complex_signal: bool, dtype: np.dtype) -> Self:
+    def _for_signal(self, signal: Signal) -> Self:
         return self
 
+    def _scale(self) -> Scale:
+        return Scale(has_free_mean=True)
+
     def _terms(self, setting: Setting) -> Terms:
-        (n, d), first = setting.A.shape, setting.first_belief()
-        alike = Fitted.near(first, setting.parts)
-        if setting.method == "message_passing":
-            return Terms(_Yielding(alike, None, None), first)
-        natural, inflation = _column_sizes(setting)
-        # Near the float's limit, other columns cancel one exactly and no bit can show its size.
-        spreads = natural * jnp.where(inflation * jnp.finfo(natural.dtype).eps < 0.03, inflation, 1)
-        # Where the rows suffice, the first fit is free. From below, a variance can stop short and
-        # leave the noise to take the blame.
-        free = d * natural * inflation if n >= 2 * d else first.variance * natural
-        start = Gaussian(first.mean, jnp.maximum(free, first.variance))
-        return Terms(_Yielding(alike, spreads, alike.level), start, typical=first.variance[0])
+        (n, d), alike = setting.A.shape, Fitted.standard(setting)
+        factor, start = _Yielding(alike, None, None), setting.standard()
+        if setting.method != "message_passing":
+            natural, inflation = setting.natural_variances(), _inflation(setting)
+            # Near the float's limit other columns cancel one exactly, and no bit can show its size.
+            is_seen = inflation * np.finfo(natural.dtype).eps < 0.03
+            factor = _Yielding(alike, natural * xp.where(is_seen, inflation, 1), setting.number(1))
+            # Where the rows suffice, the first fit is free. From below, a variance can stop short
+            # and leave the noise to take the blame.
+            free = d * natural * inflation if n >= 2 * d else natural
+            start = start._replace(variance=xp.maximum(free, 1))
+        return Terms(factor, start, steady=True, mimics_noise=True)
 
-    def _learned(self, lesson: Lesson) -> dict[str, Any]:
-        variance = lesson.factor.variances(lesson.cavity).reshape(lesson.parts, -1).mean(0)
-        mean = lesson.in_users_units(lesson.factor.alike.centres)[0]
-        return {"mean": mean, "std": lesson.std_of(variance)}
-
-    def _having_learned(self, fields: dict[str, Any]) -> Prior:
-        return Independent(**fields)
+    def _learned(self, factors: Any, unknowns: Belief, setting: Setting) -> Prior:
+        variance = factors[0].variances(unknowns.cavity).reshape(setting.parts, -1).mean(0)
+        return Independent(setting.for_user(factors[0].alike.centres)[0], setting.std_of(variance))
 
 
 class _Yielding(Factor):
     """Two accounts of the entries, weighed by their evidence, and a tail for any that fits neither.
 
-    Either the entries are ``alike``, or their ``spreads`` follow how well ``A`` measures each, as
+    Either the entries are ``alike``, or their ``sizes`` follow how well ``A`` measures each, as
     the coefficients of columns in different units do.
     """
 
-    steady: ClassVar[bool] = True
     alike: Fitted
-    spreads: Array | None
+    sizes: Array | None
     level: Array | None
 
-    def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
+    def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         size, terms = len(cavity.mean), self.alike.statistics(cavity)
-        if self.spreads is None:
+        if self.sizes is None:
             fitted = self.replace(alike=self.alike.refitted(totals(*terms)))
-            verdict = plain = fitted.alike.verdict(cavity)
+            tilted = plain = fitted.alike.moments(cavity)
         else:
             scaled = self._scaled(size)
-            evidence = log_density(scaled.verdict(cavity)) - log_density(self.alike.verdict(cavity))
+            evidence = log_density(scaled.moments(cavity)) - log_density(self.alike.moments(cavity))
             odds, *sums = totals(evidence, *terms, *scaled.statistics(cavity))
             fitted = self.replace(
                 alike=self.alike.refitted(sums[: len(terms)]),
                 level=scaled.refitted(sums[len(terms) :]).level,
             )
-            plain, share = fitted.alike.verdict(cavity), jax.nn.sigmoid(odds + _SCALED_LOG_ODDS)
-            verdict = between(plain, fitted._scaled(size).verdict(cavity), share)
-        mean, variance = fitted.alike.belief(size)
+            plain, share = fitted.alike.moments(cavity), jax.nn.sigmoid(odds + _SCALED_LOG_ODDS)
+            tilted = between(plain, fitted._scaled(size).moments(cavity), share)
+        mean, variance = fitted.alike.law(size)
         away = jnp.maximum(jnp.square(cavity.mean - mean) - cavity.variance, 0)
-        tail = normal_verdict(cavity, mean, variance + away)
+        tail = times_normal(cavity, mean, variance + away)
         odds = log_density(tail) - log_density(plain) + math.log(LEVEL / size**0.5)
-        return between(verdict, tail, jax.nn.sigmoid(odds)), fitted
+        return between(tilted, tail, jax.nn.sigmoid(odds)), fitted
 
     def log_evidence(self, cavity: Gaussian) -> Array:
-        if self.spreads is None:
+        if self.sizes is None:
             return self.alike.log_evidence(cavity)
         scaled = self._scaled(len(cavity.mean)).log_evidence(cavity) + _SCALED_LOG_ODDS
         both = jnp.logaddexp(self.alike.log_evidence(cavity), scaled)
@@ -96,32 +90,35 @@ class _Yielding(Factor):
 
     def variances(self, cavity: Gaussian) -> Array:
         """Those of the likelier account, widened for any entry that it does not fit."""
-        mean, variance = self.alike.belief(size := len(cavity.mean))
-        if self.spreads is not None:
+        mean, variance = self.alike.law(size := len(cavity.mean))
+        if self.sizes is not None:
             scaled = self._scaled(size)
-            odds = scaled.log_evidence(cavity) - self.alike.log_evidence(cavity) + _SCALED_LOG_ODDS
-            variance = jnp.where(odds > 0, scaled.belief(size).variance, variance)
+            odds = totals(
+                log_density(scaled.moments(cavity)) - log_density(self.alike.moments(cavity))
+            )[0]
+            variance = jnp.where(odds + _SCALED_LOG_ODDS > 0, scaled.law(size).variance, variance)
         away = jnp.square(cavity.mean - mean)
         return jnp.where(
             away > 2 * math.log(size / LEVEL) * (variance + cavity.variance), away, variance
         )
 
     def _scaled(self, size: int) -> Fitted:
-        return Fitted(self.alike.belief(size).mean, self.spreads, None, self.level)
+        return Fitted(self.alike.law(size).mean, self.sizes, None, self.level)
 
 
-def _column_sizes(setting: Setting) -> tuple[Array, Array]:
-    """Each entry's natural variance, and how many times the other columns raise it.
+def _inflation(setting: Setting) -> Array:
+    """How many times the other columns raise each entry's variance, if that is cheap to know.
 
-    The second is large for a column that they nearly cancel, as an intercept does a year.
+    It is large for a column that they nearly cancel, as an intercept does a year.
     """
     n, d = setting.A.shape
-    A = dense_if_small(setting.A) if setting.method == "exact" else setting.A
-    if setting.method != "exact" or n <= d or not isinstance(A.A, Dense):
-        return setting.natural_variances(), setting.full(1)
-    matrix, identity = A.to_dense(), jnp.eye(d, dtype=A.dtype)
-    gram = dot(matrix.T, matrix)
-    scales = reciprocal(jnp.sqrt(squares := jnp.diag(gram)))
-    inverse = inverse_factor(jnp.where(identity > 0, 1, gram * scales[None] * scales[:, None]))
-    inflation = row_squares(inverse.T)
-    return setting.natural_variances(squares), inflation
+    if (
+        setting.method != "exact"
+        or n <= d
+        or not isinstance((A := setting.A.dense_if_small()).A, Dense)
+    ):
+        return setting.full(1)
+    gram = dot((matrix := A.to_dense()).T, matrix)
+    scales = reciprocal(xp.sqrt(xp.diag(gram)))
+    correlations = xp.where(xp.eye(d, dtype=bool), 1, gram * scales[None] * scales[:, None])
+    return row_squares(inverse_factor(correlations).T)

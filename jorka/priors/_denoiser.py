@@ -8,20 +8,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jorka._factors import Belief, Factor, Gaussian, Setting, Smoothing, Terms, Tilted
 from jorka._inputs import checks
-from jorka._jax.display import prints_as_call
-from jorka._jax.keys import own_key, random_signs
-from jorka._jax.pytree import Compiled, as_pytree_function, bind, static
-from jorka._jax.staging import reads_traced_values, staged
-from jorka._numerics.arithmetic import join_parts, root
-from jorka._recovery.beliefs import Caution, Factor, Gaussian, Verdict, average
-from jorka._recovery.terms import Setting, Terms, from_user
-from jorka.priors._base import Prior, check_result, signal_like
+from jorka._jax import (
+    Compiled,
+    as_pytree_function,
+    bind,
+    constant,
+    fixed_normal,
+    fixed_signs,
+    jit_on_any_mesh,
+    prints_as_call,
+    reads_traced_values,
+    staged,
+    static,
+    xp,
+)
+from jorka._numerics import average, real_dtype, reciprocal, root, totals
+from jorka.priors._base import OnGrid, Prior, Scale, Signal, check_result
+
+Restore = Callable[[Array, Array], Array]
 
 # The probe's size, in units of the noise: large enough to see across a hard threshold.
 _PROBE = 0.2
 # A random matrix measures a smooth signal no more than this many times as well as any other.
 _CHANCE_FAVOUR = 1.25
+# The noise at which a denoiser is tried, in units of the signal; and a share of it that is harmless.
+_LEVELS, _NEGLIGIBLE = 2.0 ** np.arange(-5, 6), 0.01
 
 
 @prints_as_call
@@ -39,80 +52,96 @@ def denoiser(
     return Denoiser(as_pytree_function(function), None if shape is None else checks.sides(shape))
 
 
-class Denoiser(Prior):
+class Denoiser(OnGrid):
     function: Callable[[Array, Array], Array]
     shape: tuple[int, ...] | None = static()
-
-    @property
-    def _shape(self) -> tuple[int, ...] | None:
-        return self.shape
-
-    @property
-    def _on_entries(self) -> bool:
-        return False
 
     @property
     def _runs_users_code(self) -> bool:
         return True
 
-    def _fixes_scale(self) -> Any:
-        return False
-
-    def _size(self) -> Any:
-        return 0.0
-
-    def _for_signal(self, shape: tuple[int, ...], complex_signal: bool, dtype: np.dtype) -> Self:
-        noisy = signal_like(shape, complex_signal, dtype)
-        function, examples = self.function, (noisy, signal_like((), False, dtype))
+    def _for_signal(self, signal: Signal) -> Self:
+        function, examples = self.function, (signal, Signal((), real_dtype(signal.dtype)))
         result = jax.eval_shape(lambda *args: function(*args), *examples)
-        check_result("prior's function's result", result, noisy)
+        check_result("prior's function's result", result, signal)
         if isinstance(function, Compiled) and reads_traced_values(function, *examples):
             function = staged(function, *examples)
-        return self.replace(function=function, shape=shape)
+        return self.replace(function=function, shape=signal.shape)
+
+    def _scale(self) -> Scale:
+        return Scale(has_free_mean=True)
 
     def _terms(self, setting: Setting) -> Terms:
-        restore = bind(
-            _in_users_terms, self.function, setting.unit, parts=setting.parts, shape=self.shape
-        )
-        return restoring(restore, setting)
+        restore = bind(_in_users_terms, self.function, setting.without_rows(), shape=self.shape)
+        loudest = _loudest_noise(*constant((restore, setting.full(0))))
+        return restoring(bind(_within_range, restore, loudest), setting)
 
 
 def _in_users_terms(
-    function: Any, unit: Array, noisy: Array, std: Array, parts: int, shape: tuple[int, ...]
+    function: Any, setting: Setting, noisy: Array, std: Array, shape: tuple[int, ...]
 ) -> Array:
-    noisy = join_parts(noisy * unit) if parts == 2 else noisy * unit
-    return from_user(function(noisy.reshape(shape), std * unit * parts**0.5), unit, parts)
+    return setting.from_user(
+        function(setting.for_user(noisy).reshape(shape), setting.std_of(std**2))
+    )
 
 
-def restoring(restore: Callable[[Array, Array], Array], setting: Setting) -> Terms:
+@jit_on_any_mesh(keep=16)
+def _loudest_noise(restore: Restore, flat: Array) -> Array:
+    """The highest level of noise on a ``flat`` signal that the denoiser removes as it should.
+
+    A posterior mean leaves an ever smaller share of noise that grows. A trained network leaves
+    more again beyond the levels that it has seen, and then amplifies it.
+    """
+    levels, noise = jnp.asarray(_LEVELS, flat.dtype), fixed_normal(flat.shape, flat.dtype)
+
+    def share_left(std: Array) -> Array:
+        restored, mirrored = lax.map(
+            lambda z: restore(flat + std * z, std), jnp.stack([noise, -noise])
+        )
+        return average(jnp.square((restored - mirrored) / (2 * std)))
+
+    left = jnp.nan_to_num(lax.map(share_left, levels), nan=jnp.inf)
+    works = left <= 2 * left.min() + _NEGLIGIBLE
+    return jnp.where(works[-1], jnp.inf, jnp.where(works, levels, 0).max())
+
+
+def _within_range(restore: Restore, loudest: Array, noisy: Array, std: Array) -> Array:
+    """Shrink the contrast until the noise is no louder than that, and stretch the result back."""
+    zoom, centre = jnp.maximum(std / loudest, 1), average(noisy)
+    return centre + zoom * (restore(centre + (noisy - centre) / zoom, std / zoom) - centre)
+
+
+def restoring(restore: Restore, setting: Setting) -> Terms:
     """A denoiser passes smooth signals whole. If ``A`` favours them, a stiff site overshoots."""
-    one = setting.full(1)
-    ramp = jnp.linspace(-(3**0.5), 3**0.5, setting.size, dtype=one.dtype)
-    of_mean, of_ramp = (average(jnp.square(setting.A.matvec(x))) for x in (one, ramp))
-    stiffest = 1 / jnp.maximum(1 - _CHANCE_FAVOUR / of_ramp, 1e-6)
-    caution = Caution(one[0], stiffest, jnp.maximum(1 - _CHANCE_FAVOUR / of_mean, 0))
-    return Terms(_Restorer(restore, caution), setting.first_belief())
+    ramp = xp.linspace(-(3**0.5), 3**0.5, setting.size, dtype=setting.unit.dtype)
+    of_mean, of_ramp = (average(setting.A.matvec(x) ** 2) for x in (setting.full(1), ramp))
+    stiffest = 1 / xp.maximum(1 - _CHANCE_FAVOUR / of_ramp, 1e-6)
+    smoothing = Smoothing(stiffest, xp.maximum(1 - _CHANCE_FAVOUR / of_mean, 0))
+    factor = _Restorer(restore, setting.number(1))
+    return Terms(factor, setting.standard(), smoothing=smoothing, pooled=setting.size)
 
 
 class _Restorer(Factor):
     """Takes a denoiser's divergence from one probe, and how wrong it is from the bits."""
 
-    restore: Callable[[Array, Array], Array]
-    learned: Caution
+    restore: Restore
+    # How many times its squared error exceeds what its divergence implies.
+    excess: Array
 
-    def pooled(self, size: int) -> int:
-        return size
+    def informed(self, other: Belief) -> Self:
+        """Scale that by the predictions' squared error, as the bits show it, over their variance."""
+        (_, variance), (_, _, score, curvature) = other
+        surprise, expected = totals(
+            (score**2 - curvature) * variance, jnp.abs(curvature) * variance
+        )
+        factor = jnp.clip(1 + surprise * reciprocal(expected), 0.5, 2)
+        return self.replace(excess=jnp.clip(self.excess * factor, 1, 1e3))
 
-    def caution(self) -> Caution:
-        return self.learned
-
-    def distrusting(self, factor: Array) -> Self:
-        distrust = jnp.clip(self.learned.distrust * factor, 1, 1e3)
-        return self.replace(learned=self.learned._replace(distrust=distrust))
-
-    def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
-        std = jnp.sqrt(cavity.variance[0])
-        probe = random_signs(jax.random.fold_in(own_key(), 1), cavity.mean.shape, std.dtype)
+    def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
+        std, probe = (
+            jnp.sqrt(cavity.variance[0]),
+            fixed_signs(cavity.mean.shape, cavity.mean.dtype, 1),
+        )
         inputs = jnp.stack([cavity.mean, cavity.mean + _PROBE * std * probe])
         mean, probed = lax.map(lambda noisy: self.restore(noisy, std), inputs)
         divergence = average(probe * (probed - mean)) / (_PROBE * std)
@@ -120,6 +149,9 @@ class _Restorer(Factor):
         # The noisy signal's own error is known, and the denoiser's move brackets what is left.
         move = average(jnp.square((mean - cavity.mean) / std))
         least, most = jnp.square(jnp.maximum(root(move) - 1, 0)), 1 + move
-        distrust = jnp.clip(self.learned.distrust, least / divergence, most / divergence)
-        bounded = self.replace(learned=self.learned._replace(distrust=distrust))
-        return Verdict.from_moments(cavity, mean, divergence * cavity.variance), bounded
+        excess = jnp.clip(self.excess, least / divergence, most / divergence)
+        # The variance of a site that is so many times wider than the divergence implies.
+        ratio = excess * divergence / (1 - divergence + excess * divergence)
+        return Tilted.from_moments(cavity, mean, ratio * cavity.variance), self.replace(
+            excess=excess
+        )

@@ -3,18 +3,16 @@
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jorka._factors import Factor, Findings, Gaussian, Setting, Terms, Tilted
+from jorka._factors.moments import log_normal, shares_of
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
-from jorka._jax.display import prints_as_call
-from jorka._numerics.arithmetic import as_inexact, norm, totals
-from jorka._recovery.beliefs import Factor, Gaussian, Quadratic, Verdict
-from jorka._recovery.factors import log_normal
-from jorka._recovery.terms import Setting, Terms, from_user
-from jorka.priors._base import Prior, check_real_unless
+from jorka._jax import prints_as_call, xp
+from jorka._numerics import as_inexact, norm, totals
+from jorka.priors._base import Prior, Scale, Signal, check_real_if
 
 
 @prints_as_call
@@ -35,48 +33,43 @@ def discrete(values: Any) -> Prior:
 
 
 class Discrete(Prior):
+    _no_evidence = None
     values: Array
 
-    def _fixes_scale(self) -> Any:
-        return True
-
-    def _size(self) -> Any:
-        return norm(self.values) / len(self.values) ** 0.5
-
-    def _is_valid(self) -> Any:
-        return jnp.isfinite(self.values).all()
-
-    def _for_signal(self, shape: tuple[int, ...], complex_signal: bool, dtype: np.dtype) -> Self:
-        check_real_unless(complex_signal, "values", self.values)
+    def _for_signal(self, signal: Signal) -> Self:
+        check_real_if(signal, "values", self.values)
         return self
 
+    def _scale(self) -> Scale:
+        size = norm(self.values) / len(self.values) ** 0.5
+        return Scale(size, True, xp.isfinite(size))
+
     def _terms(self, setting: Setting) -> Terms:
-        points = from_user(self.values, setting.unit, setting.parts).reshape(setting.parts, -1)
-        moments = points.mean(1), jnp.maximum(points.var(1), 1e-12)
-        start = Gaussian(*(jnp.repeat(moment, setting.unknowns) for moment in moments))
-        return Terms(_Alphabet(points.T[:, :, None]), start)
+        points = setting.from_user(self.values).reshape(setting.parts, -1)
+        moments = points.mean(1), xp.maximum(points.var(1), 1e-12)
+        start = Gaussian(*(xp.repeat(moment, setting.unknowns) for moment in moments))
+        return Terms(_Alphabet(points.T[:, :, None]), start, moments[1].mean())
+
+    def _variance(self, findings: Findings, setting: Setting) -> Array:
+        """A cavity takes the other symbols as nearly known, and so is too narrow."""
+        cavity, (mean, variance) = findings.unknowns.cavity, findings.signal
+        wider, _ = self._terms(setting).factor.tilt(cavity._replace(variance=1.5 * cavity.variance))
+        return xp.maximum(wider.variance + xp.square(wider.mean - mean), variance)
 
 
 class _Alphabet(Factor):
     # Of shape (symbols, parts, 1).
     points: Array
 
-    def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
+    def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         seen, noise = (part.reshape(1, self.points.shape[1], -1) for part in cavity)
         logs = (self.points * (seen - self.points / 2) / noise).sum(1, keepdims=True)
-        shares = jax.nn.softmax(logs, axis=0)
+        shares = shares_of(logs)
         mean = (shares * self.points).sum(0, keepdims=True)
-        variance = (shares * jnp.square(self.points - mean)).sum(0)
-        return Verdict.from_moments(cavity, mean.ravel(), variance.ravel()), self
+        variance = (shares * xp.square(self.points - mean)).sum(0)
+        return Tilted.from_moments(cavity, mean.ravel(), variance.ravel()), self
 
     def log_evidence(self, cavity: Gaussian) -> Array:
         seen, noise = (part.reshape(1, self.points.shape[1], -1) for part in cavity)
         logs = jax.nn.logsumexp(log_normal(seen - self.points, noise).sum(1), axis=0)
         return totals(logs - float(np.log(len(self.points))))[0]
-
-    def overlooked(self, cavity: Gaussian, verdict: Verdict, data: Quadratic | None) -> Array:
-        """A cavity takes the other symbols as nearly known, and so is too narrow."""
-        wider = self.judge(cavity._replace(variance=1.5 * cavity.variance))[0]
-        return jnp.maximum(
-            wider.variance + jnp.square(wider.mean - verdict.mean) - verdict.variance, 0
-        )

@@ -1,75 +1,64 @@
 """The factor of normal entries, whose mean and size may be learned."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._numerics.arithmetic import totals
-from jorka._recovery.beliefs import SIGNIFICANT, Factor, Gaussian, Verdict
-from jorka._recovery.factors import (
-    fitted_variance,
-    log_normal,
-    normal_verdict,
-    occam,
-)
+from jorka._factors import Factor, Gaussian, Setting, Tilted
+from jorka._factors.moments import fitted_variance, log_normal, occam, times_normal
+from jorka._jax import xp
+from jorka._numerics import SIGNIFICANT, totals
 
 
 class Fitted(Factor):
     """Normal entries. What is None plays no part.
 
-    Their mean is ``mean``, or a learned centre for each part. Their variance is ``spreads`` times
-    a learned ``level``.
+    Their mean is ``mean``, or a learned centre for each part. Their variance is ``sizes`` times a
+    learned ``level``.
     """
 
-    steady: ClassVar[bool] = True
     mean: Any
-    spreads: Any
+    sizes: Any
     centres: Array | None
     level: Array | None
 
     @classmethod
-    def near(cls, belief: Gaussian, parts: int) -> "Fitted":
-        return cls(None, None, belief.mean.reshape(parts, -1)[:, 0], belief.variance[0])
+    def standard(cls, setting: Setting) -> Self:
+        return cls(None, setting.number(1), setting.number([0] * setting.parts), setting.number(1))
 
-    def belief(self, size: int) -> Gaussian:
-        mean = (
-            self.mean
-            if self.centres is None
-            else jnp.repeat(self.centres, size // len(self.centres))
-        )
-        if self.level is None or self.spreads is None:
-            return Gaussian(mean, self.spreads if self.level is None else self.level)
-        return Gaussian(mean, self.level * self.spreads)
+    def law(self, size: int) -> Gaussian:
+        variance = self.sizes if self.level is None else self.level * self.sizes
+        if self.centres is None:
+            return Gaussian(self.mean, variance)
+        return Gaussian(xp.repeat(self.centres, size // len(self.centres)), variance)
 
-    def verdict(self, cavity: Gaussian) -> Verdict:
-        return normal_verdict(cavity, *self.belief(len(cavity.mean)))
+    def moments(self, cavity: Gaussian) -> Tilted:
+        return times_normal(cavity, *self.law(len(cavity.mean)))
 
-    def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
+    def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         fitted = self.refitted(totals(*self.statistics(cavity)))
-        return fitted.verdict(cavity), fitted
+        return fitted.moments(cavity), fitted
 
     def log_evidence(self, cavity: Gaussian) -> Array:
-        mean, variance = self.belief(len(cavity.mean))
-        spread = variance + cavity.variance
-        logs = log_normal(cavity.mean - mean, spread)
-        total, freedom, deviates = totals(logs, jnp.square(variance / spread), mean**2 / spread)
+        mean, variance = self.law(len(cavity.mean))
+        both = variance + cavity.variance
+        logs = log_normal(cavity.mean - mean, both)
+        total, freedom, deviates = totals(logs, jnp.square(variance / both), mean**2 / both)
         total += 0 if self.level is None else occam(freedom)
         return total if self.centres is None else total + occam(deviates)
 
     def statistics(self, cavity: Gaussian) -> list[Array]:
         """The terms whose sums :meth:`refitted` takes."""
         size = len(cavity.mean)
-        (mean, variance), verdict = self.belief(size), self.verdict(cavity)
-        terms = [jnp.square(verdict.mean - mean) / variance, variance * verdict.curvature]
+        (mean, variance), tilted = self.law(size), self.moments(cavity)
+        terms = [jnp.square(tilted.mean - mean) / variance, variance * tilted.curvature]
         if self.centres is not None:
-            weights = jnp.broadcast_to(1 / variance, (size,))
-            terms += [verdict.curvature, weights]
-            part = jnp.arange(size, dtype=jnp.int32) // (size // len(self.centres))
-            terms += [
-                jnp.where(part == i, weights * verdict.mean, 0) for i in range(len(self.centres))
-            ]
-        return [verdict.variance / variance, *terms]
+            weights, parts = jnp.broadcast_to(1 / variance, (size,)), len(self.centres)
+            part = jnp.arange(size, dtype=jnp.int32) // (size // parts)
+            terms += [tilted.curvature, weights]
+            terms += [jnp.where(part == i, weights * tilted.mean, 0) for i in range(parts)]
+        return [tilted.variance / variance, *terms]
 
     def refitted(self, sums: Any) -> Self:
         unexplained, energy, determined, *for_centres = sums

@@ -2,14 +2,11 @@
 
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 
-from jorka._jax.display import prints_as_call
-from jorka._recovery.beliefs import Gaussian
-from jorka._recovery.factors import Normal
-from jorka._recovery.terms import Setting, Terms
-from jorka.priors._base import Prior
+from jorka._factors import Gaussian, Normal, Setting, Terms
+from jorka._jax import prints_as_call, xp
+from jorka.priors._base import Prior, Scale, Signal
 
 # The variance of a measurement beforehand, in units of the thresholds' or the noise's.
 _VAGUE = 1e6
@@ -34,31 +31,22 @@ def flat() -> Prior:
 class Flat(Prior):
     """Zellner's prior: a wide normal factor on ``A x``, which no change of unknowns alters."""
 
-    @property
-    def _on_entries(self) -> bool:
-        return False
+    _on_entries = False
+    _no_evidence = "flat() has no width of its own, which the evidence would depend on"
 
-    @property
-    def _mimics_noise(self) -> bool:
-        return True
-
-    @property
-    def _learns_scale(self) -> bool:
-        return False
-
-    def _without_evidence(self, method: str) -> str:
-        return "flat() has no width of its own, which the evidence would depend on"
-
-    def _for_signal(self, shape: tuple[int, ...], complex_signal: bool, dtype: np.dtype) -> Self:
+    def _for_signal(self, signal: Signal) -> Self:
         return self
+
+    def _scale(self) -> Scale:
+        return Scale(has_free_mean=True, is_learned=False)
 
     def _terms(self, setting: Setting) -> Terms:
         A, (n, d) = setting.A, setting.A.shape
         # For a direction every width is the same prior, and this one keeps the size near 1.
-        width = jnp.where(setting.direction_only, 1, _VAGUE).astype(A.dtype)
+        width = xp.where(setting.direction_only, 1, _VAGUE).astype(A.dtype)
         natural = setting.natural_variances()
         # What A sees only through its rounding must not pass for measured.
-        widest = natural * float(1e-3 / jnp.finfo(A.dtype).eps) ** 2
+        widest = natural * float(1e-3 / np.finfo(A.dtype).eps) ** 2
         on_rows = A, Normal(width * max(n / d, 1))
         start = Gaussian(setting.full(0), (1e6 if n >= 2 * d else 1) * natural)
-        return Terms(Normal(widest), start, rows=on_rows, typical=jnp.ones_like(width))
+        return Terms(Normal(widest), start, rows=on_rows, steady=True, mimics_noise=True)

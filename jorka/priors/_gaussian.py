@@ -2,24 +2,23 @@
 
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jorka._factors import Belief, Factor, Gaussian, Joined, Normal, Setting, Terms, Tilted
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
-from jorka._jax.display import prints_as_call
-from jorka._numerics.arithmetic import as_inexact, dot, norm, norms, reciprocal
-from jorka._recovery.beliefs import SIGNIFICANT, Factor, Gaussian, Verdict
-from jorka._recovery.factors import (
-    Joined,
-    Normal,
+from jorka._jax import prints_as_call, xp
+from jorka._numerics import (
+    SIGNIFICANT,
+    as_inexact,
+    average,
+    covariance_root,
+    norm,
 )
-from jorka._recovery.terms import Lesson, Setting, Terms
 from jorka.operators._dense import Dense
 from jorka.operators._real_form import real_form
-from jorka.priors._base import Prior, check_entries, check_real_unless
+from jorka.priors._base import Prior, Scale, Signal, check_entries, check_real_if
 from jorka.priors._fitted import Fitted
 
 
@@ -49,7 +48,7 @@ def gaussian(mean: Any = None, std: Any = None, *, covariance: Any = None) -> Pr
     matrix = as_inexact(as_array("covariance", covariance))
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"covariance must be a square matrix, got shape {matrix.shape}.")
-    root = _root(checks.finite("covariance", matrix))
+    root = covariance_root(checks.finite("covariance", matrix))
     checks.require(
         jnp.isfinite(root).all(),
         "covariance must be symmetric (Hermitian) and positive semidefinite; "
@@ -58,118 +57,82 @@ def gaussian(mean: Any = None, std: Any = None, *, covariance: Any = None) -> Pr
     return Correlated(mean, root)
 
 
-@jax.custom_jvp
-def _root(covariance: Array) -> Array:
-    """``L`` with ``L L^H = covariance``; NaN if there is none."""
-    # As correlations, so that entries in small units are not lost in the others' rounding.
-    sizes = jnp.sqrt(jnp.diag(covariance).real)
-    scales = reciprocal(jnp.where(sizes == 0, sizes.max(), sizes)).astype(covariance.dtype)
-    correlation = covariance * scales[:, None] * scales[None]
-    values, vectors = jnp.linalg.eigh(correlation)
-    # The matrix may have been computed in float32, whatever type it has now.
-    rounding = 100 * float(np.finfo(np.float32).eps) * jnp.abs(values).max()
-    valid = (values[0] >= -rounding) & (
-        jnp.abs(correlation - correlation.conj().T).max() <= rounding
-    )
-    root = sizes[:, None] * jnp.sqrt(jnp.maximum(values, 0))[None]
-    return jnp.where(valid, vectors * root.astype(vectors.dtype), jnp.nan)
-
-
-@_root.defjvp
-def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """Eigenvectors have no derivative at a tie. Any root will do, so this one does not turn."""
-    root, (change,) = _root(*primals), tangents
-    scales = reciprocal(norms(root, 1)).astype(root.dtype)
-    cutoff = float(np.finfo(np.float32).eps) ** 0.5
-    inverse = jnp.linalg.pinv(root * scales[:, None], rtol=cutoff) * scales[None]
-    half = dot((change + change.conj().T) / 2, inverse.conj().T)
-    return root, half - dot(root, dot(inverse, half)) / 2
-
-
 class Independent(Prior):
+    _no_evidence = None
     mean: Array | None
     std: Array | None
 
-    @property
-    def _mimics_noise(self) -> bool:
-        return self.std is None
-
-    def _fixes_scale(self) -> Any:
-        return self.std is not None
-
-    def _size(self) -> Any:
-        return jnp.hypot(_root_mean_square(self.mean), _root_mean_square(self.std))
-
-    def _is_valid(self) -> Any:
-        return jnp.isfinite(self._size()) & (self.std is None or (self.std >= 0).all())
-
-    def _for_signal(self, shape: tuple[int, ...], complex_signal: bool, dtype: np.dtype) -> Self:
-        check_entries(shape, complex_signal, mean=self.mean, std=self.std)
+    def _for_signal(self, signal: Signal) -> Self:
+        check_entries(signal, mean=self.mean, std=self.std)
         return self
 
+    def _scale(self) -> Scale:
+        size = xp.hypot(_root_mean_square(self.mean), _root_mean_square(self.std))
+        is_valid = xp.isfinite(size) & (self.std is None or (self.std >= 0).all())
+        return Scale(size, self.std is not None, is_valid, has_free_mean=self.mean is None)
+
     def _terms(self, setting: Setting) -> Terms:
-        start = setting.first_belief()
-        factor = Fitted.near(start, setting.parts)
+        factor = Fitted.standard(setting)
         if self.mean is not None:
             factor = factor.replace(centres=None, mean=setting.entries(self.mean))
         if self.std is not None:
-            variance = jnp.square(setting.entries(self.std, for_each_part=True)) / setting.parts
-            factor = factor.replace(level=None, spreads=jnp.maximum(variance, 1e-14))
-        return Terms(factor, Gaussian(*map(setting.full, factor.belief(setting.size))))
+            variance = xp.broadcast_to(setting.variance_of(self.std.ravel()), (setting.unknowns,))
+            factor = factor.replace(
+                level=None, sizes=xp.maximum(xp.tile(variance, setting.parts), 1e-14)
+            )
+        start = Gaussian(*map(setting.full, factor.law(setting.size)))
+        return Terms(
+            factor, start, average(start.variance), steady=True, mimics_noise=self.std is None
+        )
 
-    def _learned(self, lesson: Lesson) -> dict[str, Any]:
-        factor = lesson.factor
-        mean = self.mean if self.mean is not None else lesson.in_users_units(factor.centres)[0]
-        return {"mean": mean, "std": lesson.std_of(factor.level) if self.std is None else self.std}
+    def _learned(self, factors: Any, unknowns: Belief, setting: Setting) -> Prior:
+        return Independent(
+            setting.for_user(factors[0].centres)[0] if self.mean is None else self.mean,
+            setting.std_of(factors[0].level) if self.std is None else self.std,
+        )
 
 
 class Correlated(Prior):
+    _on_entries = False
+    _no_evidence = None
     mean: Array | None
     root: Array
 
-    @property
-    def _on_entries(self) -> bool:
-        return False
-
-    def _fixes_scale(self) -> Any:
-        return True
-
-    def _size(self) -> Any:
-        return jnp.hypot(_root_mean_square(self.mean), norm(self.root) / len(self.root) ** 0.5)
-
-    def _is_valid(self) -> Any:
-        return jnp.isfinite(self._size())
-
-    def _for_signal(self, shape: tuple[int, ...], complex_signal: bool, dtype: np.dtype) -> Self:
-        check_entries(shape, complex_signal, mean=self.mean)
-        check_real_unless(complex_signal, "covariance", self.root)
-        if len(self.root) != (d := np.prod(shape)):
+    def _for_signal(self, signal: Signal) -> Self:
+        check_entries(signal, mean=self.mean)
+        check_real_if(signal, "covariance", self.root)
+        if len(self.root) != (d := signal.size):
             raise ValueError(f"prior's covariance must be {d} x {d}, got {self.root.shape}.")
         return self
 
-    def _terms(self, setting: Setting) -> Terms:
-        parts, dtype = setting.parts, setting.A.dtype
-        root: Any = real_form(Dense(self.root), True).to_dense() if parts == 2 else self.root
-        basis = root.astype(dtype) / (setting.unit * parts**0.5)
-        factor: Factor = Normal(jnp.ones((), dtype))
-        if self.mean is not None:
-            return Terms(factor, setting.standard(), Dense(basis), setting.entries(self.mean))
-        # An unknown mean is a further coefficient for each part.
-        basis = jnp.hstack([basis, jnp.repeat(jnp.eye(parts, dtype=dtype), setting.unknowns, 0)])
-        start = Gaussian(*(jnp.full(basis.shape[1], value, dtype) for value in (0, 1)))
-        return Terms(Joined(factor, _PerhapsZero(), parts), start, Dense(basis))
+    def _scale(self) -> Scale:
+        size = xp.hypot(_root_mean_square(self.mean), norm(self.root) / len(self.root) ** 0.5)
+        return Scale(size, True, xp.isfinite(size), has_free_mean=self.mean is None)
 
-    def _learned(self, lesson: Lesson) -> dict[str, Any]:
+    def _terms(self, setting: Setting) -> Terms:
+        parts, factor = setting.parts, Normal(setting.number(1))
+        root: Any = real_form(Dense(self.root), True).to_dense() if parts == 2 else self.root
+        basis = setting.number(root) / (setting.unit * parts**0.5)
         if self.mean is not None:
-            return {}
-        return {"mean": lesson.in_users_units(lesson.mean[-lesson.parts :])[0]}
+            shift = setting.entries(self.mean)
+            return Terms(factor, setting.standard(), basis=Dense(basis), shift=shift, steady=True)
+        # An unknown mean is a further coefficient for each part.
+        means = xp.repeat(xp.eye(parts, dtype=basis.dtype), setting.unknowns, 0)
+        ones = xp.ones(setting.size + parts, basis.dtype)
+        joined, basis = Joined(factor, _PerhapsZero(), parts), xp.hstack([basis, means])
+        return Terms(joined, Gaussian(0 * ones, ones), basis=Dense(basis), steady=True)
+
+    def _learned(self, factors: Any, unknowns: Belief, setting: Setting) -> Prior | None:
+        if self.mean is not None:
+            return None
+        return self.replace(mean=setting.for_user(unknowns.tilted.mean[-setting.parts :])[0])
 
 
 class _PerhapsZero(Factor):
     """Zero, unless the cavity rejects that; then of whatever size it shows."""
 
-    def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
-        return self._normal(cavity).judge(cavity)[0], self
+    def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
+        return self._normal(cavity).tilt(cavity)[0], self
 
     def log_evidence(self, cavity: Gaussian) -> Array:
         return self._normal(cavity).log_evidence(cavity)

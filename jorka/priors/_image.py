@@ -7,17 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jorka._factors import Box, Setting, Terms
 from jorka._inputs import checks
-from jorka._jax.control import scan
-from jorka._jax.display import prints_as_call
-from jorka._jax.pytree import bind
-from jorka._numerics.arithmetic import dot
-from jorka._recovery.factors import Box
-from jorka._recovery.terms import Setting, Terms
+from jorka._jax import bind, prints_as_call, scan
+from jorka._numerics import dot
 from jorka.priors._base import Prior
 from jorka.priors._bounded import Limits
 from jorka.priors._denoiser import restoring
-from jorka.priors._total_variation import OnGrid
+from jorka.priors._total_variation import WithinLimits
 
 _SIDE = 8
 # Half of all offsets, as on a chessboard: the rest would double the time for under 0.05 dB.
@@ -43,9 +40,8 @@ def image(shape: tuple[int, ...], *, lower: Any = None, upper: Any = None) -> Pr
     return Image(limits, sides)
 
 
-class Image(OnGrid):
-    def _without_evidence(self, method: str) -> str:
-        return "image() is a denoiser, and no distribution"
+class Image(WithinLimits):
+    _no_evidence = "image() is a denoiser, and no distribution"
 
     def _terms(self, setting: Setting) -> Terms:
         box = None if self.limits is None else self.limits.box(setting)
@@ -65,7 +61,7 @@ def _restore(box: Box | None, noisy: Array, std: Array, sides: tuple[int, ...]) 
 
 def _denoise(plane: Array) -> Array:
     """For noise of level 1."""
-    # A smooth threshold lets the sweeps settle.
+    # A smooth threshold lets the iteration settle.
     pilot = _filtered(plane, None, lambda c: 1 - 1 / (1 + jnp.minimum(c / _THRESHOLD, 1e3) ** 8))
     return _filtered(plane, pilot, lambda c: 1 - 1 / (1 + c**2))
 

@@ -2,25 +2,16 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jorka._factors import Belief, Findings, Setting, Terms
 from jorka._inputs import checks
-from jorka._jax.display import prints_as_call
-from jorka._jax.host import as_python
-from jorka._jax.pytree import static
-from jorka._recovery.beliefs import Gaussian
-from jorka._recovery.couplings.factorised import Factorised, SeenEntries
-from jorka._recovery.terms import Lesson, Setting, Terms
-from jorka.operators._pattern import Pattern
-from jorka.operators._transforms import Selection
-from jorka.priors._base import Prior
+from jorka._jax import as_python, prints_as_call, static, xp
+from jorka._numerics import reciprocal, totals
+from jorka.priors._base import OnGrid, Prior, Scale, Signal
 from jorka.priors._default import Default
 from jorka.priors._shrinker import Shrinker
-
-# A fit of known rank starts with this many more factors, which lead it past local optima.
-_SPARE = 4
 
 
 @prints_as_call
@@ -29,7 +20,7 @@ def low_rank(
 ) -> Prior:
     """A matrix of the given ``shape`` and low rank, real or complex.
 
-    With real ``operators.entry_sampling`` the fit works on the two factors, and a sweep costs in
+    With real ``operators.entry_sampling`` the fit works on the two factors, and an iteration costs in
     proportion to the entries seen. The prior's ``rank`` attribute, in ``posterior(...).prior``,
     is the rank that was found.
 
@@ -37,7 +28,7 @@ def low_rank(
         shape: The matrix's rows and columns.
         rank: Its rank, without the biases. ``"auto"`` keeps the factors that the bits support.
         biases: Add a term for each row and each column, as ratings and votes need.
-        max_rank: How many factors ``"auto"`` starts from; a sweep's cost grows with its square.
+        max_rank: How many factors ``"auto"`` starts from; an iteration's cost grows with its square.
             If it keeps them all, the status is ``MAX_STEPS``.
 
     >>> import jorka
@@ -55,7 +46,12 @@ def low_rank(
     return LowRank(None, shape, checks.matrix_rank(rank, shape), False, biases)
 
 
-class LowRank(Prior):
+class LowRank(OnGrid):
+    """The terms here are for any ``A``. Sampled entries have an algorithm of their own."""
+
+    # Its shrinker acts on the cavity alone.
+    _on_entries = True
+    _no_evidence = "low_rank acts as a denoiser unless A is a real entry_sampling, with no offset"
     # A learned rank, which may be traced.
     found: Array | None
     shape: tuple[int, int] = static()
@@ -65,49 +61,46 @@ class LowRank(Prior):
 
     @property
     def rank(self) -> Any:
-        if self.found is None:
-            return "auto" if self.is_automatic else self.capacity
-        return self.found if self.found.ndim else as_python(self.found)
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return self.shape
+        if not self.is_automatic:
+            return self.capacity
+        return (
+            "auto"
+            if self.found is None
+            else self.found
+            if self.found.ndim
+            else as_python(self.found)
+        )
 
     @property
     def _chooses(self) -> bool:
         return self.is_automatic and self.found is None
 
-    def _without_evidence(self, method: str) -> str | None:
-        if method == "factors":
-            return None
-        return "low_rank acts as a denoiser unless A is a real entry_sampling, with no offset"
+    @property
+    def _most(self) -> Array:
+        is_learned = self.is_automatic and self.found is not None
+        return xp.asarray(self.found if is_learned else self.capacity, np.int32)
 
-    def _for_signal(self, shape: tuple[int, ...], complex_signal: bool, dtype: np.dtype) -> Any:
+    def _for_signal(self, signal: Signal) -> Prior:
         is_full = not (self.is_automatic or self.biases) and self.capacity == min(self.shape)
         return Default() if is_full else self
 
+    def _scale(self) -> Scale:
+        return Scale(has_free_mean=self.biases)
+
     def _terms(self, setting: Setting) -> Terms:
-        most = jnp.asarray(self.capacity if self.found is None else self.found, jnp.int32)
-        if setting.method != "factors":
-            allowed = jnp.arange(self.capacity, dtype=jnp.int32) < most
-            shrinker = Shrinker.of(setting, allowed, self.shape, self._chooses, self.biases)
-            return Terms(shrinker, setting.standard())
-        assert isinstance(setting.A.A, Selection)
-        size = min(self.capacity + (0 if self.is_automatic else _SPARE), *self.shape)
-        allowed = jnp.arange(size, dtype=jnp.int32) < most + _SPARE
-        entries = SeenEntries(
-            Pattern.of(setting.A.A.indices, self.shape), allowed, most, self._chooses, self.biases
+        allowed = xp.arange(self.capacity, dtype=np.int32) < self._most
+        shrinker = Shrinker(allowed, self.shape, setting.parts, self._chooses, self.biases)
+        return Terms(shrinker, setting.standard(), pooled=setting.size)
+
+    def _learned(self, factors: Any, unknowns: Belief, setting: Setting) -> Prior | None:
+        return self.replace(found=factors[0].rank(unknowns.cavity)) if self.is_automatic else None
+
+    def _variance(self, findings: Findings, setting: Setting) -> Array:
+        """An entry whose whole row or column nothing measures is as large as the others."""
+        mean, variance = findings.signal
+        seen = (
+            (setting.A.squared().of_columns(setting.A.squares) > 0).reshape(-1, *self.shape).any(0)
         )
-        ones = jnp.ones(setting.A.shape[0], setting.A.dtype)
-        return Terms(entries, Gaussian(0 * ones, ones))
-
-    def _had_room(self, lesson: Lesson) -> Any:
-        is_limited = self._chooses and self.capacity < min(self.shape)
-        return self._learned(lesson)["found"] < self.capacity if is_limited else True
-
-    def _learned(self, lesson: Lesson) -> dict[str, Any]:
-        if not self.is_automatic:
-            return {}
-        if isinstance(lesson.coupling, Factorised):
-            return {"found": lesson.coupling.rank()}
-        return {"found": lesson.factor.rank(lesson.cavity)}
+        seen = xp.tile((seen.any(0)[None] & seen.any(1)[:, None]).ravel(), setting.parts)
+        square, count = totals(xp.where(seen, mean**2, 0), seen.astype(mean.dtype))
+        return xp.where(seen, variance, variance + square * reciprocal(count))

@@ -6,12 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jorka._jax.pytree import static
-from jorka._numerics.arithmetic import dot, join_parts, reciprocal, split_parts
-from jorka._numerics.lapack import svd
-from jorka._recovery.beliefs import Factor, Gaussian, Quadratic, Verdict
-from jorka._recovery.terms import Setting
-from jorka.operators._squares import squares_of
+from jorka._factors import Factor, Gaussian, Tilted
+from jorka._jax import static
+from jorka._numerics import dot, join_parts, reciprocal, split_parts, svd
 
 # A chosen singular value fades in over this range of its square, in units of noise's largest.
 _FADE = 1.1, 1.6
@@ -21,29 +18,13 @@ class Shrinker(Factor):
     """Keeps the leading singular values, less the share of their square that is noise."""
 
     allowed: Array
-    # The entries whose whole row or column nothing measures.
-    unseen: Array | None
     shape: tuple[int, int] = static()
     parts: int = static()
     # Whether to keep only the values that stand out of the noise.
     chooses: bool = static()
     biases: bool = static()
 
-    @classmethod
-    def of(
-        cls, setting: Setting, allowed: Array, shape: tuple[int, int], chooses: bool, biases: bool
-    ) -> Self:
-        A, unseen = setting.A, None
-        if setting.method != "message_passing":
-            weights = squares_of(A.A, A.gain, A.squares).of_columns(jnp.ones_like(A.squares))
-            seen = (weights > 0).reshape(-1, *shape).any(0)
-            unseen = jnp.tile(~(seen.any(0)[None] & seen.any(1)[:, None]).ravel(), setting.parts)
-        return cls(allowed, unseen, shape, setting.parts, chooses, biases)
-
-    def pooled(self, size: int) -> int:
-        return size
-
-    def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
+    def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         noise, kept = cavity.variance[0] * self.parts, len(self.allowed)
         centred, effects, freedom = self._without_biases(cavity)
         left, values, right = svd(centred)
@@ -61,12 +42,7 @@ class Shrinker(Factor):
         freedom = jnp.maximum(freedom, 0.25 * rank * (sum(self.shape) - rank))
         variance = cavity.variance[0] * tangent * freedom / tangent.sum()
         mean = split_parts(mean.ravel()) if self.parts == 2 else mean.ravel()
-        return Verdict.from_moments(cavity, mean, jnp.tile(variance, self.parts)), self
-
-    def overlooked(self, cavity: Gaussian, verdict: Verdict, data: Quadratic | None) -> Any:
-        if self.unseen is None:
-            return 0
-        return jnp.where(self.unseen, jnp.mean(verdict.mean**2, where=~self.unseen), 0)
+        return Tilted.from_moments(cavity, mean, jnp.tile(variance, self.parts)), self
 
     def rank(self, cavity: Gaussian) -> Array:
         values = svd(self._without_biases(cavity)[0])[1]

@@ -1,33 +1,33 @@
 """Entries, or groups of them, that are zero or drawn from one of a few normal slabs."""
 
+import math
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jorka._inputs import checks
-from jorka._inputs.arrays import as_array
-from jorka._jax.control import scan
-from jorka._jax.display import prints_as_call
-from jorka._jax.pytree import static
-from jorka._numerics.arithmetic import dot, norm, root
-from jorka._recovery.beliefs import Factor, Gaussian, Quadratic, Verdict
-from jorka._recovery.factors import (
+from jorka._factors import Belief, Factor, Findings, Gaussian, Setting, Terms, Tilted
+from jorka._factors.moments import (
     cut_to,
     fitted_variance,
     log_density,
     mixed,
-    normal_verdict,
     occam,
+    shares_of,
+    times_normal,
 )
-from jorka._recovery.terms import Lesson, Setting, Terms
-from jorka.priors._base import Prior
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_data
+from jorka._jax import constant, is_traced, prints_as_call, run_if, scan, static, xp
+from jorka._numerics import dot, is_complex, norm, root, totals
+from jorka.operators._base import DENSE_LIMIT
+from jorka.priors._base import Prior, Scale, Signal
 from jorka.priors._default import Default
-from jorka.priors._supports import squared_error
+from jorka.priors._supports import rival_variance
 
-# The exact coupling settles in so few sweeps that one update of the weights in each is too few.
+# The exact method settles in so few iterations that one update of the weights in each is too few.
 _WEIGHT_STEPS = {"exact": 10}
 
 
@@ -50,71 +50,86 @@ def sparse(sparsity: int | str = "auto", *, groups: Any = None, nonnegative: boo
         checks.one_of("sparsity", sparsity, ("auto",))
     count = None if isinstance(sparsity, str) else checks.count("sparsity", sparsity)
     if groups is not None:
-        groups = as_array("groups", groups).ravel()
+        groups = as_data("groups", groups).ravel()
         if not jnp.issubdtype(groups.dtype, jnp.integer) or not groups.size:
             raise TypeError(f"groups must be an integer label for each entry, got {groups.dtype}.")
-        groups = jnp.unique(groups, return_inverse=True, size=len(groups))[1].astype(jnp.int32)
+        if isinstance(groups, np.ndarray):
+            groups = np.unique(groups, return_inverse=True)[1]
+        else:
+            groups = jnp.unique(groups, return_inverse=True, size=len(groups))[1]
         if count is not None:
             checks.require(
                 count <= groups.max() + 1, "sparsity must be at most the number of groups."
             )
+        groups = jnp.asarray(groups, np.int32)
     return Sparse(groups, count, checks.flag("nonnegative", nonnegative))
 
 
 class Sparse(Prior):
+    _no_evidence = None
     # Labels that count up from 0.
     groups: Array | None
-    count: int | None = static()
+    count: Any
     nonnegative: bool = static()
     # The weight and the size of the spike and of each slab, once they have been learned.
     weights: Array | None = None
     sizes: Array | None = None
 
-    def _fixes_scale(self) -> Any:
-        return self.sizes is not None
-
-    def _size(self) -> Any:
-        return (
-            0.0
-            if self.sizes is None or self.weights is None
-            else norm(root(self.weights) * self.sizes)
-        )
-
-    def _learned(self, lesson: Lesson) -> dict[str, Any]:
-        return {"weights": lesson.factor.weights, "sizes": lesson.std_of(lesson.factor.variances)}
-
-    def _is_valid(self) -> Any:
-        return self.groups is None or self.count is None or self.count <= self.groups.max() + 1
-
-    def _for_signal(self, shape: tuple[int, ...], complex_signal: bool, dtype: np.dtype) -> Any:
-        d = int(np.prod(shape))
+    def _for_signal(self, signal: Signal) -> Prior:
+        d = signal.size
         if self.groups is not None and len(self.groups) != d:
             raise ValueError(
                 f"prior's groups must label each of {d} entries, got {len(self.groups)}."
             )
-        if self.nonnegative and complex_signal:
+        if self.nonnegative and is_complex(signal.dtype):
             raise TypeError(
                 "prior is nonnegative but the signal is complex; pass real_signal=True."
             )
-        is_full = self.count is not None and checks.sparsity_level(self.count, d) == d
+        is_known = self.count is not None and not is_traced(self.count)
+        is_full = is_known and checks.sparsity_level(self.count, d) == d
         return Default() if is_full and not self.nonnegative else self
 
+    def _scale(self) -> Scale:
+        is_valid = self.groups is None or self.count is None or self.count <= self.groups.max() + 1
+        if self.sizes is None or self.weights is None:
+            return Scale(is_valid=is_valid)
+        return Scale(norm(root(self.weights) * self.sizes), True, is_valid)
+
     def _terms(self, setting: Setting) -> Terms:
-        dtype = setting.A.dtype
-        if self.count is None:
-            weights, sizes = (
-                jnp.array(v, dtype) for v in ([0.5, 0.3, 0.18, 0.02], [0, 0.1, 2, 30])
-            )
+        number, steps = setting.number, 0
+        if self.sizes is not None:
+            weights, sizes = number(self.weights), setting.variance_of(self.sizes)
+        elif self.count is None:
+            weights, sizes = number([0.5, 0.3, 0.18, 0.02]), number([0, 0.1, 2, 30])
+            steps = _WEIGHT_STEPS.get(setting.method, 1)
         else:
-            total = setting.unknowns if self.groups is None else self.groups.max().astype(dtype) + 1
-            share = jnp.asarray(self.count / total, dtype)
-            weights, sizes = jnp.stack([1 - share, share]), jnp.stack([0 * share, 1 / share])
-        steps = _WEIGHT_STEPS.get(setting.method, 1) if self.count is None else 0
-        learns = self.sizes is None
-        if self.sizes is not None and self.weights is not None:
-            weights, sizes, steps = self.weights.astype(dtype), setting.variance_of(self.sizes), 0
-        factor = _Slabs(weights, sizes, self.groups, steps, learns, self.nonnegative, setting.parts)
-        return Terms(factor, setting.standard())
+            total = setting.unknowns if self.groups is None else self.groups.max() + 1
+            share = xp.minimum(number(self.count) / number(total), 1)
+            weights, sizes = xp.stack([1 - share, share]), xp.stack([0 * share, 1 / share])
+        form = steps, self.sizes is None, self.nonnegative, setting.parts
+        return Terms(_Slabs(weights, sizes, self.groups, *form), setting.standard())
+
+    def _learned(self, factors: Any, unknowns: Belief, setting: Setting) -> Prior:
+        return self.replace(weights=factors[0].weights, sizes=setting.std_of(factors[0].variances))
+
+    def _variance(self, findings: Findings, setting: Setting) -> Array:
+        stated = findings.signal.variance
+        is_small = setting.method != "matrix_free" and math.prod(setting.A.shape) <= DENSE_LIMIT
+        if self.groups is not None or setting.parts == 2 or not is_small:
+            return stated
+        assert self.sizes is not None
+        # One slab with the energy and the tails of them all.
+        variances = setting.variance_of(self.sizes)
+        energies = self.weights * variances
+        variance = (energies * variances).sum() / energies.sum()
+        slab = variance, xp.minimum(energies.sum() / variance, 0.9)
+        given = constant((findings, setting.A, *slab))
+        rivals = run_if(
+            findings.is_exact,
+            lambda: rival_variance(*given, self.nonnegative),
+            0 * constant(stated),
+        )
+        return stated + rivals
 
 
 class _Slabs(Factor):
@@ -128,29 +143,30 @@ class _Slabs(Factor):
     # 2 for a complex signal, whose real and imaginary parts vanish together.
     parts: int = static()
 
-    def _components(self, cavity: Gaussian) -> tuple[Verdict, Array, Array]:
-        """Each one's verdict, its log evidence up to a constant, and its gain."""
+    def _components(self, cavity: Gaussian) -> tuple[Tilted, Array, Array]:
+        """Each one's tilted, its log evidence up to a constant, and its gain."""
         variances = self.variances[:, None]
-        each = normal_verdict(Gaussian(cavity.mean[None], cavity.variance[None]), 0, variances)
+        each = times_normal(Gaussian(cavity.mean[None], cavity.variance[None]), 0, variances)
         logs, gains = log_density(each), variances * each.curvature
         if self.nonnegative:
             each, logs = _above_zero(each, logs, gains)
         return each, logs, gains
 
-    def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
+    def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         each, logs, gains = self._components(cavity)
         shares, weights = self._shares(logs)
         if not self.learns:
             return mixed(shares, each), self
-        if self.nonnegative:
-            energy = (shares * (each.mean**2 + each.variance)).sum(1)
-            fitted = (energy + 0.1 * self.variances) / (shares.sum(1) + 0.1)
-        else:
-            fitted = fitted_variance(
-                *((shares * t).sum(1) for t in (each.mean**2, gains, each.variance))
+        terms = each.mean**2, jnp.ones_like(gains) if self.nonnegative else gains, each.variance
+        sums = totals(*(row for term in terms for row in (shares * term)[1:]))
+        fitted = [0 * self.variances[0]]
+        for slab, old in enumerate(self.variances[1:]):
+            energy, count, unexplained = sums[slab :: len(shares) - 1]
+            by_moments = (energy + unexplained + 0.1 * old) / (count + 0.1)
+            fitted.append(
+                by_moments if self.nonnegative else fitted_variance(energy, count, unexplained)
             )
-        learned = self.replace(weights=weights, variances=jnp.where(self.variances > 0, fitted, 0))
-        return mixed(shares, each), learned
+        return mixed(shares, each), self.replace(weights=weights, variances=jnp.stack(fitted))
 
     def log_evidence(self, cavity: Gaussian) -> Array:
         _, logs, gains = self._components(cavity)
@@ -163,19 +179,6 @@ class _Slabs(Factor):
         total += occam(freedom).sum()
         # Each learned weight is known about as well as its slab's count.
         return total + occam(freedom).sum() if self.weight_steps else total
-
-    def overlooked(self, cavity: Gaussian, verdict: Verdict, data: Quadratic | None) -> Any:
-        if data is None or self.groups is not None or self.parts == 2:
-            return 0
-        # One slab with the energy and the tails of them all.
-        energies = self.weights * self.variances
-        variance = (energies * self.variances).sum() / energies.sum()
-        share = jnp.minimum(energies.sum() / variance, 0.9)
-        x, stated = verdict.mean, verdict.variance
-        given = lax.stop_gradient((x, x**2 > 4 * stated, *data, variance, share))
-        error = squared_error(*given, self.nonnegative)
-        # The search has its own scatter, and is believed only where it finds far more.
-        return jnp.where(error.sum() > 2 * stated.sum(), jnp.maximum(error - stated, 0), 0)
 
     def _of_groups(self, logs: Array) -> tuple[Array, Array]:
         """The sums over entries that vanish together, and which of the sums are in use."""
@@ -192,27 +195,27 @@ class _Slabs(Factor):
         """Each entry's chance of each component, and the components' weights."""
         (logs, in_use), weights = self._of_groups(logs), self.weights
         if self.weight_steps:
-            likelihoods = jax.nn.softmax(logs, axis=0)
+            likelihoods = shares_of(logs)
 
             def refit(weights: Array, _: None) -> tuple[Array, None]:
                 counts = weights * dot(likelihoods, in_use / dot(weights, likelihoods)) + 0.1
                 return counts / counts.sum(), None
 
             weights, _ = scan(refit, weights, length=self.weight_steps)
-        shares = jax.nn.softmax(logs + jnp.log(weights)[:, None], axis=0)
+        shares = shares_of(logs + jnp.log(weights)[:, None])
         shares = shares if self.groups is None else shares[:, self.groups]
         return jnp.tile(shares, (1, self.parts)), weights
 
 
-def _above_zero(slabs: Verdict, logs: Array, gains: Array) -> tuple[Verdict, Array]:
+def _above_zero(slabs: Tilted, logs: Array, gains: Array) -> tuple[Tilted, Array]:
     """The same for half-normal slabs; the spike stays as it is."""
     is_slab = gains > 0
-    spread = jnp.where(is_slab, slabs.variance, 1)
-    cut = cut_to(jnp.zeros_like(spread), jnp.full_like(spread, jnp.inf), slabs.mean, spread)
-    halves = Verdict(
+    variance = jnp.where(is_slab, slabs.variance, 1)
+    cut = cut_to(jnp.zeros_like(variance), jnp.full_like(variance, jnp.inf), slabs.mean, variance)
+    halves = Tilted(
         jnp.maximum(slabs.mean + root(slabs.variance) * cut.mean, 0),
         slabs.variance * cut.variance,
-        slabs.score + gains * cut.mean / jnp.sqrt(spread),
-        slabs.curvature + gains**2 * cut.shrinkage / spread,
+        slabs.score + gains * cut.mean / jnp.sqrt(variance),
+        slabs.curvature + gains**2 * cut.shrinkage / variance,
     )
     return halves, logs + jnp.where(is_slab, cut.log_mass + float(np.log(2)), 0)

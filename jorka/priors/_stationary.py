@@ -2,30 +2,29 @@
 
 import functools
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jorka._factors import Belief, Factor, Findings, Gaussian, Setting, Terms, Tilted
+from jorka._factors.moments import log_normal, occam, times_normal
 from jorka._inputs import checks
-from jorka._jax.control import scan
-from jorka._jax.display import prints_as_call
-from jorka._jax.pytree import static
-from jorka._numerics.arithmetic import totals
-from jorka._recovery.beliefs import Factor, Gaussian, Verdict, average
-from jorka._recovery.factors import log_normal, normal_verdict, occam
-from jorka._recovery.terms import Lesson, Setting, Terms
+from jorka._jax import each, prints_as_call, scan, static, xp
+from jorka._numerics import average, like, totals
 from jorka.operators import Operator
 from jorka.operators._real_form import real_form
 from jorka.operators._transforms import Transform
-from jorka.priors._base import Prior
+from jorka.priors._base import OnGrid, Prior, Scale, Signal
 
 # A band holds this share of the frequencies below it, but at least a few and at most sqrt(d).
 _GROWTH, _NARROWEST = 0.25, 4
 # How many of its own coefficients the band below counts for.
 _NEIGHBOUR = 0.5
+# Shares of the highest precision, between which a cavity's variance is interpolated.
+_PRECISIONS = 4.0 ** np.arange(-11, 1)
 
 
 @prints_as_call
@@ -38,67 +37,90 @@ def stationary(shape: int | tuple[int, ...] | None = None) -> Prior:
     return Stationary(None if shape is None else checks.sides(shape))
 
 
-class Stationary(Prior):
-    shape: tuple[int, ...] | None = static()
+class Stationary(OnGrid):
+    _no_evidence = None
+    shape: Any = static()
     # The size of the coefficients in each band, once it has been learned.
     spectrum: Array | None = None
 
-    @property
-    def _shape(self) -> tuple[int, ...] | None:
-        return self.shape
+    def _for_signal(self, signal: Signal) -> Self:
+        if signal.ndim > 3:
+            raise ValueError(f"prior's shape must have at most three axes, got {signal.shape}.")
+        return self.replace(shape=signal.shape)
 
-    @property
-    def _on_entries(self) -> bool:
-        return False
-
-    @property
-    def _mimics_noise(self) -> bool:
-        return self.spectrum is None
-
-    def _fixes_scale(self) -> Any:
-        return self.spectrum is not None
-
-    def _size(self) -> Any:
+    def _scale(self) -> Scale:
+        if self.spectrum is None:
+            return Scale(has_free_mean=True)
         # The mean's band is as wide as the whole signal is large.
-        return (
-            0.0 if self.spectrum is None else self.spectrum[0] / math.prod(self.shape or ()) ** 0.5
-        )
-
-    def _learned(self, lesson: Lesson) -> dict[str, Any]:
-        return {"spectrum": lesson.std_of(lesson.factor.levels)}
-
-    def _for_signal(self, shape: tuple[int, ...], complex_signal: bool, dtype: np.dtype) -> Self:
-        if len(shape) > 3:
-            raise ValueError(f"prior's shape must have at most three axes, got {shape}.")
-        return self.replace(shape=shape)
+        return Scale(self.spectrum[0] / math.prod(self.shape) ** 0.5, True, has_free_mean=True)
 
     def _terms(self, setting: Setting) -> Terms:
-        assert self.shape is not None
-        dtype, parts = setting.A.dtype, setting.parts
+        dtype, parts, learns = setting.A.dtype, setting.parts, self.spectrum is None
+        basis: Operator = Transform(None, "inverse_dct", self.shape, dtype)
+        if parts == 2:
+            basis = real_form(
+                Transform(None, "fourier", self.shape, like(np.complex64, dtype)), True
+            )
         bands = _bands(self.shape, parts == 2)
-        basis: Operator
-        if parts == 1:
-            basis = Transform(None, "inverse_dct", self.shape, dtype)
-        else:
-            fourier = Transform(None, "fourier", self.shape, np.result_type(dtype, np.complex64))
-            basis = real_form(fourier, True)
-        labels = jax.lax.optimization_barrier(jnp.tile(bands, parts))
-        per_side = -(-int(bands.max()) // parts)
-        mean, variance = setting.first_belief()
-        levels = jnp.full(1 + parts * per_side, variance[0]).at[0].set(setting.unknowns)
+        levels = setting.number([setting.unknowns] + [1] * parts * -(-int(bands.max()) // parts))
         if self.spectrum is not None:
             if self.spectrum.shape != levels.shape:
                 raise TypeError(
                     "prior was learned on a real signal and is given a complex one, or the reverse."
                 )
             levels = setting.variance_of(self.spectrum)
-        start = Gaussian(basis.rmatvec(mean), levels[labels])
-        return Terms(
-            _Spectrum(labels, levels, parts, self.spectrum is None),
-            start,
-            basis,
-            typical=variance[0],
+        labels = xp.tile(bands, parts)
+        factor, start = (
+            _Spectrum(labels, levels, parts, learns),
+            Gaussian(setting.full(0), levels[labels]),
         )
+        return Terms(factor, start, basis=basis, steady=True, mimics_noise=learns)
+
+    def _learned(self, factors: Any, unknowns: Belief, setting: Setting) -> Prior:
+        return self.replace(spectrum=setting.std_of(factors[0].levels))
+
+    def _variance(self, findings: Findings, setting: Setting) -> Array:
+        if setting.method == "exact" or setting.A.A._widths != (1, 1):
+            return findings.signal.variance
+        return _sample_variances(findings, setting, self.shape)
+
+
+def _sample_variances(findings: Findings, setting: Setting, shape: tuple[int, ...]) -> Array:
+    """Each sample's own, if each row of ``A`` sees one.
+
+    Its cavity is what it would be if all samples were as well measured as its neighbours are. They
+    count by the square of their posterior covariance with it.
+    """
+    rows, spectrum, squares = findings.measurements, findings.unknowns, setting.A.squared()
+    own = squares.of_columns(rows.site_precision())
+    # As in the iteration, a site counts by the share of a typical cavity that it leaves.
+    ratio = 1 / (1 + own * totals(rows.cavity.variance)[0] / totals(setting.A.squares)[0])
+    variances = spectrum.tilted.variance.reshape(-1, *shape).mean(0)
+    if setting.parts == 1:
+        # Frequency k of the Fourier transform is frequency 2 k of the DCT.
+        places = (
+            np.minimum(2 * np.abs(np.fft.fftfreq(n, 1 / n)).round().astype(int), n - 1)
+            for n in shape
+        )
+        variances = variances[np.ix_(*places)]
+    kernel = abs(xp.fft.ifftn(variances)) ** 2 * (xp.arange(variances.size) > 0).reshape(
+        shape
+    ).astype(own.dtype)
+    response = xp.fft.fftn(kernel + 1e-6 * kernel.mean())
+
+    def around(values: Array) -> Array:
+        sums = xp.fft.ifftn(response * xp.fft.fftn(values.reshape(-1, *shape).sum(0))).real
+        return xp.maximum(xp.tile(sums.ravel(), setting.parts), 1e-6 * response.ravel()[0].real)
+
+    prior, nearby = spectrum.site_precision(), around(own * ratio) / around(ratio)
+
+    def cavity_among(precision: Array) -> Array:
+        total, free = totals(1 / (prior + precision), prior / (prior + precision))
+        return total / free
+
+    grid = nearby.max() * setting.number(_PRECISIONS)
+    cavity = xp.exp(xp.interp(xp.log(nearby), xp.log(grid), xp.log(each(cavity_among, grid))))
+    return setting.number(cavity / (1 + cavity * own))
 
 
 @functools.lru_cache(4)
@@ -125,29 +147,28 @@ def _bands(shape: tuple[int, ...], is_signed: bool) -> np.ndarray:
 
 
 class _Spectrum(Factor):
-    steady: ClassVar[bool] = True
     labels: Array
     levels: Array
     parts: int = static()
     learns: bool = static()
 
-    def judge(self, cavity: Gaussian) -> tuple[Verdict, Self]:
+    def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         fitted = self._refitted(cavity) if self.learns else self
-        return normal_verdict(cavity, 0, fitted.levels[self.labels]), fitted
+        return times_normal(cavity, 0, fitted.levels[self.labels]), fitted
 
     def log_evidence(self, cavity: Gaussian) -> Array:
         variance = self.levels[self.labels]
-        spread = variance + cavity.variance
-        (total,) = totals(log_normal(cavity.mean, spread))
-        freedom = jax.ops.segment_sum(jnp.square(variance / spread), self.labels, len(self.levels))
+        both = variance + cavity.variance
+        (total,) = totals(log_normal(cavity.mean, both))
+        freedom = jax.ops.segment_sum(jnp.square(variance / both), self.labels, len(self.levels))
         return total + occam(freedom[1:]).sum() if self.learns else total
 
     def _refitted(self, cavity: Gaussian) -> Self:
         variance = self.levels[self.labels]
-        verdict = normal_verdict(cavity, 0, variance)
-        terms = jnp.stack([verdict.mean**2, variance * verdict.curvature], 1)
+        tilted = times_normal(cavity, 0, variance)
+        terms = jnp.stack([tilted.mean**2, variance * tilted.curvature], 1)
         sums = jax.ops.segment_sum(terms, self.labels, len(self.levels))
-        typical = average(verdict.mean**2 + verdict.variance)
+        typical = average(tilted.mean**2 + tilted.variance)
 
         def level(below: Array, band: Array) -> tuple[Array, Array]:
             # MacKay's update, with a say for the band below. A band that the bits do not see

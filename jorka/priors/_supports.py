@@ -2,7 +2,7 @@
 
 Among columns that are alike, expectation propagation settles on one support and cannot see the
 rest. This is the tempered Gibbs sampler of Zanella and Roberts, which changes an entry at every
-step and so crosses between them, on the normal stand-in for the likelihood.
+step and so crosses between them, with the likelihood's Gaussian sites.
 """
 
 from typing import NamedTuple
@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._jax.control import repeat_while
-from jorka._jax.keys import own_key
-from jorka._numerics.arithmetic import reciprocal
+from jorka._factors import Findings, Rows
+from jorka._jax import fixed_noise, jit_on_any_mesh, repeat_while, run_if, xp
+from jorka._numerics import dot, reciprocal, totals
 
 _STEPS = 600
+# The correlation from which one column can stand in for another.
+_ALIKE = 0.5
 
 
 class _Chain(NamedTuple):
@@ -24,15 +26,37 @@ class _Chain(NamedTuple):
     matrix: Array
     vector: Array
     active: Array
-    # The entries of the start that are still to be swept in.
-    pending: Array
-    # The weighted mean of the squared error so far, and the log of its total weight.
+    # The weighted sum of the squared errors so far, and that of the weights.
     error: Array
-    log_weight: Array
+    weight: Array
+    # Negative while the entries of the start are being swept in.
     steps: Array
 
 
-def squared_error(
+def rival_variance(
+    findings: Findings, A: Rows, variance: Array, share: Array, nonnegative: bool
+) -> Array:
+    """What rival supports add to each entry's variance, under one spike and one slab."""
+    (x, stated), rows = findings.signal, findings.measurements
+    matrix, weights = A.to_dense(), rows.site_precision()
+    precision = dot(matrix.T * weights[None], matrix)
+
+    def searched() -> Array:
+        pull = dot(rows.tilted.score + weights * rows.tilted.mean, matrix)
+        error = _squared_error(x, x**2 > 4 * stated, precision, pull, variance, share, nonnegative)
+        found, own = totals(error, stated)
+        # The search has its own scatter, and is believed only where it finds far more.
+        return xp.where(found > 2 * own, xp.maximum(error - stated, 0), 0)
+
+    squares = _diagonal(precision)
+    is_alike = precision**2 > _ALIKE**2 * squares[:, None] * squares[None]
+    # Each column is like itself.
+    has_rivals = totals(is_alike.ravel().astype(x.dtype))[0] > len(x)
+    return run_if(has_rivals | (len(matrix) <= len(x)), searched, xp.zeros_like(x))
+
+
+@jit_on_any_mesh(6)
+def _squared_error(
     x: Array,
     start: Array,
     precision: Array,
@@ -41,40 +65,38 @@ def squared_error(
     share: Array,
     nonnegative: bool,
 ) -> Array:
-    """The expected square of each entry's distance from ``x``, under one spike and one slab."""
+    """The expected square of each entry's distance from ``x``."""
     prior_odds = jnp.log(share) - jnp.log1p(-share) - jnp.log(variance) / 2
-    indices = jnp.arange(len(x))
 
     def step(chain: _Chain) -> _Chain:
-        pivots, active = jnp.abs(jnp.diag(chain.matrix)), chain.active
+        pivots, active = jnp.abs(_diagonal(chain.matrix)), chain.active
         odds = chain.vector**2 / (2 * pivots) + jnp.where(active, 0.5, -0.5) * jnp.log(pivots)
         odds = jnp.where(nonnegative & (chain.vector < 0), -10, odds + prior_odds)
         # An entry is chosen by the inverse of the chance of its present state.
         rates = -jax.nn.log_sigmoid(jnp.where(active, odds, -odds))
         # Weighing that by the chance of being active spends no steps on hopeless zeros.
         rates += jnp.log(jax.nn.sigmoid(odds) + 5 / len(x))
-        noise = jax.random.gumbel(jax.random.fold_in(own_key(), chain.steps), x.shape, x.dtype)
-        is_sampling = ~chain.pending.any()
-        chosen = jnp.where(is_sampling, (rates + noise).argmax(), chain.pending.argmax())
-
-        log_weight = -jax.nn.logsumexp(rates)
-        total = jnp.logaddexp(chain.log_weight, log_weight)
+        gumbel = -jnp.log(-jnp.log((1 + fixed_noise(x.shape, x.dtype, chain.steps)) / 2))
+        chosen = jnp.where(
+            chain.steps < 0, (start & ~active).astype(x.dtype), rates + gumbel
+        ).argmax()
+        weight = jnp.where(chain.steps < 0, 0, 1 / totals(jnp.exp(jnp.minimum(rates, 60)))[0])
         error = jnp.where(active, jnp.square(chain.vector - x) + pivots, x**2)
-        error = chain.error + jnp.exp(log_weight - total) * (error - chain.error)
-        is_chosen = indices == chosen
-        return _Chain(
-            *_swept(chain.matrix, chain.vector, is_chosen, chosen),
-            active ^ is_chosen,
-            chain.pending & ~is_chosen,
-            jnp.where(is_sampling, error, chain.error),
-            jnp.where(is_sampling, total, chain.log_weight),
-            chain.steps + is_sampling.astype(jnp.int32),
-        )
+        is_chosen = jnp.arange(len(x)) == chosen
+        swept = _swept(chain.matrix, chain.vector, is_chosen, chosen)
+        sums = chain.error + weight * error, chain.weight + weight
+        return _Chain(*swept, active ^ is_chosen, *sums, chain.steps + 1)
 
     matrix = precision + jnp.eye(len(x), dtype=x.dtype) / variance
-    none, nothing = jnp.zeros(len(x), bool), jnp.full((), -jnp.inf, x.dtype)
-    first = _Chain(matrix, pull, none, start, jnp.zeros_like(x), nothing, jnp.int32(0))
-    return repeat_while(lambda chain: chain.steps < _STEPS, step, first).error
+    (count,), nothing = totals(start.astype(x.dtype)), jnp.zeros_like(x)
+    first = _Chain(matrix, pull, nothing > 0, nothing, nothing[0], -count.astype(jnp.int32))
+    last = repeat_while(lambda chain: chain.steps < _STEPS, step, first)
+    return last.error / last.weight
+
+
+def _diagonal(matrix: Array) -> Array:
+    """As a slice, which needs no kernel of its own."""
+    return matrix.ravel()[:: len(matrix) + 1]
 
 
 def _swept(matrix: Array, vector: Array, is_chosen: Array, chosen: Array) -> tuple[Array, Array]:

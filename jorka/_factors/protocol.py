@@ -1,0 +1,115 @@
+"""A factor of the posterior, and the moments that it takes and gives."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jax import Array
+
+from jorka._jax import PyTree, xp
+from jorka._numerics import reciprocal
+
+# Below this ratio of marginal to cavity variance, dividing a site out would lose all digits.
+LEAST_RATIO = 1e-4
+
+
+class Gaussian(NamedTuple):
+    """Independent normal entries."""
+
+    mean: Array
+    variance: Array
+
+
+class Tilted(NamedTuple):
+    """The moments of a cavity times a factor.
+
+    ``score`` and ``-curvature`` are the first two derivatives of their log evidence in the
+    cavity's mean. They imply ``mean`` and ``variance`` and the reverse, but not in float32.
+    """
+
+    mean: Array
+    variance: Array
+    score: Array
+    curvature: Array
+
+    @classmethod
+    def from_slopes(cls, cavity: Gaussian, score: Array, curvature: Array, variance: Array) -> Self:
+        return cls(cavity.mean + cavity.variance * score, variance, score, curvature)
+
+    @classmethod
+    def from_moments(cls, cavity: Gaussian, mean: Array, variance: Array) -> Self:
+        curvature = (1 - variance / cavity.variance) / cavity.variance
+        return cls(mean, variance, (mean - cavity.mean) / cavity.variance, curvature)
+
+
+class Belief(NamedTuple):
+    """A cavity, and its tilted moments."""
+
+    cavity: Gaussian
+    tilted: Tilted
+
+    @classmethod
+    def untilted(cls, cavity: Gaussian) -> Self:
+        nothing = xp.zeros_like(cavity.mean)
+        cavity = Gaussian(cavity.mean, cavity.variance + nothing)
+        return cls(cavity, Tilted(*cavity, nothing, nothing))
+
+    @property
+    def ratio(self) -> Array:
+        """The share of the cavity's variance that is left."""
+        variance = self.cavity.variance
+        return xp.where(variance > 0, self.tilted.variance * reciprocal(variance), 1)
+
+    def site_precision(self, least_ratio: Any = LEAST_RATIO / 100) -> Array:
+        """That of the Gaussian which narrows the cavity as the factor does; 0 if it widens it."""
+        return xp.maximum(self.tilted.curvature, 0) / xp.maximum(self.ratio, least_ratio)
+
+
+class Factor(PyTree):
+    """A term of the posterior, on the entries of one vector."""
+
+    def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
+        """The tilted moments of each entry, and the factor with its parameters estimated anew."""
+        raise NotImplementedError
+
+    def informed(self, other: Belief) -> Self:
+        """With any parameter updated that depends on the other side of the linear step."""
+        return self
+
+    def log_evidence(self, cavity: Gaussian) -> Array:
+        """The log of its mean over the cavity, with what it learns integrated out."""
+        raise NotImplementedError
+
+
+class Noise(NamedTuple):
+    """What a likelihood holds of the converter."""
+
+    # Of one comparison; and the part of that which is drawn anew for each bit.
+    variance: Array
+    comparator_variance: Array
+    # For each measurement, the chance that it was hit by an impulse or holds a flipped bit.
+    corrupt: Array | None = None
+    flip_rate: Any = 0.0
+    impulse_rate: Any = 0.0
+    impulse_variance: Any = 0.0
+    # What the thresholds of one measurement say, among themselves, of the log noise.
+    size_information: Any = 0.0
+
+
+class Likelihood(Factor):
+    """What the bits say of the measurements. ``variance`` is the noise that a user can state."""
+
+    variance: Array
+    # For each measurement, the least variance that the float type can resolve.
+    floor: Array
+
+    def noise(self) -> Noise:
+        raise NotImplementedError
+
+
+def blend(old: Array, new: Array, damping: Array | float) -> Array:
+    return old + damping * (new - old)
+
+
+def resolution(dtype: Any) -> float:
+    """The least variance that means anything for values of order 1."""
+    return float(2 * np.finfo(dtype).eps) ** 2

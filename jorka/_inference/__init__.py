@@ -1,0 +1,1 @@
+"""Approximate inference: expectation propagation, its linear steps, and matrix completion."""

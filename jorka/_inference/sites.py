@@ -1,0 +1,167 @@
+"""Linear steps that keep a Gaussian site for each row and each unknown, and solve with them."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jorka._factors import LEAST_RATIO, Belief, Gaussian, Rows, Smoothing, Terms, Tilted, blend
+from jorka._inference.linear_step import LinearStep
+from jorka._jax import static, xp
+from jorka._numerics import average
+
+# Rival supports among correlated columns can trade places for ever. After this many iterations the
+# unknowns' sites keep their precisions, and only the means go on to agree.
+_FREE_ITERATIONS = 50
+
+
+class Sites(NamedTuple):
+    """Gaussian factors, held as their precision and their log's slope at the current mean.
+
+    Solving for a change of the mean, and not for the mean, lets later iterations mend rounding.
+    """
+
+    mean: Array
+    precision: Array
+    pull: Array
+
+    def refitted(self, tilted: Tilted, precision: Array, damping: Array) -> "Sites":
+        pull = tilted.score + precision * (tilted.mean - self.mean)
+        precision = blend(self.precision, precision, damping)
+        return Sites(self.mean, precision, blend(self.pull, pull, damping))
+
+    def moved(self, change: Array) -> "Sites":
+        return Sites(self.mean + change, self.precision, self.pull - self.precision * change)
+
+    def cavity(self, variance: Array) -> Gaussian:
+        return Gaussian(self.mean - variance * self.pull, variance)
+
+
+class SiteStep(LinearStep):
+    operators: tuple[Rows, ...]
+    rows: tuple[Sites, ...]
+    unknowns: Sites
+    # The cavities' variances, from the last solve.
+    row_variances: tuple[Array, ...]
+    variance: Array
+    iterations: Array
+    smoothing: Smoothing | None
+    # For variances, the unknowns' sites are this many times as precise as for means.
+    stiffness: Array
+    steady: bool = static()
+    pooled: int = static()
+
+    @classmethod
+    def start(
+        cls, operators: tuple[Rows, ...], rows: tuple[Gaussian, ...], terms: Terms, *own: Any
+    ) -> Self:
+        sites = tuple(Sites(row.mean, *[jnp.zeros_like(row.mean)] * 2) for row in rows)
+        variance = pool(terms.start.variance, terms.pooled)
+        unknowns = Sites(terms.start.mean, 1 / variance, jnp.zeros_like(variance))
+        variances = tuple(row.variance for row in rows), variance
+        prior = terms.smoothing, jnp.ones((), variance.dtype), terms.steady, terms.pooled
+        return cls(operators, sites, unknowns, *variances, jnp.int32(0), *prior, *own)
+
+    def solve(self) -> tuple[Array, Self]:
+        """The change of mean that balances the sites' pulls, and the cavities' new variances."""
+        raise NotImplementedError
+
+    def row_precision(self, block: int, belief: Belief) -> Array:
+        return jnp.where(self.operators[block].squares > 0, belief.site_precision(), 0)
+
+    @property
+    def shared_sites(self) -> int:
+        """How many of the unknowns share one site precision."""
+        return self.pooled
+
+    @property
+    def solves_twice(self) -> bool:
+        """Whether the rows hear of the prior's moments at once, and not in the next iteration."""
+        return self.smoothing is not None
+
+    @property
+    def prior_precision(self) -> Array:
+        """That of the unknowns' sites, for variances."""
+        return self.stiffness * self.unknowns.precision
+
+    def row_cavities(self) -> tuple[Gaussian, ...]:
+        return tuple(map(Sites.cavity, self.rows, self.row_variances))
+
+    def with_rows(self, rows: tuple[Belief, ...], damping: Array) -> tuple[Gaussian, Self]:
+        solved = self.refitted(rows, damping).balanced()
+        variance = solved.variance
+        if self.pooled:
+            # The one cavity variance that gives the pooled unknowns their mean marginal variance.
+            share = 1 / (1 + solved.prior_precision * variance)
+            variance = pool(variance * share, self.pooled) / pool(share, self.pooled)
+        return solved.unknowns.cavity(variance), solved
+
+    def with_prior(self, unknowns: Belief, damping: Array) -> Self:
+        tilted, precision, stiffness = unknowns.tilted, self._site_of(unknowns), self.stiffness
+        if self.smoothing is not None:
+            softer = jnp.minimum(precision, self.smoothing.stiffest / unknowns.cavity.variance)
+            # Moved at once, it would let each row's own pull leak into its cavity.
+            stiffness = jnp.clip(precision[0] / softer[0], stiffness / 1.5, stiffness * 1.5)
+            drift = average((tilted.mean - self.unknowns.mean)[: self.pooled])
+            mean = tilted.mean.at[: self.pooled].add(-self.smoothing.yielded * drift)
+            tilted, precision = tilted._replace(mean=mean), softer
+        sites = self.unknowns.refitted(tilted, precision, damping)
+        updated = self.replace(unknowns=sites, iterations=self.iterations + 1, stiffness=stiffness)
+        return updated.balanced() if self.solves_twice else updated
+
+    def covariance(self, tilted: Tilted) -> tuple[Array, Array | None]:
+        if not self.pooled:
+            return tilted.variance, None
+        # A pooled factor cannot know which entries are well measured.
+        marginal = self.variance / (1 + self.prior_precision * self.variance)
+        return tilted.variance * (marginal / pool(marginal, self.pooled)), None
+
+    def anchored(self) -> Self:
+        pairs = zip(self.operators, self.rows, strict=True)
+        return self.replace(
+            rows=tuple(s._replace(mean=B.matvec(self.unknowns.mean)) for B, s in pairs)
+        )
+
+    def refitted(self, rows: tuple[Belief, ...], damping: Array) -> Self:
+        sites = (
+            self.rows[block].refitted(belief.tilted, self.row_precision(block, belief), damping)
+            for block, belief in enumerate(rows)
+        )
+        return self.replace(rows=tuple(sites))
+
+    def balanced(self) -> Self:
+        change, solved = self.solve()
+        rows = (s.moved(B.matvec(change)) for B, s in zip(self.operators, self.rows, strict=True))
+        return solved.replace(rows=tuple(rows), unknowns=self.unknowns.moved(change))
+
+    def _site_of(self, unknowns: Belief) -> Array:
+        mean, variance, score, curvature = unknowns.tilted
+        # A factor can widen its cavity. A site cannot, so it stays barely positive.
+        size = mean**2 + variance
+        size += average(size)
+        least, is_contested = 0.01 / size, not (self.steady or self.shared_sites)
+        if is_contested:
+            # A site that is all slope would fling correlated entries apart. This keeps its peak
+            # within twice the entry's size.
+            least = jnp.maximum(least, jnp.abs(score) / (2 * jnp.sqrt(size)))
+        parts = variance / unknowns.cavity.variance, curvature, least
+        ratio, curvature, least = (pool(part, self.shared_sites) for part in parts)
+        least_ratio = LEAST_RATIO / (100 if self.steady else 1)
+        precision = jnp.maximum(curvature / jnp.maximum(ratio, least_ratio), least)
+        if is_contested:
+            return jnp.where(self.iterations < _FREE_ITERATIONS, precision, self.unknowns.precision)
+        return precision
+
+
+def without_site(marginal: Array, precision: Array) -> Array:
+    """The cavity's variance: the ``marginal`` one with the site's own part removed."""
+    return marginal / jnp.maximum(1 - precision * marginal, LEAST_RATIO / 2)
+
+
+def pool(values: Array, count: int) -> Array:
+    """``values``, with the first ``count`` replaced by their mean."""
+    return (
+        xp.where(xp.arange(len(values)) < count, average(values[:count]), values)
+        if count
+        else values
+    )

@@ -1,0 +1,94 @@
+"""The stopping rule, and how much to damp the next iteration."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jorka._factors import resolution
+from jorka._jax import PyTree, static
+from jorka._numerics import reciprocal, totals
+
+# The iterations that go undamped; and the least damping, as a smaller step would pass for settling.
+_PATIENCE, _LEAST_DAMPING = 4, 0.15
+
+
+class Progress(NamedTuple):
+    steps: Array
+    # What the last iteration changed, relative to the tolerance; NaN if it failed.
+    change: Array
+    damping: Array
+    move: Array
+    # Ditherless signs leave the size free to drift; this takes it back to a mean square of 1.
+    gain: Array | None
+
+
+class StoppingRule(PyTree):
+    """Stop once the mean moves by under ``tol`` of its error bar.
+
+    The error bars and the noise level must then move by a like share of themselves.
+    """
+
+    tol: Array
+    # None if it is known not to be so.
+    direction_only: Array | None
+    fewest_steps: int = static()
+
+    def start(self, mean: Array) -> Progress:
+        one, still = jnp.ones_like(self.tol), jnp.zeros_like(mean)
+        gain = None if self.direction_only is None else one
+        return Progress(jnp.zeros((), np.int32), jnp.inf * one, one, still, gain)
+
+    def is_met(self, progress: Progress) -> Array:
+        return jnp.isnan(progress.change) | (progress.change <= 1) & (
+            progress.steps >= self.fewest_steps
+        )
+
+    def measure(self, last: Any, state: Any, creep: float) -> Progress:
+        """From the states before and after an iteration."""
+        before, (cavity, after), progress = last.unknowns.tilted, state.unknowns, last.progress
+        variance, square = (
+            total / len(after.mean) for total in totals(after.variance, after.mean**2)
+        )
+        gain, rescale = None, 1.0
+        if progress.gain is not None and self.direction_only is not None:
+            gain = jnp.where(self.direction_only, lax.rsqrt(variance + square), 1)
+            rescale = progress.gain / gain
+        move = after.mean - rescale * before.mean
+        # Below this a value of order 1 only jitters in its last digits.
+        jitter = 16 * resolution(move.dtype) / self.tol**2
+        # Entries may be in different units. One that its prior pins counts like the others.
+        own = after.variance + jitter * (after.mean**2 + square) / 2
+        weights = 1 / (own + jnp.minimum(cavity.variance, variance))
+        moved, earlier, overlap, widened, count = totals(
+            move**2 * weights,
+            progress.move**2 * weights,
+            move * progress.move * weights,
+            jnp.square((after.variance - rescale**2 * before.variance) * weights),
+            own * weights,
+        )
+        old, new = (s.row_factors[0].noise().variance for s in (last, state))
+        drift, noise = totals(
+            *jnp.broadcast_arrays(
+                abs(new - rescale**2 * old), new + 2 * (state.rows[0].tilted.variance + jitter)
+            )
+        )
+        change = jnp.maximum(
+            jnp.sqrt(jnp.maximum(moved, creep**2 * widened) / count), 3 * drift / noise
+        )
+        change /= self.tol * progress.damping
+        alignment = overlap * reciprocal(jnp.sqrt(moved) * jnp.sqrt(earlier))
+        return Progress(
+            progress.steps + 1, change, _damping(progress, change, alignment), move, gain
+        )
+
+
+def _damping(last: Progress, change: Array, alignment: Array) -> Array:
+    """Damp a mean that swings or strays, and let one that creeps go faster."""
+    swings = (alignment < -0.3) & (change > 0.7 * last.change)
+    strays = (alignment < 0.7) & (change > last.change)
+    # Early iterations are meant to be large.
+    factor = jnp.where((swings | strays) & (last.steps >= _PATIENCE), 0.8, 1)
+    factor = jnp.where(alignment > 0.9, 1.1, factor)
+    return jnp.clip(factor * last.damping, _LEAST_DAMPING, 1)

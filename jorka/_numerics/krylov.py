@@ -1,0 +1,105 @@
+"""Solving with a symmetric matrix that is known by its products."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jorka._jax.control import repeat_while, scan
+from jorka._jax.host import uses_numpy, xp
+from jorka._jax.keys import fixed_signs
+from jorka._jax.pytree import bind
+from jorka._numerics.arithmetic import norm, reciprocal, totals
+from jorka._numerics.spectral import map_eigenvalues
+
+Product = Callable[[Array], Array]
+# A solve may stop short: the next iteration starts from what it leaves.
+_MOST_STEPS = 100
+# The relative residual of a derivative's solve.
+_FOR_DERIVATIVES = 1e-3
+_LANCZOS_STEPS, _LANCZOS_PROBES = 60, 16
+
+
+def conjugate_gradients(
+    product: Product,
+    target: Array,
+    allowed: Callable[[Array], Array],
+    guess: Array | None = None,
+    most_steps: int = _MOST_STEPS,
+) -> tuple[Array, Array]:
+    """The solution and its residual, for a positive definite matrix with a diagonal near 1.
+
+    It stops once the residual's square is what ``allowed`` gives for ``solution @ target``.
+    Derivatives are those of the exact solution.
+    """
+    if uses_numpy():
+        return _iterate(product, target, guess, allowed, most_steps)
+
+    def solve(matrix: Product, vector: Array) -> Array:
+        size = norm(vector)
+        unit = vector * reciprocal(size)
+        return size * _iterate(matrix, unit, None, lambda _: _FOR_DERIVATIVES**2, most_steps)[0]
+
+    return lax.custom_root(
+        lambda x: product(x) - target,
+        target,
+        lambda *_: _iterate(product, target, guess, allowed, most_steps),
+        lambda matrix, vector: lax.custom_linear_solve(matrix, vector, solve, symmetric=True),
+        has_aux=True,
+    )
+
+
+def _iterate(
+    product: Product, target: Array, guess: Any, allowed: Callable[[Array], Any], most_steps: int
+) -> tuple[Array, Array]:
+    x, residual, explained = xp.zeros_like(target), target, xp.zeros((), target.dtype)
+    if guess is not None:
+        image = product(guess)
+        along, square = totals(guess * target, guess * image)
+        # The best multiple of the guess is never worse than zero.
+        gain = along * reciprocal(square)
+        x, residual, explained = gain * guess, target - gain * image, gain * along
+
+    def step(carry: Any) -> Any:
+        x, residual, direction, square, explained, count = carry
+        image = product(direction)
+        length = square * reciprocal(totals(direction * image)[0])
+        residual = residual - length * image
+        (new,) = totals(residual**2)
+        following, explained = residual + new / square * direction, explained + length * square
+        return x + length * direction, residual, following, new, explained, count + 1
+
+    start = x, residual, residual, totals(residual**2)[0], explained, np.int32(0)
+    return repeat_while(lambda c: (c[3] > allowed(c[4])) & (c[5] < most_steps), step, start)[:2]
+
+
+def log_determinant(product: Product, like: Array) -> Array:
+    """That of a positive definite matrix with a diagonal near 1, by Lanczos' quadrature.
+
+    Its standard error is about a third of the norm of the logarithm's off-diagonal part.
+    """
+
+    def step(carry: Any, _: None) -> tuple[Any, Any]:
+        vector, before, link = carry
+        image = product(vector) - link * before
+        (own,) = totals(vector * image)
+        image -= own * vector
+        link = norm(image)
+        # Once only rounding is left, further vectors are zero and have no weight.
+        link = jnp.where(link > 100 * jnp.finfo(like.dtype).eps * own, link, 0)
+        return (image * reciprocal(link), vector, link), (own, link)
+
+    def probed(draw: Array) -> Array:
+        vector = fixed_signs(like.shape, like.dtype, draw) / len(like) ** 0.5
+        start = vector, jnp.zeros_like(vector), jnp.zeros((), like.dtype)
+        _, (own, links) = scan(step, start, length=_LANCZOS_STEPS)
+        small = jnp.diag(own) + jnp.diag(links[:-1], 1) + jnp.diag(links[:-1], -1)
+        return len(like) * map_eigenvalues(bind(_log), small)[0, 0]
+
+    return lax.map(probed, jnp.arange(_LANCZOS_PROBES)).mean()
+
+
+def _log(values: Array) -> Array:
+    return jnp.log(jnp.maximum(values, jnp.finfo(values.dtype).eps))

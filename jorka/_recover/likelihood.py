@@ -1,0 +1,107 @@
+"""The likelihood that a model calls for."""
+
+import numpy as np
+from jax import Array
+
+from jorka._factors import Likelihood, resolution
+from jorka._jax import xp
+from jorka._likelihoods.comparator_noise import ComparatorNoise
+from jorka._likelihoods.outliers import Outliers, cells_of, errors_are_local
+from jorka._likelihoods.relative_noise import RelativeNoise
+from jorka._likelihoods.shared_noise import SharedNoise
+from jorka._numerics import average, peaks
+from jorka._recover.frame import Frame
+from jorka._recover.model import Model
+from jorka._systems.system import System
+
+# Where the learning of the rates of flips and impulses starts.
+_FIRST_RATE = 0.03
+# The iterations that a prior gets to find its own size, before what is left may be called noise.
+_HEAD_START = 6
+
+
+def has_comparator_noise(system: System, model: Model) -> Array | bool:
+    """Only such noise, or a flip, makes an interval cross."""
+    if model.noise != "auto" or (system.bits is not None and system.sequences == 1):
+        return model.noise == "comparator"
+    crossed = peaks((system.lower > system.upper).astype(system.lower.dtype))[0] > 0
+    return crossed & errors_are_local(*_bits(system)) if model.robust else crossed
+
+
+def likelihood_of(
+    system: System, model: Model, frame: Frame, method: str, per_bit: bool
+) -> tuple[Likelihood, int]:
+    """And the fewest iterations that it needs."""
+    A, direction_only = frame.setting.A, model.direction_only(system)
+    # With no more measurements than free unknowns, shared noise looks much like signal.
+    is_hidden = A.shape[0] <= A.shape[1] and frame.terms.mimics_noise
+    likelihood = law_of(system, model, frame, per_bit, is_hidden)
+    if model.noise_std is not None and direction_only is not None:
+        variance, floor = likelihood.variance, likelihood.floor
+        relative = frame.coordinates, variance * frame.setting.unit**2, direction_only
+        return RelativeNoise(variance, floor, likelihood, *relative), 0
+    # Only an uneven spectrum of A can then tell the two apart.
+    is_uneven = method != "message_passing" and not A.A.is_unitary
+    if model.noise_std is None and is_hidden and is_uneven and isinstance(likelihood, SharedNoise):
+        return likelihood.replace(wait=np.int32(_HEAD_START), learns=True), _HEAD_START + 1
+    return likelihood, 0
+
+
+def law_of(
+    system: System, model: Model, frame: Frame, per_bit: bool, is_hidden: bool
+) -> Likelihood:
+    """On the measurements in the ``frame``; if shared noise ``is_hidden``, it is not learned."""
+    number, learns = frame.setting.number, model.noise_std is None
+    given = zero = number(0)
+    if not learns:
+        given = xp.square(number(model.noise_std) / frame.measurement)
+        given = xp.tile(given, system._channels) if given.ndim else given
+    squares, learns_shared = frame.setting.A.squares, learns and not is_hidden
+    # A row of rounding size, with a noisy reading, must not make a score overflow.
+    floor = resolution(zero.dtype) * (xp.where(squares > 1e-6, squares, 1) + frame.known**2)
+    lower, upper = frame.bounds(system.lower), frame.bounds(system.upper)
+    if not (per_bit or model.robust):
+        ends = xp.minimum(lower, upper), xp.maximum(lower, upper)
+        return SharedNoise(given, floor, *ends, wait=None, learns=learns_shared)
+
+    signs, thresholds = _bits(system)
+    present = xp.maximum(xp.isfinite(thresholds).mean(dtype=zero.dtype), 1e-6)
+    thresholds, clean = frame.bounds(thresholds), xp.zeros_like(lower)
+    if per_bit:
+        blank = xp.zeros_like(thresholds)
+        return ComparatorNoise(
+            average(xp.clip(lower - upper, 0, 1) ** 2) if learns else given,
+            floor,
+            signs,
+            thresholds,
+            present,
+            blank,
+            blank,
+            shared_variance=zero,
+            flip_rate=number(_FIRST_RATE) if model.robust else None,
+            corrupt=clean if model.robust else None,
+            learns=learns,
+            learns_shared=learns_shared and model.noise == "auto",
+        )
+    # The ends of a plain interval are not bits, and cannot have been flipped.
+    can_flip = system.bits is not None or (lower > upper).any()
+    return Outliers(
+        given,
+        floor,
+        cells_of(signs, thresholds),
+        present,
+        impulse_variance=number(2),
+        impulse_rate=number(_FIRST_RATE),
+        flip_rate=xp.where(can_flip, number(_FIRST_RATE), 1e-30),
+        least_flip_rate=xp.where(can_flip, number(1e-7), 1e-30),
+        corrupt=clean,
+        learns=learns_shared,
+    )
+
+
+def _bits(system: System) -> tuple[Array, Array]:
+    """Signs, as floats, and thresholds; the two ends of a tightened interval count as two bits."""
+    if system.bits is not None:
+        return system.bits.signs.astype(system.A.dtype), system.bits.thresholds
+    ones = xp.ones_like(system.lower)
+    return xp.stack([ones, -ones]), xp.stack([system.lower, system.upper])

@@ -1,0 +1,159 @@
+"""Choosing the linear step and the likelihood, and trying them in turn."""
+
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from jorka._inference.stopping import StoppingRule
+from jorka._jax import (
+    as_python,
+    constant,
+    differentiated_as,
+    in_trace,
+    is_traced,
+    numpy_or_jit,
+    run_if,
+    uses_numpy,
+    xp,
+)
+from jorka._recover import fit
+from jorka._recover.estimate import Result, conclude
+from jorka._recover.frame import Frame, frame_of
+from jorka._recover.independence import looks_independent
+from jorka._recover.likelihood import has_comparator_noise, likelihood_of
+from jorka._recover.model import Model, is_affordable
+from jorka._recover.units import unit_rows
+from jorka._status import Status
+from jorka._systems.system import System
+from jorka.operators._base import refuse_huge
+from jorka.operators._dense import Dense
+from jorka.operators._transforms import Selection
+from jorka.priors._low_rank import LowRank
+
+# Below this many rows or columns, message passing's averages are too rough.
+_FEWEST_FOR_MESSAGES = 64
+# In a narrower matrix one entry can fix a whole row, and then has no cavity to speak of.
+_FEWEST_FOR_FACTORS = 3
+# Up to this many unknowns an exact iteration takes under a millisecond, and is never avoided.
+_CHEAP_UNKNOWNS = 128
+# Message passing that has not settled by then makes way for the surer method.
+_QUICK_ITERATIONS = 60
+
+
+class Attempt(NamedTuple):
+    method: str
+    per_bit: bool
+    # Whether it is for a matrix that looks independent, and another attempt follows if it fails.
+    is_quick: bool = False
+
+
+def sure_method(system: System, model: Model) -> str:
+    A = system.A
+    if model.method == "exact":
+        refuse_huge("method='exact'", (A.shape[1],) * 2, A.dtype, "use method='matrix_free'")
+    if model.method != "auto":
+        return model.method
+    completes = isinstance(model.prior, LowRank) and isinstance(A, Selection)
+    if completes and not model.offset and min(model.shape) >= _FEWEST_FOR_FACTORS:
+        return "factors"
+    # Columns that are orthogonal leave a full covariance little to add.
+    is_orthogonal = (A.is_unitary or A._widths == (1, 1)) and A.shape[1] > _CHEAP_UNKNOWNS
+    return "exact" if is_affordable(A) and not is_orthogonal else "matrix_free"
+
+
+def _suits_messages(system: System, model: Model, per_bit: bool) -> bool:
+    n, d = system.A.shape
+    # The bits' own sites dominate a small problem's iteration, so there it would save little.
+    is_worth_it = min(n, d) >= _FEWEST_FOR_MESSAGES and not (per_bit and n * d * d < 2**24)
+    applies = isinstance(system.A, Dense) and model.prior._on_entries and not model.offset
+    return model.method == "auto" and applies and is_worth_it
+
+
+def infer(system: System, model: Model, with_posterior: bool) -> Result:
+    """Whatever is known of the data is decided here, so that only what it needs is compiled."""
+    independent, crossed = map(as_python, _survey(system, model))
+    attempts = []
+    for per_bit in (False, True) if is_traced(crossed) else (crossed,):
+        if independent is not False and _suits_messages(system, model, per_bit):
+            attempts.append(Attempt("message_passing", per_bit, is_quick=True))
+        attempts.append(Attempt(sure_method(system, model), per_bit))
+    if in_trace():
+        return _infer(system, model, independent, crossed, tuple(attempts), with_posterior)[0]
+    for attempt in attempts:
+        result, settled = _infer(system, model, True, crossed, (attempt,), with_posterior)
+        if not attempt.is_quick or settled:
+            break
+    return result
+
+
+@numpy_or_jit(keep=64)
+def _survey(system: System, model: Model) -> tuple[Any, Any]:
+    system, model = constant((system, model))
+    independent = _suits_messages(system, model, False) and looks_independent(unit_rows(system))
+    return independent, has_comparator_noise(system, model)
+
+
+@numpy_or_jit(4, 5, keep=32)
+def _infer(
+    system: System,
+    model: Model,
+    independent: Any,
+    crossed: Any,
+    attempts: Any,
+    with_posterior: bool,
+) -> tuple[Result, Array]:
+    def inferred(given: tuple[System, Model, Any, Any]) -> tuple[Result, Array]:
+        system, model, independent, crossed = given
+        frame = frame_of(system, model, attempts[0].method)
+        found, pending = None, model.is_valid(system)
+        for before, attempt in zip((None, *attempts), attempts, strict=False):
+            wanted = pending & (crossed == attempt.per_bit) & (independent | (not attempt.is_quick))
+            problem = system, model, frame, wanted
+            if found is None:
+                found = _fitted(*problem, attempt, with_posterior)
+            else:
+                found = _refitted(problem, found, attempt, with_posterior, before.is_quick)
+            pending &= ~(wanted & found.settled)
+        return conclude(found, frame, system, model, crossed, with_posterior), found.settled
+
+    def has_converged(outcome: tuple[Result, Array]) -> Array:
+        return outcome[0].estimate.status == Status.CONVERGED.value
+
+    run = inferred if uses_numpy() else differentiated_as(inferred, inferred, has_converged)
+    return run((system, model, independent, crossed))
+
+
+def _fitted(
+    system: System,
+    model: Model,
+    frame: Frame,
+    wanted: Array,
+    attempt: Attempt,
+    with_posterior: bool,
+) -> fit.Fit:
+    """Trials that are not ``wanted`` take no iterations, and so cost the others nothing."""
+    method, setting = attempt.method, frame.setting
+    likelihood, fewest = likelihood_of(system, model, frame, method, attempt.per_bit)
+    rule = StoppingRule(setting.number(model.tol), model.direction_only(system), fewest)
+    most = xp.minimum(model.max_steps, _QUICK_ITERATIONS) if attempt.is_quick else model.max_steps
+    algorithm = fit.algorithm_of(frame, model.prior, likelihood, rule, method)
+    with_evidence = with_posterior and (method == "factors" or not model.prior._no_evidence)
+    given = model.prior, setting.without_rows(), frame.coordinates, with_evidence
+    return fit.run(fit.Job(algorithm, xp.where(wanted, most, 0).astype("int32"), *given))
+
+
+def _refitted(
+    problem: Any, found: fit.Fit, attempt: Attempt, with_posterior: bool, in_turn: bool
+) -> fit.Fit:
+    """Under ``vmap``, the few trials that message passing failed are redone ``in_turn``."""
+
+    def redo(given: tuple[Any, fit.Fit]) -> fit.Fit:
+        problem, found = given
+        return run_if(problem[-1], lambda: _fitted(*problem, attempt, with_posterior), found)
+
+    if not in_turn:
+        return redo((problem, found))
+    # A custom batching rule cannot be run backwards.
+    each = differentiated_as(jax.custom_batching.sequential_vmap(redo), redo)
+    return run_if(problem[-1], lambda: each((problem, found)), found)

@@ -1,0 +1,135 @@
+"""What the user states: a prior, a converter, and how to solve."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jorka import priors
+from jorka._inputs import checks
+from jorka._jax import PyTree, static, xp
+from jorka._numerics import like
+from jorka._systems.system import System
+from jorka.operators import Operator
+from jorka.operators._dense import Dense
+from jorka.priors._base import own_shape
+from jorka.priors._default import Default
+
+METHODS = ("auto", "exact", "message_passing", "matrix_free")
+
+
+class Model(PyTree):
+    prior: priors.Prior
+    # A scalar, one for each measurement, or None if it is to be learned.
+    noise_std: Any
+    tol: Any
+    max_steps: Any
+    shape: tuple[int, ...] = static()
+    noise: str = static()
+    robust: bool = static()
+    unit_norm: bool | None = static()
+    offset: bool = static()
+    method: str = static()
+
+    @classmethod
+    def checked(
+        cls,
+        system: System,
+        *,
+        prior: Any,
+        sparsity: Any,
+        rank: Any,
+        shape: Any,
+        noise_std: Any,
+        robust: Any,
+        unit_norm: Any,
+        offset: Any,
+        noise: str,
+        method: str,
+        max_steps: int,
+        tol: Any,
+    ) -> "Model":
+        if shape is not None:
+            shape = checks.sides(shape)
+            checks.shape_holds(shape, system.unknowns)
+        prior = _chosen_prior(prior, sparsity, rank, shape)
+        own = own_shape(prior)
+        if own is not None and np.prod(own) != system.unknowns:
+            raise ValueError(
+                f"prior has shape {own}, with {np.prod(own)} entries, but A has "
+                f"{system.unknowns} columns; give the prior the signal's shape."
+            )
+        if own and shape and own != shape:
+            raise ValueError(f"shape is {shape} but the prior's is {own}; give only one of them.")
+        shape = own or shape or (system.unknowns,)
+        dtype = like(np.complex64 if system._complex_signal else float, system.A.dtype)
+        prior = prior._for_signal(jax.ShapeDtypeStruct(shape, dtype))
+        if checks.one_of("method", method, METHODS) == "message_passing" and (
+            offset or not prior._on_entries
+        ):
+            raise ValueError(
+                "method='message_passing' needs independent columns, which this prior or an "
+                "offset rules out; use 'auto'."
+            )
+        return cls(
+            prior,
+            _noise_levels(system, noise_std),
+            checks.positive("tol", tol),
+            checks.step_limit("max_steps", max_steps),
+            shape,
+            checks.one_of("noise", noise, ("auto", "measurement", "comparator")),
+            checks.flag("robust", robust),
+            None if unit_norm is None else checks.flag("unit_norm", unit_norm),
+            checks.flag("offset", offset),
+            method,
+        )
+
+    def is_valid(self, system: System) -> Array:
+        """Whether whatever was traced, and so could not raise, makes sense."""
+        valid = system.valid & self.prior._scale().is_valid & (self.tol > 0)
+        if self.noise_std is not None:
+            valid &= xp.all((self.noise_std >= 0) & xp.isfinite(self.noise_std))
+        return valid
+
+    def direction_only(self, system: System) -> Array | None:
+        """None if it is known not to be so."""
+        return None if self.unit_norm is False else system.ditherless
+
+
+def is_affordable(A: Operator) -> bool:
+    """Whether the unknowns' full covariance is worth its cost."""
+    n, d = A.shape
+    return (
+        d <= 2048 and n * d * d <= 2**35 if isinstance(A, Dense) else d <= 1024 and n * d <= 2**22
+    )
+
+
+def _chosen_prior(prior: Any, sparsity: Any, rank: Any, shape: Any) -> priors.Prior:
+    options = {"sparsity": sparsity, "rank": rank, "prior": prior}
+    if len(given := [name for name, value in options.items() if value is not None]) > 1:
+        raise ValueError(f"{given[0]} and {given[1]} cannot both be given; choose one.")
+    if sparsity is not None:
+        return priors.sparse(sparsity)
+    if rank is not None:
+        if shape is None:
+            raise ValueError("rank needs shape=(rows, columns), or A of shape (n, n1, n2).")
+        return priors.low_rank(shape, rank)
+    if not isinstance(prior, priors.Prior | None):
+        raise TypeError(
+            f"prior must come from jorka.priors, with the call, as in priors.flat(); got "
+            f"{prior!r}. Wrap a function with priors.denoiser."
+        )
+    return Default() if prior is None else prior
+
+
+def _noise_levels(system: System, noise_std: Any) -> Any:
+    if noise_std is None:
+        return None
+    levels = checks.numbers_where("noise_std", noise_std, lambda v: v >= 0, "at least 0")
+    if np.shape(levels) not in ((), (rows := system.A.shape[0] // system._channels,)):
+        raise ValueError(
+            f"noise_std must be a scalar or one level for each of the {rows} measurements, got "
+            f"shape {np.shape(levels)}."
+        )
+    return levels

@@ -1,0 +1,206 @@
+"""A signal from one-bit samples of squared magnitudes."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jorka._factors import Belief, Findings, Gaussian
+from jorka._inference.fixed_point import iterate
+from jorka._inference.stopping import StoppingRule
+from jorka._inputs import checks
+from jorka._inputs.arrays import data_with_gaps
+from jorka._jax import as_python, fixed_noise, is_traced, jit_on_any_mesh, numpy_or_jit, run_if
+from jorka._likelihoods.magnitudes import Magnitudes
+from jorka._numerics import SIGNIFICANT, average, dot, is_complex, norm, root, totals, unit
+from jorka._recover.diagnosis import contradicts_noise
+from jorka._recover.estimate import Estimate, estimate_of
+from jorka._recover.fit import algorithm_of, signal_of
+from jorka._recover.frame import frame_in
+from jorka._recover.likelihood import has_comparator_noise, law_of
+from jorka._recover.model import Model, is_affordable
+from jorka._recover.recover import model_of, options_among
+from jorka._recover.spectral_start import rough_intensities, spectral_start
+from jorka._recover.units import unit_rows
+from jorka._status import Status, status_of, warn_of
+from jorka._systems.build import intervals, one_bit
+from jorka._systems.system import System
+from jorka.operators import identity
+from jorka.operators._real_part import RealPart
+from jorka.priors import Prior
+
+# With more of the signal's energy uncertain, so are its phases, and no normal error bar holds.
+_MOST_UNCERTAIN = 0.2
+# The share of the signal's energy that a start is first taken to explain.
+_FIRST_TRUST = 0.4
+# A fit with under this much more noise, in mean intensities, explains the bits about as well.
+_RIVAL_NOISE = 0.15
+# In mean intensities.
+_BLOW_UP = 1e3
+_CAUSES = {
+    Status.UNBOUNDED: (
+        "the bits leave over a fifth of the signal's energy uncertain, or fit another signal as "
+        "well. Add measurements, use thresholds that cover the intensities, or give a prior."
+    ),
+    Status.INFEASIBLE: "the bits contradict the stated noise. Leave noise_std and noise unset.",
+    Status.MAX_STEPS: (
+        "the iteration did not settle. There may be too few bits for the signal, or outliers "
+        "(try robust=True); max_steps allows more iterations."
+    ),
+    Status.DIVERGED: "the iteration blew up. There may be too few bits for the signal.",
+}
+
+
+def phase_retrieval(
+    A: Any,
+    signs: Any,
+    thresholds: Any,
+    *,
+    prior: Prior | None = None,
+    sparsity: int | str | None = None,
+    shape: tuple[int, ...] | None = None,
+    noise_std: Any = None,
+    robust: bool = False,
+    key: Array | None = None,
+    noise: str = "auto",
+    method: str = "auto",
+    max_steps: int = 200,
+    tol: Any = 0.03,
+    layout: str | None = None,
+    real_signal: bool = False,
+) -> Estimate:
+    """The posterior mean of ``x``, up to a phase, from the signs of ``abs(A x)**2 - thresholds``.
+
+    Each argument is as in :func:`recover`. The signs are real, the noise is that on the
+    intensities, and the signal is complex if ``A`` is. ``method`` is ``"exact"`` or
+    ``"matrix_free"``, to override the choice.
+
+    It runs from a spectral start and from an arbitrary one, and keeps the fit that predicts the
+    bits better. If the other is as good and lies elsewhere, the status is ``UNBOUNDED``.
+
+    >>> import jorka
+    >>> A = jax.random.normal(jax.random.key(0), (200, 2))
+    >>> thresholds = jax.random.uniform(jax.random.key(1), (20, 200), maxval=20.0)
+    >>> signs = (A @ jnp.array([1.0, -2.0])) ** 2 >= thresholds
+    >>> abs(phase_retrieval(A, signs, thresholds).x).round(1)
+    Array([1., 2.], dtype=float32)
+    """
+    if key is not None:
+        checks.prng_key(key)
+    if isinstance(A, RealPart):
+        raise TypeError("A cannot be a real part; pass np.hstack([A.real, -A.imag]).")
+    if is_complex(data_with_gaps("signs", signs)[0].dtype):
+        raise TypeError("signs must be real: those of abs(A x)**2 - thresholds.")
+    # Two systems: A with no bounds, and the bits as those of the intensities themselves.
+    sensing = intervals(A, -jnp.inf, jnp.inf, real_signal=real_signal)
+    direct = identity(sensing.A.shape[0] // sensing._channels, dtype=sensing.A.dtype)
+    bits = one_bit(direct, signs, thresholds, layout=layout)
+    sensing = sensing.replace(ditherless=None)
+    checks.one_of("method", method, ("auto", "exact", "matrix_free"))
+    model = model_of(sensing, options_among(locals()))
+    crossed = as_python(_is_per_bit(bits, model))
+    if is_traced(crossed):
+        estimate = _in_trace(sensing, bits, model, crossed)
+    else:
+        estimate = _retrieve(sensing, bits, model, True, crossed)
+    warn_of("phase_retrieval", estimate.status, _CAUSES)
+    return estimate
+
+
+_is_per_bit = numpy_or_jit(keep=8)(has_comparator_noise)
+
+
+@jit_on_any_mesh(keep=8)
+def _in_trace(sensing: System, bits: System, model: Model, crossed: Array) -> Estimate:
+    shared = _retrieve(sensing, bits, model, ~crossed, False)
+    return run_if(crossed, lambda: _retrieve(sensing, bits, model, crossed, True), shared)
+
+
+class _Run(NamedTuple):
+    # Of each bit, as the others predict it.
+    log_chance: Array
+    estimate: Estimate
+
+
+@jit_on_any_mesh(4, keep=32)
+def _retrieve(sensing: System, bits: System, model: Model, wanted: Any, per_bit: bool) -> Estimate:
+    method = "exact" if is_affordable(sensing.A) else "matrix_free"
+    method = method if model.method == "auto" else model.method
+    # In this frame, each part of A x is of order 1.
+    parts, intensities = sensing._channels, rough_intensities(bits.lower, bits.upper)
+    square = jnp.where((square := average(intensities) / parts) > 0, square, 1)
+    A, nothing = unit_rows(sensing), jnp.zeros_like(sensing.lower)
+    frame = frame_in(sensing, model, method, A, root(square), nothing[0], nothing)
+    of_bits = frame.replace(
+        setting=frame.setting.replace(A=unit_rows(bits)), measurement=square, known=0 * intensities
+    )
+    inner, intensities = law_of(bits, model, of_bits, per_bit, False), intensities / square
+    magnitudes = Magnitudes.around(inner, intensities, frame.known, parts)
+    rule = StoppingRule(frame.setting.number(model.tol), None, 0)
+    valid = model.is_valid(sensing) & bits.valid
+    has_scale = ((bits.upper < jnp.inf) & (bits.upper > 0)).any() & (bits.lower > 0).any()
+    B, budget = frame.operators[0], jnp.where(wanted & valid & has_scale, model.max_steps, 0)
+
+    def run(direction: Array) -> _Run:
+        size = root(_FIRST_TRUST * len(B.squares) / totals(B.matvec(direction) ** 2)[0])
+        first = Gaussian(size * direction, jnp.full_like(direction, 1 - _FIRST_TRUST))
+        started = frame.replace(terms=frame.terms.replace(start=first)).started(
+            first.mean, first.variance[0]
+        )
+        state = iterate(algorithm_of(started, model.prior, magnitudes, rule, method), budget)
+        (signal, _), likelihood, rows = (
+            signal_of(state, frame.coordinates),
+            state.row_factors[0],
+            state.rows[0],
+        )
+        prior = model.prior._learned(
+            (state.prior, *state.row_factors[1:]), state.unknowns, frame.setting
+        )
+        findings = Findings(signal, rows, state.unknowns, jnp.bool_(method == "exact"))
+        signal = signal._replace(variance=(prior or model.prior)._variance(findings, frame.setting))
+        uncertain, energy = totals(signal.variance, signal.mean**2 + signal.variance)
+        contradicted = (bits.lower > bits.upper).any() & (not per_bit and not model.robust)
+        if model.noise_std is not None:
+            squares = likelihood.squares(rows.cavity)
+            belief = Belief(squares, likelihood.inner.tilt(squares)[0])
+            contradicted |= contradicts_noise(belief, likelihood.noise().variance)
+        finite = jnp.isfinite(energy) & (average(rows.cavity.mean**2) < _BLOW_UP)
+        cases = {
+            Status.INVALID_INPUT: ~valid,
+            Status.UNBOUNDED: ~has_scale | (uncertain > _MOST_UNCERTAIN * energy),
+            Status.DIVERGED: ~finite,
+            Status.INFEASIBLE: contradicted,
+            Status.MAX_STEPS: ~(state.progress.change <= 1),
+        }
+        units, usable = (frame.setting.unit, square), valid & has_scale & finite
+        estimate = estimate_of(signal, likelihood.noise(), units, sensing, model, per_bit, usable)
+        log_chance = likelihood.log_evidence(rows.cavity)
+        log_chance = jnp.where(finite & ~jnp.isnan(log_chance), log_chance, -jnp.inf)
+        return _Run(
+            log_chance, estimate._replace(status=status_of(cases), steps=state.progress.steps)
+        )
+
+    arbitrary = unit(fixed_noise(frame.terms.start.mean.shape, B.dtype))
+    starts = jnp.stack([spectral_start(B, intensities, arbitrary), arbitrary])
+    return _better_of(lax.map(run, starts), parts * square)
+
+
+def _better_of(runs: _Run, mean_intensity: Array) -> Estimate:
+    settled = runs.estimate.status == Status.CONVERGED.value
+    # Two fits of one signal differ in their chances by about the root of the unknowns.
+    tie = SIGNIFICANT * runs.estimate.x[0].size ** 0.5
+    lead = runs.log_chance[1] - runs.log_chance[0]
+    is_tied = jnp.abs(lead) < tie
+    choice = jnp.where(is_tied & (settled[0] != settled[1]), settled[1], lead > 0).astype(jnp.int32)
+    best = jax.tree.map(lambda part: part[choice], runs.estimate)
+    rival = jax.tree.map(lambda part: part[1 - choice], runs.estimate)
+    x, other = best.x.ravel(), rival.x.ravel()
+    apart = jnp.abs(other * jnp.sign(dot(unit(other).conj(), unit(x))) - x)
+    is_sure = (rival.status == Status.CONVERGED.value) | (rival.status == Status.MAX_STEPS.value)
+    fits = jnp.all(rival.noise_std < 1.2 * best.noise_std + _RIVAL_NOISE * mean_intensity)
+    is_ambiguous = (is_tied | (is_sure & fits)) & (norm(apart) > SIGNIFICANT * norm(best.std))
+    return best._replace(
+        status=jnp.where(is_ambiguous, Status.UNBOUNDED.value, best.status),
+        std=jnp.where(is_ambiguous, jnp.hypot(best.std, apart.reshape(best.std.shape)), best.std),
+    )

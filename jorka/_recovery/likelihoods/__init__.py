@@ -1,1 +1,0 @@
-"""What the bits say about each measurement, under each kind of noise."""
