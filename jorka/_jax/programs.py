@@ -20,7 +20,9 @@ _FOLDED_ENTRIES = 2**12
 _JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
 
 
-def jit_on_any_mesh(*static_argnums: int, keep: int | None = None) -> Callable[[F], F]:
+def jit_on_any_mesh(
+    *static_argnums: int, keep: int | None = None, quick: bool = True
+) -> Callable[[F], F]:
     """``jax.jit`` for a function of positional arguments, under automatic sharding.
 
     Explicit mesh axes, the default of ``jax.make_mesh``, refuse a product over a sharded axis.
@@ -28,12 +30,14 @@ def jit_on_any_mesh(*static_argnums: int, keep: int | None = None) -> Callable[[
 
     ``keep`` limits the programs kept for different tree structures. Each holds hundreds of memory
     maps, so a loop over users' new functions would otherwise end the process.
+
+    ``quick`` compiles a little sooner. Passes that gather from long arrays then take twice as long.
     """
 
     def decorate(function: F) -> Any:
         def jitted(structure: Any, is_outermost: bool) -> Any:
             placed = functools.wraps(function)(functools.partial(_placed, function, static_argnums))
-            options = _quick_compiling() if is_outermost else None
+            options = _quick_compiling() if is_outermost and quick else None
             return jax.jit(placed, static_argnums=static_argnums, compiler_options=options)
 
         recent = functools.lru_cache(keep)(jitted)

@@ -10,11 +10,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jorka._jax.backend import is_cpu
 from jorka._jax.control import repeat_while
+from jorka._jax.host import with_numpy
 from jorka._numerics.arithmetic import dot, reciprocal
 
 
@@ -22,13 +24,26 @@ def _in_turn(function: Callable[[Array], Any], matrix: Array) -> Any:
     return (jax.custom_batching.sequential_vmap(function) if is_cpu() else function)(matrix)
 
 
+def _inverse_factor_in_numpy(matrix: Any) -> Any:
+    identity, margin = np.eye(len(matrix), dtype=matrix.dtype), np.finfo(matrix.dtype).eps
+    while margin < 1:
+        try:
+            return np.linalg.inv(np.linalg.cholesky(matrix * (1 + margin * identity)))
+        except np.linalg.LinAlgError:
+            margin *= 8
+    return np.full_like(matrix, np.nan)
+
+
 @jax.custom_jvp
-def inverse_factor(matrix: Array) -> Array:
+def _smooth_inverse_factor(matrix: Array) -> Array:
     """The inverse of Cholesky's lower factor.
 
     The diagonal gets the least margin with which rounding leaves the matrix positive definite.
     """
     return _in_turn(_inverse_factor, matrix)
+
+
+inverse_factor = with_numpy(_inverse_factor_in_numpy)(_smooth_inverse_factor)
 
 
 def _inverse_factor(matrix: Array) -> Array:
@@ -45,7 +60,7 @@ def _inverse_factor(matrix: Array) -> Array:
     return solve_triangular(factor, identity, lower=True)
 
 
-@inverse_factor.defjvp
+@_smooth_inverse_factor.defjvp
 def _inverse_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse = inverse_factor(*primals)
     whitened = dot(dot(inverse, tangents[0]), inverse.T)

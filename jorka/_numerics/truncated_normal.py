@@ -64,6 +64,19 @@ def truncated_normal(lower: Array, upper: Array, width: Array | None = None) -> 
     )
 
 
+def half_open_normal(lower: Array, upper: Array) -> Truncated:
+    """As :func:`truncated_normal` where one end is infinite, for a third of the work."""
+    near = xp.maximum(xp.maximum(lower, -upper), -_FAR)
+    ratio, log_density, in_tail = _mills_ratio(abs(near)), _LOG_PEAK - 0.5 * near**2, near > 0
+    density = xp.exp(xp.where(in_tail, 0, log_density))
+    mass = xp.where(in_tail, ratio, 1 - density * ratio)
+    mean = density / mass
+    # Far in the tail the difference cancels, and the density is nearly exponential.
+    shrinkage = xp.where(near > 20, 1 - 1 / xp.maximum(near, 1) ** 2, mean * (mean - near))
+    log_mass = xp.where(in_tail, log_density, 0) + xp.log(mass)
+    return Truncated(log_mass, xp.where(upper < -lower, -mean, mean), 1 - shrinkage, shrinkage)
+
+
 def _mills_ratio(x: Array) -> Array:
     """The tail mass beyond ``x >= 0``, over the density at ``x``.
 

@@ -9,6 +9,7 @@ from jax import Array
 from jorka._inputs.arrays import as_array
 from jorka._jax.control import run_if
 from jorka._jax.display import listing
+from jorka._jax.host import xp
 from jorka._jax.indexing import take
 from jorka._jax.pytree import PyTree, static
 from jorka._numerics.arithmetic import is_complex, join_parts, like, reciprocal, split_parts, unit
@@ -24,7 +25,7 @@ def shortfall(values: Array, lower: Array, upper: Array) -> Array:
 
 def bit_bounds(signs: Array, thresholds: Array) -> tuple[Array, Array]:
     """The half-line that each bit allows."""
-    return jnp.where(signs > 0, thresholds, -jnp.inf), jnp.where(signs > 0, jnp.inf, thresholds)
+    return xp.where(signs > 0, thresholds, -np.inf), xp.where(signs > 0, np.inf, thresholds)
 
 
 class System(PyTree):
