@@ -2,12 +2,14 @@
 
 from typing import Any
 
-import jax.numpy as jnp
+import jax
+import numpy as np
 from jax import Array
 
-from jorka._inputs.arrays import with_gaps
-from jorka._jax.host import as_python
-from jorka._jax.programs import jit_on_any_mesh
+from jorka._inputs.arrays import data_with_gaps
+from jorka._jax.control import run_if
+from jorka._jax.host import as_python, xp
+from jorka._jax.programs import numpy_or_jit
 from jorka._jax.pytree import PyTree, static
 from jorka._numerics.arithmetic import is_complex, real_dtype, reciprocal, root
 from jorka._sampling import Bits
@@ -30,8 +32,8 @@ class Capture(PyTree):
 
 def read_capture(signs: Any, thresholds: Any, *, time_is_last: bool) -> Capture:
     """From ``(T, p)`` signs; or from ``(T,)`` or ``(m, T)`` ones."""
-    signs, lost_signs = with_gaps("signs", signs)
-    thresholds, lost_thresholds = with_gaps("thresholds", thresholds)
+    signs, lost_signs = data_with_gaps("signs", signs)
+    thresholds, lost_thresholds = data_with_gaps("thresholds", thresholds)
     if signs.size == 0 or signs.ndim not in ((1, 2) if time_is_last else (2,)):
         wanted = "(T,) or (m, T)" if time_is_last else "(T, p), one channel a column"
         raise ValueError(
@@ -56,41 +58,40 @@ def read_capture(signs: Any, thresholds: Any, *, time_is_last: bool) -> Capture:
     return capture
 
 
-@jit_on_any_mesh(1)
+@numpy_or_jit(1)
 def _prepared(given: Any, transposed: bool) -> tuple[Capture, Array, Array, Array]:
-    signs, thresholds, *gaps = (
-        None if part is None else jnp.atleast_2d(part).T if transposed else jnp.atleast_2d(part)
-        for part in given
-    )
-    assert signs is not None and thresholds is not None
+    given = jax.tree.map(xp.atleast_2d, given)
+    signs, thresholds, *gaps = jax.tree.map(xp.transpose, given) if transposed else given
     parts = 1 + is_complex(signs.dtype)
-    shape, dtype = signs.shape, real_dtype(thresholds.dtype)
+    shape, is_boolean, dtype = signs.shape, signs.dtype == bool, real_dtype(thresholds.dtype)
     signs, thresholds = real_bits(signs, thresholds, dtype)
     for gap in gaps:
         if gap is not None:
-            lost = jnp.tile(jnp.broadcast_to(gap, shape), (1, parts))
-            signs, thresholds = jnp.where(lost, 1, signs), jnp.where(lost, -jnp.inf, thresholds)
-    signs, thresholds = signs.T, thresholds.T
-    fault = fault_in(signs, thresholds)
+            lost = xp.tile(xp.broadcast_to(gap, shape), (1, parts))
+            signs, thresholds = xp.where(lost, 1, signs), xp.where(lost, -np.inf, thresholds)
+    # Ravelled, so that NumPy lays each channel out in a row.
+    signs, thresholds = (part.T.ravel().reshape(part.shape[::-1]) for part in (signs, thresholds))
+    present = xp.isfinite(thresholds)
+    may_be_faulty = ~present.all() | (not is_boolean)
+    fault = run_if(may_be_faulty, lambda: fault_in(signs, thresholds), xp.zeros((), np.int32))
 
-    present = jnp.isfinite(thresholds)
-    highest = thresholds.max(1, keepdims=True, where=present, initial=-jnp.inf)
+    highest = thresholds.max(1, keepdims=True, where=present, initial=-np.inf)
     is_constant = ((thresholds == highest) | ~present).all()
-    units, varies = spread_of(thresholds)
+    units, varies = dither_of(thresholds)
     scaled, levels = (
-        jnp.where(jnp.isfinite(part), part * reciprocal(units)[:, None], 0)
+        xp.where(xp.isfinite(part), part * reciprocal(units)[:, None], 0)
         for part in (thresholds, highest)
     )
-    signs = jnp.where(present, jnp.where(signs > 0, 1, -1), 0).astype(jnp.int8)
+    signs = (2 * (signs > 0).astype(np.int8) - 1) * present.astype(np.int8)
     capture = Capture(Bits(signs, scaled), units, varies, fault == 0, parts)
     return capture, fault, levels, is_constant
 
 
-def spread_of(thresholds: Array) -> tuple[Array, Array]:
+def dither_of(thresholds: Array) -> tuple[Array, Array]:
     """For each row's finite entries: their root mean square, and whether they vary."""
-    present = jnp.isfinite(thresholds)
-    thresholds = jnp.where(present, thresholds, 0)
-    peak, weight = jnp.abs(thresholds).max(1), reciprocal(present.sum(1, thresholds.dtype))
+    present = xp.isfinite(thresholds)
+    thresholds = xp.where(present, thresholds, 0)
+    peak, weight = xp.abs(thresholds).max(1), reciprocal(present.sum(1, thresholds.dtype))
     scaled = thresholds * reciprocal(peak)[:, None]
     mean, square = weight * scaled.sum(1), weight * (scaled**2).sum(1)
     # With a tenth of their power varying, learning a bias about triples the size's error bar.

@@ -2,16 +2,16 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._jax.programs import jit_on_any_mesh
+from jorka._jax.host import xp
 from jorka._numerics.arithmetic import dot, reciprocal, root
 from jorka._status import result_text, warn_of
 from jorka.operators._base import refuse_huge
 from jorka.spectra._blocks import FEWEST_BLOCKS, Pairs
 from jorka.spectra._capture import Capture, read_capture
+from jorka.spectra._host import numpy_on_cpu
 from jorka.spectra._moments import CAUSES, joined_parts, moments_of, standard_errors
 
 
@@ -60,7 +60,7 @@ def covariance(signs: Any, thresholds: Any = 0.0) -> Covariance:
     return result
 
 
-@jit_on_any_mesh()
+@numpy_on_cpu()
 def _covariance(capture: Capture) -> Covariance:
     channels, parts = len(capture.units), capture.parts
     first, second = np.triu_indices(channels)
@@ -68,22 +68,22 @@ def _covariance(capture: Capture) -> Covariance:
     places: Any = np.zeros((channels, channels), np.int32)
     places[first, second] = places[second, first] = np.arange(len(first))
     places = places.reshape(parts, -1, parts, channels // parts).swapaxes(1, 2)
-    matrices = joined_parts(jnp.moveaxis(rows[:, places], 0, 2))
+    matrices = joined_parts(xp.moveaxis(rows[:, places], 0, 2))
     std = standard_errors(matrices[1:])
     return Covariance(_semidefinite(matrices[0]), std, correlation_only, status)
 
 
 def _semidefinite(matrix: Array) -> Array:
     """With the same diagonal, and with the correlations' negative eigenvalues raised."""
-    sizes = root(jnp.diag(matrix).real)
+    sizes = root(xp.diag(matrix).real)
     inverse = reciprocal(sizes).astype(matrix.dtype)
-    values, vectors = jnp.linalg.eigh(matrix * inverse[:, None] * inverse[None])
+    values, vectors = xp.linalg.eigh(matrix * inverse[:, None] * inverse[None])
     # Just clear of rounding, so that a Cholesky factor exists.
-    least = 8 * jnp.finfo(values.dtype).eps * values[-1]
-    lacking = jnp.maximum(least - values, 0).astype(matrix.dtype)
+    least = 8 * np.finfo(values.dtype).eps * values[-1]
+    lacking = xp.maximum(least - values, 0).astype(matrix.dtype)
     added = dot(vectors * lacking[None], vectors.conj().T)
     added = (added + added.conj().T) / 2
-    gains = (1 / jnp.sqrt(1 + jnp.diag(added).real)).astype(matrix.dtype)
+    gains = (1 / xp.sqrt(1 + xp.diag(added).real)).astype(matrix.dtype)
     scales = sizes.astype(matrix.dtype)
-    raised = (matrix + added * jnp.outer(scales, scales)) * jnp.outer(gains, gains)
-    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, raised)
+    raised = (matrix + added * xp.outer(scales, scales)) * xp.outer(gains, gains)
+    return xp.where(xp.eye(len(matrix), dtype=bool), matrix, raised)

@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jorka._jax.host import xp
 from jorka._numerics.arithmetic import reciprocal
 from jorka.spectra._times import Times
 
@@ -19,7 +19,7 @@ _NOTCH = 4
 class Floor(NamedTuple):
     # At each bin, over its mean; and the variance of its logarithm.
     shape: Array
-    doubt: Array
+    variance: Array
 
 
 def floor_of(residual: Array, times: Times) -> Floor:
@@ -29,16 +29,16 @@ def floor_of(residual: Array, times: Times) -> Floor:
     """
     n, power = len(residual), times.periodogram(residual)
     # Notches, where a tone was taken out, must not count for much either.
-    cepstrum = jnp.fft.rfft(jnp.log(power * reciprocal(power.mean()) + 1e-3))
+    cepstrum = xp.fft.rfft(xp.log(power * reciprocal(power.mean()) + 1e-3))
     most = min(math.isqrt(n) // 2, times.bins // 2)
-    squares = jnp.square(jnp.abs(cepstrum[1 : most + 1]) / times.bins) * n / _LOG_VARIANCE
-    strict, loose = (jnp.append(0, jnp.cumsum(squares - c)).argmax() for c in (math.log(n), 2))
+    squares = xp.square(xp.abs(cepstrum[1 : most + 1]) / times.bins) * n / _LOG_VARIANCE
+    strict, loose = (xp.append(0, xp.cumsum(squares - c)).argmax() for c in (math.log(n), 2))
     # A term left out would let noise through where the floor is then too low.
-    order = jnp.where(strict > 0, jnp.minimum(loose + 2, most), 0)
+    order = xp.where(strict > 0, xp.minimum(loose + 2, most), 0)
     kept = (np.arange(len(cepstrum)) <= order) & (np.arange(len(cepstrum)) > 0)
-    shape = jnp.exp(jnp.fft.irfft(jnp.where(kept, cepstrum, 0), times.bins))
+    shape = xp.exp(xp.fft.irfft(xp.where(kept, cepstrum, 0), times.bins))
     reach = 2 * order.astype(shape.dtype) / n
-    return Floor(shape / shape.mean() * jnp.exp(_NOTCH * reach), _LOG_VARIANCE * reach)
+    return Floor(shape / shape.mean() * xp.exp(_NOTCH * reach), _LOG_VARIANCE * reach)
 
 
 def chance_gain(times: Times, parts: int, level: Array, has_decay: Array) -> Array:
@@ -47,8 +47,8 @@ def chance_gain(times: Times, parts: int, level: Array, has_decay: Array) -> Arr
     It is Davies' bound, which counts how often the periodogram rises through a height.
     """
     crossings = 2 * math.sqrt(math.pi) * parts * times.band * times.span * times.elapsed.std()
-    gain, power = -jnp.log(level), jnp.where(has_decay, 1, 0.5).astype(level.dtype)
+    gain, power = -xp.log(level), xp.where(has_decay, 1, 0.5).astype(level.dtype)
     for _ in range(4):
-        gain = jnp.log((1 + crossings * gain**power) / -jnp.log1p(-level))
-        gain = jnp.maximum(gain, 0.5)
+        gain = xp.log((1 + crossings * gain**power) / -xp.log1p(-level))
+        gain = xp.maximum(gain, 0.5)
     return gain

@@ -2,14 +2,16 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from jorka._jax.host import xp
 from jorka._numerics.arithmetic import norms, reciprocal
 from jorka._numerics.significance import SIGNIFICANT
 from jorka._status import Status, status_of
 from jorka.spectra._blocks import Pairs, blocks_of
 from jorka.spectra._capture import Capture
+from jorka.spectra._host import as_complex
 from jorka.spectra._margins import SETTLED, fit_margins
 from jorka.spectra._pairs import fit_angles
 
@@ -40,16 +42,16 @@ def moments_of(capture: Capture, pairs: Pairs) -> Moments:
     # A size is free unless the thresholds have a significant effect on the signs.
     has_size = (gains > 0) & (SIGNIFICANT * standard_errors(log_sizes) < 1) & margins.has_both_signs
     correlation_only = ~has_size.all()
-    sizes = jnp.where(correlation_only, capture.parts**-0.5, capture.units * reciprocal(gains))
-    log_sizes = jnp.where(correlation_only, 0, log_sizes)
+    sizes = xp.where(correlation_only, capture.parts**-0.5, capture.units * reciprocal(gains))
+    log_sizes = xp.where(correlation_only, 0, log_sizes)
 
     is_trivial = (first == second) & (lag == 0)
     known = margins.has_both_signs[first] & margins.has_both_signs[second]
     known = (known & (angles.information > 0)) | is_trivial
-    correlations = jnp.where(is_trivial, 1, jnp.where(known, jnp.sin(angles.values), 0))
-    deviations = jnp.where(is_trivial, 0, jnp.cos(angles.values))[None] * angles.deviations
+    correlations = xp.where(is_trivial, 1, xp.where(known, xp.sin(angles.values), 0))
+    deviations = xp.where(is_trivial, 0, xp.cos(angles.values))[None] * angles.deviations
     deviations += correlations[None] * (log_sizes[:, first] + log_sizes[:, second])
-    rows = jnp.concatenate([correlations[None], jnp.where(known[None], deviations, jnp.nan)])
+    rows = xp.concatenate([correlations[None], xp.where(known[None], deviations, np.nan)])
     rows *= (sizes[first] * sizes[second])[None]
     status = status_of(
         {
@@ -57,13 +59,13 @@ def moments_of(capture: Capture, pairs: Pairs) -> Moments:
             Status.UNBOUNDED: ~(
                 known.all() & (margins.has_both_signs & (has_size | ~dithered)).all()
             ),
-            Status.DIVERGED: ~jnp.isfinite(rows[0]).all(),
-            Status.MAX_STEPS: ~(jnp.maximum(margins.move, angles.move) <= SETTLED),
+            Status.DIVERGED: ~xp.isfinite(rows[0]).all(),
+            Status.MAX_STEPS: ~(xp.maximum(margins.move, angles.move) <= SETTLED),
         }
     )
-    nothing = jnp.full_like(rows, jnp.nan).at[0].set(0)
-    usable = capture.valid & jnp.isfinite(rows[0]).all()
-    return Moments(jnp.where(usable, rows, nothing), correlation_only, status)
+    nothing = xp.concatenate([xp.zeros_like(rows[:1]), xp.full_like(rows[1:], np.nan)])
+    usable = capture.valid & xp.isfinite(rows[0]).all()
+    return Moments(xp.where(usable, rows, nothing), correlation_only, status)
 
 
 def standard_errors(deviations: Array) -> Array:
@@ -71,11 +73,11 @@ def standard_errors(deviations: Array) -> Array:
     blocks = len(deviations)
     errors = norms(deviations - deviations.mean(0, keepdims=True), 0)
     errors *= (blocks / max(blocks - 1, 1)) ** 0.5
-    return jnp.where(jnp.isnan(deviations).any(0) | (blocks < 2), jnp.inf, errors)
+    return xp.where(xp.isnan(deviations).any(0) | (blocks < 2), np.inf, errors)
 
 
 def joined_parts(table: Array) -> Array:
     """``E[x conj(y)]``, from the products of the parts of ``x`` and ``y`` on the first two axes."""
     if len(table) == 1:
         return table[0, 0]
-    return lax.complex(table[0, 0] + table[1, 1], table[1, 0] - table[0, 1])
+    return as_complex(table[0, 0] + table[1, 1], table[1, 0] - table[0, 1])

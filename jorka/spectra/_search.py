@@ -7,23 +7,25 @@ others' noise until it is fitted.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jorka._jax.control import repeat_while, select
+from jorka._jax.control import repeat_while, run_if
+from jorka._jax.host import uses_numpy, xp
 from jorka._jax.pytree import PyTree, static
 from jorka._numerics.arithmetic import dot, join_parts, reciprocal, totals
 from jorka._numerics.significance import chi_square_limit
 from jorka.spectra._floor import Floor, chance_gain, floor_of
+from jorka.spectra._host import either
 from jorka.spectra._sinusoids import (
     Fit,
     Model,
     Parameters,
     Record,
     covariance_of,
-    evaluated,
     fitted,
     free_in,
+    unfitted,
     unflattened,
 )
 
@@ -58,15 +60,18 @@ class Search(NamedTuple):
 
 
 def search(record: Record, goal: Goal) -> Search:
-    # One place more than is wanted shows whether a further tone is there.
-    places, no = goal.most + 1, jnp.bool_(False)
-    nothing = jnp.zeros(places, record.lower.dtype)
+    # One place more than is wanted shows whether a further tone is there. NumPy adds its places
+    # as it needs them.
+    places = 1 if uses_numpy() else goal.most + 1
+    no, zero, nothing = (
+        xp.asarray(False),
+        xp.int32(0),
+        xp.zeros(places, record.lower.dtype),
+    )
     values = Parameters(1 + nothing[0], nothing[0], nothing, nothing, nothing, nothing)
-    model = Model(values, jnp.zeros(places, jnp.int32), nothing > 0, no, no)
-    shapes = jax.eval_shape(evaluated, model, record)
-    blank = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
-    floor, zero = Floor(jnp.ones(record.times.bins, nothing.dtype), nothing[0]), jnp.int32(0)
-    start = Search(blank._replace(model=model), floor, ~no, zero, no, no, zero, model, ~no)
+    model = Model(values, xp.zeros(places, np.int32), nothing > 0, no, no)
+    floor = Floor(xp.ones(record.times.bins, nothing.dtype), nothing[0])
+    start = Search(unfitted(model, record), floor, ~no, zero, no, no, zero, model, ~no)
 
     def running(last: Search) -> Array:
         prunes = (last.misses < _MISSES) & last.fit.model.used.any()
@@ -78,29 +83,31 @@ def search(record: Record, goal: Goal) -> Search:
 def _move(last: Search, record: Record, goal: Goal) -> Search:
     count, switches = last.fit.model.used.sum(), last.will_switch
     adds, removes = ~switches & last.growing, ~switches & ~last.growing
-    larger, new_bin = _with_best(last, record)
-    smaller, old_bin = _without_weakest(last, record)
-    trial = fitted(select(switches, last.switched, select(adds, larger, smaller)), record, last.fit)
+    changed = run_if(
+        removes, lambda: _without_weakest(last, record), (last.switched, last.fit.model.bins[0])
+    )
+    model, changed_bin = run_if(adds, lambda: _with_best(last, record), changed)
+    trial = fitted(model, record)
     floor = _floor_under(trial, record, goal)
 
     # The floor is that under the fit with the tone, which has not mistaken it for noise.
-    shape, doubt = select(adds, floor, last.floor)
-    gain = jnp.where(adds, 1, -1) * totals(trial.logs - last.fit.logs)[0]
+    shape, variance = either(adds, floor, last.floor)
+    (change,) = totals(trial.logs - last.fit.logs)
     needed = chance_gain(record.times, record.parts, goal.level, trial.model.has_decays)
-    needed *= shape[jnp.where(adds, new_bin, old_bin)] * (1 + needed * doubt / 2)
-    matters = gain > needed
-    kept = removes & jnp.where(count > goal.most, False, matters | (count <= goal.fewest))
-    failed = jnp.where(adds, ~matters & (count >= goal.fewest), kept)
-    misses = jnp.where(switches, last.misses, jnp.where(failed, last.misses + 1, 0))
+    needed *= shape[changed_bin] * (1 + needed * variance / 2)
+    matters = xp.where(adds, change, -change) > needed
+    kept = removes & xp.where(count > goal.most, False, matters | (count <= goal.fewest))
+    failed = xp.where(adds, ~matters & (count >= goal.fewest), kept)
+    misses = xp.where(switches, last.misses, xp.where(failed, last.misses + 1, 0))
     turns = adds & ((misses >= _MISSES) | (count >= goal.most))
-    fit, floor = select(kept, (last.fit, last.floor), (trial, floor))
+    fit, floor = either(kept, (last.fit, last.floor), (trial, floor))
     switched, is_new = _switched(fit, floor, record, goal)
-    made = last.switches + switches.astype(jnp.int32)
+    made = last.switches + switches.astype(np.int32)
     return Search(
         fit,
         floor,
         last.growing & ~turns,
-        jnp.where(turns, 0, misses),
+        xp.where(turns, 0, misses),
         last.is_crowded | (removes & matters & ~kept),
         last.is_padded | (kept & ~matters),
         made,
@@ -116,60 +123,61 @@ def _residual(fit: Fit, record: Record) -> Array:
 def _floor_under(fit: Fit, record: Record, goal: Goal) -> Floor:
     floor = floor_of(_residual(fit, record), record.times)
     seen, expected = totals(fit.score**2, fit.curvature)
-    excess = jnp.where(goal.may_share_noise, jnp.maximum(seen * reciprocal(expected), 1), 1)
+    excess = xp.where(goal.may_share_noise, xp.maximum(seen * reciprocal(expected), 1), 1)
     return floor._replace(shape=excess * floor.shape)
 
 
 def _with_best(last: Search, record: Record) -> tuple[Model, Array]:
     """With a silent tone at the residual's highest peak, which decays as the others do."""
     model, times = last.fit.model, record.times
-    powers = jnp.square(jnp.abs(model.values.amplitudes))
-    decay = jnp.maximum(dot(powers, model.values.decay) * reciprocal(powers.sum()), 0)
+    powers = xp.square(xp.abs(model.values.amplitudes))
+    decay = xp.maximum(dot(powers, model.values.decay) * reciprocal(powers.sum()), 0)
     residual = _residual(last.fit, record)
-    power = times.periodogram(residual * jnp.exp(-decay * times.elapsed).astype(residual.dtype))
-    bins = jnp.arange(times.bins, dtype=jnp.int32)
-    bins = jnp.where(bins > times.bins // 2, bins - times.bins, bins)
-    sought = jnp.abs(bins).astype(power.dtype) <= times.band * times.bins
+    power = times.periodogram(residual * xp.exp(-decay * times.elapsed).astype(residual.dtype))
+    bins = xp.arange(times.bins, dtype=np.int32)
+    bins = xp.where(bins > times.bins // 2, bins - times.bins, bins)
+    sought = xp.abs(bins).astype(power.dtype) <= times.band * times.bins
     if record.parts == 1:
         # At either end a real tone is its own mirror image, and could not move away.
         sought &= (bins > 0) & (bins < times.bins // 2)
-    best = bins[jnp.where(sought, power / last.floor.shape, -1).argmax()]
-    place = model.used.argmin()
-    return model._replace(
-        values=model.values._replace(decay=model.values.decay.at[place].set(decay)),
-        bins=model.bins.at[place].set(best),
-        used=model.used.at[place].set(True),
-    ), best
+    best = bins[xp.where(sought, power / last.floor.shape, -1).argmax()]
+    if uses_numpy() and model.used.all():
+        model = jax.tree.map(lambda part: np.pad(part, (0, 1)) if part.ndim else part, model)
+    place = xp.arange(len(model.used)) == model.used.argmin()
+    values = model.values._replace(decay=xp.where(place, decay, model.values.decay))
+    bins = xp.where(place, best, model.bins)
+    return model._replace(values=values, bins=bins, used=model.used | place), best
 
 
 def _without_weakest(last: Search, record: Record) -> tuple[Model, Array]:
     """Weakest by itself; if that one had to stay, weakest once its neighbours may stand in."""
     fit, model = last.fit, last.fit.model
-    alone = unflattened(reciprocal(jnp.diag(fit.information)))
-    jointly = unflattened(jnp.diag(covariance_of(fit, free_in(model, record))))
-    doubt = select(last.misses == 0, alone, jointly)
-    noise = (doubt.real + doubt.imaginary) * last.floor.shape[model.bins]
-    strength = jnp.square(jnp.abs(model.values.amplitudes)) * reciprocal(noise)
-    place = jnp.where(model.used, strength, jnp.inf).argmin()
-    values = Parameters(*model.values[:2], *(part.at[place].set(0) for part in model.values[2:]))
-    return model._replace(values=values, used=model.used.at[place].set(False)), model.bins[place]
+    alone = unflattened(reciprocal(xp.diag(fit.information)))
+    jointly = unflattened(xp.diag(covariance_of(fit, free_in(model, record))))
+    variances = either(last.misses == 0, alone, jointly)
+    noise = (variances.real + variances.imaginary) * last.floor.shape[model.bins]
+    strength = xp.square(xp.abs(model.values.amplitudes)) * reciprocal(noise)
+    place = xp.where(model.used, strength, np.inf).argmin()
+    stays = xp.arange(len(strength)) != place
+    values = Parameters(*model.values[:2], *(xp.where(stays, part, 0) for part in model.values[2:]))
+    return model._replace(values=values, used=model.used & stays), model.bins[place]
 
 
 def _switched(fit: Fit, floor: Floor, record: Record, goal: Goal) -> tuple[Model, Array]:
     """With the offset and the decays each free only if significant; and whether that is new."""
     model = fit.model
-    free = free_in(model._replace(has_offset=goal.may_offset, has_decays=jnp.bool_(True)), record)
+    free = free_in(model._replace(has_offset=goal.may_offset, has_decays=xp.asarray(True)), record)
     covariance = covariance_of(fit, free)
-    move, variances = unflattened(dot(covariance, fit.gradient)), unflattened(jnp.diag(covariance))
+    move, variances = unflattened(dot(covariance, fit.gradient)), unflattened(xp.diag(covariance))
     offset, decays = model.values.offset + move.offset, model.values.decay + move.decay
     of_offset = offset**2 * reciprocal(variances.offset * floor.shape[0])
     of_decays = (decays**2 * reciprocal(variances.decay * floor.shape[model.bins])).sum()
-    count = jnp.maximum(model.used.sum(dtype=offset.dtype), 1)
-    has_offset = of_offset > chi_square_limit(jnp.ones_like(count))
+    count = xp.maximum(model.used.sum(dtype=offset.dtype), 1)
+    has_offset = of_offset > chi_square_limit(xp.ones_like(count))
     has_decays = of_decays > count * chi_square_limit(count)
     values = model.values._replace(
-        offset=jnp.where(has_offset, model.values.offset, 0),
-        decay=jnp.where(has_decays, model.values.decay, 0),
+        offset=xp.where(has_offset, model.values.offset, 0),
+        decay=xp.where(has_decays, model.values.decay, 0),
     )
     is_new = (has_offset != model.has_offset) | (has_decays != model.has_decays)
     return model._replace(values=values, has_offset=has_offset, has_decays=has_decays), is_new

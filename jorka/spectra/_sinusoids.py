@@ -4,25 +4,27 @@ Amplitudes are in units of the noise, where the likelihood is concave in them an
 the thresholds. So one form serves bits with and without dither.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+from jax import Array
 
-from jorka._jax.control import repeat_while, select
+from jorka._jax.control import repeat_while
+from jorka._jax.host import xp
 from jorka._jax.pytree import PyTree, static
-from jorka._numerics.arithmetic import dot, row_sums, split_parts, totals
+from jorka._numerics.arithmetic import dot, row_squares, split_parts, totals
 from jorka._numerics.lapack import inverse_factor
-from jorka._numerics.truncated_normal import truncated_normal
+from jorka._numerics.truncated_normal import half_open_normal, truncated_normal
+from jorka.spectra._host import as_complex, either, long_dot
 from jorka.spectra._times import Times
 
 _MOST_STEPS = 60
 # In units of log likelihood: a step of a tenth of a standard error.
 _SETTLED = 0.005
+# A cell has no mass to speak of further than this from its mean.
+_REACH = 6
 
 
 class Record(PyTree):
@@ -33,6 +35,8 @@ class Record(PyTree):
     times: Times
     is_dithered: Array
     parts: int = static()
+    # Whether every cell is known to be open on one side, which is less work.
+    is_half_open: bool = static()
 
 
 class Parameters(NamedTuple):
@@ -49,7 +53,7 @@ class Parameters(NamedTuple):
 
     @property
     def amplitudes(self) -> Array:
-        return lax.complex(self.real, self.imaginary)
+        return as_complex(self.real, self.imaginary)
 
 
 class Model(NamedTuple):
@@ -76,52 +80,63 @@ class Fit(NamedTuple):
 
 def envelopes(decays: Array, times: Times) -> Array:
     """Each has a mean square of 1, so that the prior favours no decay."""
-    logs = -decays[:, None] * times.elapsed[None] + jnp.minimum(decays, 0)[:, None]
-    return jnp.exp(logs) * lax.rsqrt(row_sums(jnp.exp(2 * logs)) / logs.shape[1])[:, None]
+    logs = -decays[:, None] * times.elapsed[None] + xp.minimum(decays, 0)[:, None]
+    sizes = xp.exp(logs)
+    return sizes * (row_squares(sizes) / logs.shape[1])[:, None] ** -0.5
 
 
 def free_in(model: Model, record: Record) -> Array:
     """Which of the flattened parameters are fitted."""
     used = model.used
     flags = record.is_dithered, model.has_offset, used, used, used, used & model.has_decays
-    return ravel_pytree(flags)[0]
+    return flattened(flags)
 
 
 def covariance_of(fit: Fit, free: Array) -> Array:
     """That of the ``free`` parameters, if the others are known."""
     both = free[:, None] & free[None]
-    scale = lax.rsqrt(jnp.where(free, jnp.diag(fit.information), 1))
-    scales = jnp.outer(scale, scale)
+    scale = xp.where(free, xp.diag(fit.information), 1) ** -0.5
+    scales = xp.outer(scale, scale)
     root = inverse_factor(
-        jnp.where(both, fit.information * scales, jnp.diag((~free).astype(scale.dtype)))
+        xp.where(both, fit.information * scales, xp.diag((~free).astype(scale.dtype)))
     )
-    return jnp.where(both, dot(root.T, root) * scales, 0)
+    return xp.where(both, dot(root.T, root) * scales, 0)
+
+
+def flattened(parts: tuple[Any, ...]) -> Array:
+    return xp.concatenate([part.ravel() for part in parts])
 
 
 def unflattened(flat: Array) -> Parameters:
     return Parameters(flat[0], flat[1], *flat[2:].reshape(4, -1))
 
 
-def fitted(model: Model, record: Record, like: Fit) -> Fit:
+def unfitted(model: Model, record: Record) -> Fit:
+    """A placeholder, for a loop to start from."""
+    each, flat = xp.zeros_like(record.lower[0]), xp.zeros_like(flattened(model.values))
+    return Fit(model, each, each, each, each, flat, xp.diag(flat), flat[0], xp.asarray(False))
+
+
+def fitted(model: Model, record: Record) -> Fit:
     """The maximum nearest ``model``, by Gauss-Newton steps that shorten until they gain."""
     free = free_in(model, record)
 
     def step(search: tuple[Fit, Array, Array, Array]) -> tuple[Fit, Array, Array, Array]:
         fit, direction, length, steps = search
         # The gain must stay positive, for an open cell to stay open on the same side.
-        taken = length / jnp.maximum(-length * direction[0] / (0.75 * fit.model.values.gain), 1)
-        values = unflattened(ravel_pytree(fit.model.values)[0] + taken * direction)
+        taken = length / xp.maximum(-length * direction[0] / (0.75 * fit.model.values.gain), 1)
+        values = unflattened(flattened(fit.model.values) + taken * direction)
         trial = evaluated(model._replace(values=values), record)
         gain = totals(trial.logs - fit.logs)[0] + trial.log_prior - fit.log_prior
         accepted = (gain > 0) | (steps == 0)
-        fit = select(accepted, trial, fit)
+        fit = either(accepted, trial, fit)
         direction = dot(covariance_of(fit, free), fit.gradient)
-        length = jnp.where(accepted, jnp.minimum(2 * length, 1), taken / 4)
+        length = xp.where(accepted, xp.minimum(2 * length, 1), taken / 4)
         settled = length * dot(direction, fit.gradient) < 2 * _SETTLED
         return fit._replace(settled=settled), direction, length, steps + 1
 
-    start = like._replace(model=model, settled=jnp.bool_(False))
-    search = start, jnp.zeros_like(like.gradient), jnp.ones_like(like.log_prior), jnp.int32(0)
+    start = unfitted(model, record)
+    search = start, start.gradient, 1 + start.log_prior, xp.int32(0)
     return repeat_while(lambda s: ~s[0].settled & (s[3] < _MOST_STEPS), step, search)[0]
 
 
@@ -131,37 +146,46 @@ def evaluated(model: Model, record: Record) -> Fit:
         2 * math.pi * (record.times.cycles(model.bins) + values.drift[:, None] * (elapsed - 0.5))
     )
     sizes = envelopes(values.decay, record.times)
-    each = lax.complex(sizes * jnp.cos(phase), sizes * jnp.sin(phase))
+    each = as_complex(sizes * xp.cos(phase), sizes * xp.sin(phase))
     tones = values.amplitudes[:, None] * each
-    fading = row_sums(sizes**2 * elapsed)[:, None] / elapsed.size - elapsed
+    fading = long_dot(sizes**2, elapsed.T) / elapsed.size - elapsed
     turning, fading = (part.astype(each.dtype) for part in (2 * math.pi * (elapsed - 0.5), fading))
-    slopes = jnp.concatenate([each, 1j * each, 1j * turning * tones, fading * tones])
-    slopes = split_parts(slopes) if record.parts == 2 else slopes.real
-    linear = jnp.concatenate([values.real, values.imaginary])
-    signal = dot(linear, slopes[: len(linear)]) + values.offset
-    slopes = jnp.concatenate([jnp.ones_like(slopes[:1]), slopes])
-
-    def of_gain(gain: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        lower, upper = (gain * end - signal[None] for end in (record.lower, record.upper))
-        cut = truncated_normal(lower, upper, gain * (record.upper - record.lower))
-        in_gain = (cut.shrinkage - cut.mean * (cut.mean + signal[None])) / gain
-        return (cut.mean.sum(0), in_gain.sum()), (cut.log_mass.sum(0), cut.shrinkage.sum(0))
-
-    (score, in_gain), (mixed, bend), (logs, curvature) = jax.jvp(
-        of_gain, (values.gain,), (jnp.ones_like(values.gain),), has_aux=True
-    )
-    coupled = -dot(slopes, mixed)
-    information = jnp.block(
-        [
-            [-bend.reshape(1, 1), coupled[None]],
-            [coupled[:, None], dot(slopes * curvature[None], slopes.T)],
-        ]
-    )
+    rows = [xp.ones_like(each[:1]), each, 1j * each, 1j * turning * tones, fading * tones]
+    observed = split_parts if record.parts == 2 else xp.real
+    slopes = xp.concatenate([observed(part) for part in rows])
+    signal = observed(tones.sum(0)) + values.offset
+    logs, score, curvature, in_gain, mixed, bend = _of_cells(record, values.gain, signal)
+    in_gain, bend = totals(in_gain, bend)
+    # One product gives the gradient, the terms shared with the gain, and the rest.
+    sums = long_dot(slopes, xp.concatenate([score[None], -mixed[None], slopes * curvature[None]]).T)
+    information = xp.concatenate([xp.append(-bend, sums[:, 1])[None], sums[:, 1:]])
     log_prior, pull, stiffness = _prior(model, record)
-    gradient = jnp.append(in_gain, dot(slopes, score)) + pull
-    information += jnp.diag(stiffness)
-    unsettled = jnp.bool_(False)
-    return Fit(model, logs, score, curvature, signal, gradient, information, log_prior, unsettled)
+    gradient = xp.append(in_gain, sums[:, 0]) + pull
+    information += xp.diag(stiffness)
+    return Fit(
+        model, logs, score, curvature, signal, gradient, information, log_prior, xp.asarray(False)
+    )
+
+
+def _of_cells(record: Record, gain: Array, signal: Array) -> tuple[Array, ...]:
+    """Each value's log likelihood; its slope and curvature in the signal; and its slope, its
+    score's slope and its second derivative in the gain."""
+    lower, upper = (gain * end - signal[None] for end in (record.lower, record.upper))
+    if record.is_half_open:
+        logs, mean, _, shrinkage = half_open_normal(lower, upper)
+    else:
+        width = gain * (record.upper - record.lower)
+        logs, mean, _, shrinkage = truncated_normal(lower, upper, width)
+    below, above = xp.maximum(lower - mean, -_REACH), xp.minimum(upper - mean, _REACH)
+    # The fall of (x - mean)**k times the density across a cell is -shrinkage for k = 1. The next
+    # two follow, since (x - lower) (x - upper) is 0 at both ends.
+    second = -(below + above) * shrinkage - below * above * mean
+    third = (below + above) * second + below * above * shrinkage
+    value = mean + signal[None]
+    mixed = value * shrinkage - second
+    bend = (value + mean) * second + third - value * mixed - shrinkage**2
+    in_gain = (shrinkage - mean * value) / gain, mixed / gain, bend / gain**2
+    return tuple(part.sum(0) for part in (logs, mean, shrinkage, *in_gain))
 
 
 def _prior(model: Model, record: Record) -> tuple[Array, Array, Array]:
@@ -170,17 +194,19 @@ def _prior(model: Model, record: Record) -> tuple[Array, Array, Array]:
     It stands for the volume of the fits that are as good. So noiseless bits, which very many fit
     perfectly, give a central one and the noise level at which the thresholds blur it.
     """
-    flat, places = ravel_pytree(model.values)[0], len(model.used)
-
-    def for_each(*values: float) -> Array:
-        return jnp.asarray(np.repeat(values, [1, 1, *[places] * 4]), flat.dtype)
-
-    grows = for_each(1, 1, 1, 1, 0, 0).at[0].set(record.is_dithered.astype(flat.dtype))
+    flat, (grows, steadying, is_gain) = flattened(model.values), _kinds(len(model.used))
+    grows = xp.asarray(grows & (record.is_dithered | ~is_gain), flat.dtype)
     count, square = free_in(model, record).sum(dtype=flat.dtype), dot(grows * flat, flat)
-    ridge = grows * jnp.maximum(count, 1) / (1 + square)
-    # A tone too faint to steer moves by about a cycle, or ten nepers, at most.
-    steadying = for_each(0, 0, 0, 0, 1, 0.01)
+    ridge = grows * xp.maximum(count, 1) / (1 + square)
     # A factor of the gain itself keeps it off zero, where a dither that is too narrow would put it.
-    wall = for_each(1, 0, 0, 0, 0, 0) / flat[0]
-    log_prior = jnp.log(flat[0]) - count / 2 * jnp.log1p(square)
-    return log_prior, wall - ridge * flat, ridge + steadying + wall**2
+    wall = xp.asarray(is_gain, flat.dtype) / flat[0]
+    log_prior = xp.log(flat[0]) - count / 2 * xp.log1p(square)
+    return log_prior, wall - ridge * flat, ridge + xp.asarray(steadying, flat.dtype) + wall**2
+
+
+@functools.cache
+def _kinds(places: int) -> tuple[np.ndarray, ...]:
+    """For each parameter: whether it grows, what steadies it, and whether it is the gain."""
+    kind = np.repeat(range(6), [1, 1, *[places] * 4])
+    # A tone too faint to steer moves by about a cycle, or ten nepers, at most.
+    return kind < 4, np.array([0, 0, 0, 0, 1, 0.01])[kind], kind == 0

@@ -2,17 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jorka._inputs import checks
-from jorka._jax.control import scan
-from jorka._jax.programs import jit_on_any_mesh
+from jorka._jax.control import repeat_while
+from jorka._jax.host import xp
 from jorka._numerics.arithmetic import is_complex, reciprocal
 from jorka._status import Status, result_text, warn_of
 from jorka.spectra._blocks import Pairs
 from jorka.spectra._capture import Capture, read_capture
+from jorka.spectra._host import numpy_on_cpu
 from jorka.spectra._moments import CAUSES, Moments, joined_parts, moments_of, standard_errors
 
 # These bring a sequence that is semidefinite already back to within 1e-4.
@@ -117,19 +117,19 @@ def _by_lag(capture: Capture, lags: int) -> Moments:
     later, earlier, record, lag = np.indices((parts, parts, records, lags + 1)).reshape(4, -1)
     moments = moments_of(capture, Pairs(earlier * records + record, later * records + record, lag))
     table = moments.rows.reshape(-1, parts, parts, records, lags + 1).mean(3)
-    return moments._replace(rows=joined_parts(jnp.moveaxis(table, 0, 2)))
+    return moments._replace(rows=joined_parts(xp.moveaxis(table, 0, 2)))
 
 
-@jit_on_any_mesh(1)
+@numpy_on_cpu(1)
 def _autocovariance(capture: Capture, lags: int) -> Autocovariance:
     rows, *flags = _by_lag(capture, lags)
     return Autocovariance(_semidefinite(rows[0]), standard_errors(rows[1:]), *flags)
 
 
-@jit_on_any_mesh(2)
+@numpy_on_cpu(2)
 def _power_spectrum(capture: Capture, rate: Array, size: int) -> PowerSpectrum:
     rows, correlation_only, status = _by_lag(capture, size - 1)
-    dtype, rows = rows.real.dtype, rows.at[0].set(_semidefinite(rows[0]))
+    dtype, rows = rows.real.dtype, xp.concatenate([_semidefinite(rows[0])[None], rows[1:]])
     window = np.hanning(size + 1)[:-1]
     taper = np.correlate(window, window, "full")[size - 1 :] / (window @ window)
     taper[1:] *= 2
@@ -137,16 +137,17 @@ def _power_spectrum(capture: Capture, rate: Array, size: int) -> PowerSpectrum:
     if capture.parts == 1:
         frequencies = np.fft.rfftfreq(size)
         sides = np.where(frequencies % 0.5 == 0, 1, 2)
-    is_usable = (rate > 0) & jnp.isfinite(rate)
-    rate = jnp.where(is_usable, rate, 0).astype(dtype)
-    power = jnp.fft.fft(rows * jnp.asarray(taper, rows.dtype)[None]).real[:, : len(sides)]
-    power *= jnp.asarray(sides, dtype)[None] * reciprocal(rate)
+    rate = xp.asarray(rate, dtype)
+    is_usable = (rate > 0) & xp.isfinite(rate)
+    rate = xp.where(is_usable, rate, 0)
+    power = xp.fft.fft(rows * xp.asarray(taper, rows.dtype)[None]).real[:, : len(sides)]
+    power *= xp.asarray(sides, dtype)[None] * reciprocal(rate)
     return PowerSpectrum(
-        jnp.asarray(frequencies, dtype) * rate,
-        jnp.maximum(power[0], 0),
+        xp.asarray(frequencies, dtype) * rate,
+        xp.maximum(power[0], 0),
         standard_errors(power[1:]),
         correlation_only,
-        jnp.where(is_usable, status, Status.INVALID_INPUT.value),
+        xp.where(is_usable, status, Status.INVALID_INPUT.value),
     )
 
 
@@ -157,19 +158,24 @@ def _semidefinite(values: Array) -> Array:
     """
     count, variance, dtype = len(values), values[0].real, values.real.dtype
     size = _OVERSAMPLING * 2 ** count.bit_length()
-    target = jnp.pad(values * reciprocal(variance).astype(values.dtype), (0, size // 2 + 1 - count))
+    target = xp.pad(values * reciprocal(variance).astype(values.dtype), (0, size // 2 + 1 - count))
     weights = np.maximum(1 - np.arange(size // 2 + 1) / count, 0)
-    shares = jnp.asarray(np.r_[1, weights[1:] / (weights[1:] + 0.02)], values.dtype)
+    shares = xp.asarray(np.r_[1, weights[1:] / (weights[1:] + 0.02)], values.dtype)
 
     def clipped(lags: Array) -> Array:
-        spectrum = jnp.maximum(jnp.fft.irfft(lags, size), 0).astype(dtype)
-        lags = jnp.fft.rfft(spectrum)
+        spectrum = xp.maximum(xp.fft.irfft(lags, size), 0).astype(dtype)
+        lags = xp.fft.rfft(spectrum)
         return lags if is_complex(values.dtype) else lags.real
 
-    def step(sought: Array, _: None) -> tuple[Array, None]:
+    def step(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        sought, _, steps = last
         allowed = clipped(sought)
         reflected = 2 * allowed - sought
-        return sought + reflected + shares * (target - reflected) - allowed, None
+        change = reflected + shares * (target - reflected) - allowed
+        return sought + change, abs(change).max() > 4 * np.finfo(dtype).eps, steps + 1
 
-    found = clipped(scan(step, target, length=_PROJECTION_STEPS)[0])[:count]
-    return (found * (variance * reciprocal(found[0].real)).astype(values.dtype)).at[0].set(variance)
+    start = target, xp.asarray(True), xp.int32(0)
+    sought, *_ = repeat_while(lambda last: last[1] & (last[2] < _PROJECTION_STEPS), step, start)
+    found = clipped(sought)[:count]
+    found *= (variance * reciprocal(found[0].real)).astype(values.dtype)
+    return xp.concatenate([variance.astype(values.dtype)[None], found[1:]])

@@ -4,13 +4,12 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array, as_numpy
-from jorka._jax.host import is_traced
+from jorka._jax.host import is_traced, uses_numpy, using_numpy, xp
 from jorka._jax.pytree import PyTree, static
 from jorka._numerics.arithmetic import is_complex
 
@@ -43,15 +42,19 @@ class Times(PyTree):
 
     def cycles(self, bins: Array) -> Array:
         """The phase of each bin at each sample. Integers keep it exact in a long record."""
-        whole = bins.astype(jnp.uint32)[:, None] * self.slots.astype(jnp.uint32)[None]
+        whole = bins.astype(np.uint32)[:, None] * self.slots.astype(np.uint32)[None]
         whole, dtype = whole & np.uint32(self.bins - 1), self.span.dtype
         return (
             whole.astype(dtype) + bins.astype(dtype)[:, None] * self.fractions[None]
         ) / self.bins
 
     def periodogram(self, values: Array) -> Array:
-        gridded = jnp.zeros(self.bins, values.dtype).at[self.slots].add(values)
-        return jnp.square(jnp.abs(jnp.fft.fft(gridded)))
+        gridded = xp.zeros(self.bins, values.dtype)
+        if uses_numpy():
+            np.add.at(gridded, self.slots, values)
+        else:
+            gridded = gridded.at[self.slots].add(values)
+        return xp.square(xp.abs(xp.fft.fft(gridded)))
 
 
 def read_times(times: Any, n: int, max_frequency: Any, dtype: Any) -> Times:
@@ -59,7 +62,11 @@ def read_times(times: Any, n: int, max_frequency: Any, dtype: Any) -> Times:
     if max_frequency is not None:
         max_frequency = checks.positive("max_frequency", max_frequency)
     traced = any(map(is_traced, jax.tree.leaves((times, max_frequency))))
-    xp: Any = jnp if traced else np
+    with using_numpy(not traced):
+        return _on_grid(times, n, max_frequency, dtype, traced)
+
+
+def _on_grid(times: Any, n: int, max_frequency: Any, dtype: Any, traced: bool) -> Times:
     times = np.arange(n) if times is None else times
     times, missing = (as_array("times", times), None) if traced else as_numpy("times", times)
     if times.shape != (n,) or is_complex(times.dtype) or missing is not None:
@@ -68,11 +75,10 @@ def read_times(times: Any, n: int, max_frequency: Any, dtype: Any) -> Times:
             f"signs, with none missing; got {times.dtype} of shape {times.shape}."
         )
     # Integers may be too large for a float until the first is taken off.
-    with np.errstate(invalid="ignore"):
-        first, times = times.min(), (times - times.min()).astype(dtype if traced else float)
+    first, times = times.min(), (times - times.min()).astype(dtype if traced else float)
     valid = xp.isfinite(times).all() & (times.max() > 0)
     checks.require(valid, "times must be finite, and not all the same.")
-    step, band = _grid(xp, times, max_frequency)
+    step, band = _grid(times, max_frequency)
     places = times / step
     slots, span = xp.round(places), places.max()
     needed = max(64 * n, 2**14) if traced else _OVERSAMPLING * (round(span) + 1)
@@ -84,12 +90,11 @@ def read_times(times: Any, n: int, max_frequency: Any, dtype: Any) -> Times:
     bins = 2 ** math.ceil(math.log2(needed))
     valid &= (band > 0) & (2 * span < bins)
     numbers = places - slots, step, xp.asarray(first, times.dtype) / step, span, band
-    fractions, step, start, span, band = (jnp.asarray(part, dtype) for part in numbers)
-    slots, valid = jnp.asarray(slots, jnp.int32), jnp.asarray(valid)
-    return Times(slots, fractions, step, start, span, band, valid, bins)
+    fractions, step, start, span, band = (xp.asarray(part, dtype) for part in numbers)
+    return Times(slots.astype(np.int32), fractions, step, start, span, band, valid, bins)
 
 
-def _grid(xp: Any, times: Any, max_frequency: Any) -> tuple[Any, Any]:
+def _grid(times: Any, max_frequency: Any) -> tuple[Any, Any]:
     """The lattice that the times lie on and its Nyquist band, or else a finer grid."""
     span, gaps = times.max(), xp.diff(xp.sort(times))
     gaps = xp.sort(xp.where(gaps > 0, gaps, xp.inf))

@@ -4,23 +4,30 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jorka._inputs import checks
-from jorka._inputs.arrays import with_gaps
-from jorka._jax.host import as_python
-from jorka._jax.programs import jit_on_any_mesh
+from jorka._inputs.arrays import data_with_gaps
+from jorka._jax.host import as_python, xp
 from jorka._numerics.arithmetic import dot, join_parts, real_dtype, reciprocal, root
 from jorka._numerics.significance import SIGNIFICANT
 from jorka._status import Status, result_text, status_of, warn_of
-from jorka._systems.build import one_bit
+from jorka._systems.build import system_of_bits
 from jorka._systems.system import System, bit_bounds
 from jorka.operators import identity
-from jorka.spectra._capture import spread_of
+from jorka.spectra._capture import dither_of
+from jorka.spectra._host import numpy_on_cpu
 from jorka.spectra._search import Goal, Search, search
-from jorka.spectra._sinusoids import Record, covariance_of, envelopes, free_in, unflattened
+from jorka.spectra._sinusoids import (
+    Parameters,
+    Record,
+    covariance_of,
+    envelopes,
+    flattened,
+    free_in,
+    unflattened,
+)
 from jorka.spectra._times import Times, read_times
 
 # A tone is three numbers, and the test of one needs some values to spare.
@@ -108,14 +115,14 @@ def tones(
     >>> int(found.count), round(float(found.frequencies[0]), 4)
     (1, 0.1234)
     """
-    shape, dtype = with_gaps("signs", signs)[0].shape, with_gaps("thresholds", thresholds)[0].dtype
+    shape = data_with_gaps("signs", signs)[0].shape
     if len(shape) not in (1, 2) or shape[-1] < _VALUES_A_TONE:
         raise ValueError(
             f"signs must have shape (n,) or (m, n), with n at least {_VALUES_A_TONE}; got "
             f"{shape}. Use jax.vmap for a batch."
         )
-    n, dtype = shape[-1], real_dtype(dtype)
-    system = one_bit(identity(n, dtype=dtype), signs, thresholds, layout="mn")
+    n, dtype = shape[-1], real_dtype(data_with_gaps("thresholds", thresholds)[0].dtype)
+    system = system_of_bits(identity(n, dtype=dtype), signs, thresholds, "mn", False)
     room = len(system.lower) // _VALUES_A_TONE
     if is_free := isinstance(count, str):
         checks.one_of("count", count, ("auto",))
@@ -130,35 +137,36 @@ def tones(
     return result
 
 
-@jit_on_any_mesh(3, 4, 5, 6)
+@numpy_on_cpu(3, 4, 5, 6)
 def _tones(
     system: System, times: Times, level: Array, per_bit: bool, is_free: bool, places: int, most: int
 ) -> Tones:
     assert system.bits is not None
     valid = system.valid & times.valid & (level > 0) & (level < 1)
-    (unit,), (varies,) = spread_of(system.bits.thresholds.reshape(1, -1))
+    (unit,), (varies,) = dither_of(system.bits.thresholds.reshape(1, -1))
     crossed, cells = (system.lower > system.upper).any(), (system.lower[None], system.upper[None])
     if per_bit:
         # Only noise that each comparison draws anew can make an interval cross.
         padding = (0, system.sequences - 1), (0, 0)
-        cells = tuple(  # type: ignore[assignment]
-            jnp.where(crossed, own, jnp.pad(shared, padding, constant_values=end))
+        cells = tuple(
+            xp.where(crossed, own, xp.pad(shared, padding, constant_values=end))
             for own, shared, end in zip(
-                bit_bounds(*system.bits), cells, (-jnp.inf, jnp.inf), strict=True
+                bit_bounds(*system.bits), cells, (-np.inf, np.inf), strict=True
             )
         )
     lower, upper = (
-        jnp.where(valid, jnp.clip(end / jnp.where(unit > 0, unit, 1), -_OPEN, _OPEN), side)
+        xp.where(valid, xp.clip(end / xp.where(unit > 0, unit, 1), -_OPEN, _OPEN), side)
         for end, side in zip(cells, (-_OPEN, _OPEN), strict=True)
     )
-    record = Record(lower, upper, times, unit > 0, system._channels)
+    is_half_open = system.sequences == 1 or as_python(crossed) is True
+    record = Record(lower, upper, times, unit > 0, system._channels, is_half_open)
     may_offset = (varies | (unit == 0)) & (record.parts == 1)
-    goal = Goal(level.astype(unit.dtype), may_offset, crossed, 0 if is_free else most, most)
+    goal = Goal(xp.asarray(level, unit.dtype), may_offset, crossed, 0 if is_free else most, most)
     found = search(record, goal)
     result, size_is_free = _read(found, record, unit, places)
 
-    has_both_signs = jnp.isfinite(system.lower).any() & jnp.isfinite(system.upper).any()
-    finite = jnp.isfinite(result.signal).all() & jnp.isfinite(result.noise_std)
+    has_both_signs = xp.isfinite(system.lower).any() & xp.isfinite(system.upper).any()
+    finite = xp.isfinite(result.signal).all() & xp.isfinite(result.noise_std)
     status = status_of(
         {
             Status.INVALID_INPUT: ~valid,
@@ -168,12 +176,12 @@ def _tones(
         }
     )
     usable = valid & finite & has_both_signs
-    result = jax.tree.map(lambda part: jnp.where(usable, part, jnp.zeros_like(part)), result)
-    used = jnp.arange(places, dtype=jnp.int32) < result.count
+    result = jax.tree.map(lambda part: xp.where(usable, part, xp.zeros_like(part)), result)
+    used = xp.arange(places, dtype=np.int32) < result.count
     return result._replace(
         status=status,
-        frequency_std=jnp.where(used, result.frequency_std, jnp.inf),
-        amplitude_std=jnp.where(used, result.amplitude_std, jnp.inf),
+        frequency_std=xp.where(used, result.frequency_std, np.inf),
+        amplitude_std=xp.where(used, result.amplitude_std, np.inf),
     )
 
 
@@ -181,54 +189,42 @@ def _read(found: Search, record: Record, unit: Array, places: int) -> tuple[Tone
     """In the user's units; and whether dither was given but fails to fix them."""
     fit, times, (values, bins, used, *_) = found.fit, record.times, found.fit.model
     covariance = covariance_of(fit, free_in(fit.model, record))
-    variances, colour = unflattened(jnp.diag(covariance)), found.floor.shape[bins]
+    variances, colour = unflattened(xp.diag(covariance)), found.floor.shape[bins]
     size_is_free = record.is_dithered & ~(values.gain > SIGNIFICANT * root(variances.gain))
     relative = size_is_free | ~record.is_dithered
 
-    def noise_of(flat: Array) -> Array:
-        now = unflattened(flat)
-        # The signal's power follows that of its amplitudes.
-        power = (fit.signal**2).mean() * reciprocal(_squares(values)) * _squares(now)
-        return jnp.where(relative, (record.parts * (1 + power)) ** -0.5, unit / now.gain)
-
+    power = (fit.signal**2).mean()
+    noise = xp.where(relative, (record.parts * (1 + power)) ** -0.5, unit / values.gain)
     first = envelopes(values.decay, times)
     centres, first = (first**2 * times.elapsed[None]).mean(1), first[:, times.elapsed.argmin()]
-
-    def sizes_of(flat: Array) -> Array:
-        now = unflattened(flat)
-        at_first = first * (1 + centres * (now.decay - values.decay))
-        return noise_of(flat) * root(now.real**2 + now.imaginary**2) * at_first
-
-    flat = ravel_pytree(values)[0]
-    noise, slopes = noise_of(flat), jax.jacrev(sizes_of)(flat)
-    slopes *= reciprocal(noise)
+    slopes = _slopes_of_sizes(values, power, relative, centres) * first[:, None]
     size_std = noise * root(colour * (dot(slopes, covariance) * slopes).sum(1))
 
     of_bins = bins.astype(unit.dtype) / times.bins
     cycles = of_bins + values.drift / times.span
     # On a lattice a tone that drifts past the band's end is its alias; a real one is its mirror.
-    wraps = jnp.where(times.band > 0.499, jnp.round(cycles), 0)
+    wraps = xp.where(times.band > 0.499, xp.round(cycles), 0)
     at_zero = -(cycles - wraps) * times.start - values.drift / 2
-    amplitudes = values.amplitudes * jnp.exp(2j * math.pi * at_zero.astype(values.amplitudes.dtype))
+    amplitudes = values.amplitudes * xp.exp(2j * math.pi * at_zero.astype(values.amplitudes.dtype))
     amplitudes, cycles = amplitudes * first.astype(amplitudes.dtype), cycles - wraps
     if record.parts == 1:
-        amplitudes, cycles = jnp.where(cycles < 0, amplitudes.conj(), amplitudes), jnp.abs(cycles)
-    rounding = jnp.finfo(cycles.dtype).eps * cycles / 4
-    cycle_std = jnp.hypot(root(colour * variances.drift) / times.span, rounding)
-    order = jnp.argsort(jnp.where(used, -jnp.abs(amplitudes), 1))
+        amplitudes, cycles = xp.where(cycles < 0, amplitudes.conj(), amplitudes), xp.abs(cycles)
+    rounding = np.finfo(cycles.dtype).eps * cycles / 4
+    cycle_std = xp.hypot(root(colour * variances.drift) / times.span, rounding)
+    order = xp.argsort(xp.where(used, -xp.abs(amplitudes), 1))
 
     def listed(part: Array) -> Array:
-        return jnp.pad(jnp.where(used, part, 0)[order], (0, places))[:places]
+        return xp.pad(xp.where(used, part, 0)[order], (0, places))[:places]
 
     signal = noise * fit.signal
     return Tones(
-        used.sum(dtype=jnp.int32),
+        used.sum(dtype=np.int32),
         listed(cycles / times.step),
         listed(cycle_std / times.step),
         listed(amplitudes * noise.astype(amplitudes.dtype)),
         join_parts(signal) if record.parts == 2 else signal,
         noise,
-        jnp.int32(Status.CONVERGED),
+        xp.int32(Status.CONVERGED),
         listed(size_std),
         listed(values.decay / (times.span * times.step)),
         noise * values.offset,
@@ -236,5 +232,18 @@ def _read(found: Search, record: Record, unit: Array, places: int) -> tuple[Tone
     ), size_is_free
 
 
-def _squares(values: Any) -> Array:
-    return values.offset**2 + (values.real**2 + values.imaginary**2).sum()
+def _slopes_of_sizes(values: Parameters, power: Array, relative: Array, centres: Array) -> Array:
+    """A row for each tone: its first size's slopes in the parameters, in units of the noise."""
+    sizes, none = xp.abs(values.amplitudes), xp.zeros_like(centres)
+    # A relative noise level falls as the signal's power grows, which follows its amplitudes'.
+    linear = flattened((none[0], *values[1:4], none, none))
+    of_power = -power / (1 + power) * reciprocal(dot(linear, linear)) * linear
+    of_gain = xp.append(-1 / values.gain, xp.zeros_like(linear[1:]))
+    own = (
+        values.real * reciprocal(sizes),
+        values.imaginary * reciprocal(sizes),
+        none,
+        sizes * centres,
+    )
+    of_own = xp.column_stack([none, none, *map(xp.diag, own)])
+    return of_own + xp.outer(sizes, xp.where(relative, of_power, of_gain))
