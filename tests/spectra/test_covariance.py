@@ -1,17 +1,49 @@
 """Covariances, autocovariances and spectra, against closed forms and SciPy."""
 
+from unittest import mock
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import linalg, optimize, signal, stats
+from scipy import linalg, optimize, signal, special, stats
 
 from jorka import RecoveryWarning, Status, spectra
+from jorka._jax.host import uses_numpy, using_numpy
+from jorka.spectra._blocks import Listed
 from jorka.spectra._pairs import Quadrature
 
 TRUTH = np.array([[1.0, 1.2, -0.2], [1.2, 2.25, 0.1], [-0.2, 0.1, 0.49]])
 CORRELATIONS = TRUTH / np.sqrt(np.outer(*[np.diag(TRUTH)] * 2))
 T = 4000
+
+
+@pytest.fixture(autouse=True, scope="module")
+def optimised_pass():
+    """Plain calls spend their time in this pass, which unoptimised is twenty times slower."""
+    plain, options = Listed.of_pairs, {"xla_backend_optimization_level": 2}
+    optimised = jax.jit(plain, static_argnums=(1, 3), compiler_options=options)
+
+    def of_pairs(*args):
+        if not uses_numpy():
+            return plain(*args)
+        with using_numpy(False):
+            return np.asarray(optimised(*args))
+
+    with mock.patch.object(Listed, "of_pairs", of_pairs):
+        yield
+
+
+def excess(angle, h, k):
+    return Quadrature.at(angle).excess(h, k)[0]
+
+
+def in_turn(signs, thresholds):
+    return jax.tree.map(lambda *parts: np.stack(parts), *map(spectra.covariance, signs, thresholds))
+
+
+def against(threshold, signs):
+    """One program serves every batch of 60."""
+    return jax.vmap(spectra.covariance, (0, None))(signs, threshold)
 
 
 def draws(seed=0, *batch):
@@ -30,8 +62,10 @@ def test_the_bivariate_normal_is_scipys(correlation):
     k[:10] = np.sign(correlation) * h[:10] + np.geomspace(1e-3, 1, 10)
     normal = stats.multivariate_normal(cov=[[1, correlation], [correlation, 1]])
     wanted = normal.cdf(np.c_[h, k]) - stats.norm.cdf(h) * stats.norm.cdf(k)
-    found, _ = Quadrature.at(jnp.arcsin(correlation)).excess(jnp.array(h), jnp.array(k))
-    np.testing.assert_allclose(found, wanted, atol=2e-5)
+    given = jax.tree.map(np.float32, (np.arcsin([correlation]), h, k))
+    np.testing.assert_allclose(jax.jit(excess)(*given), wanted, atol=2e-5)
+    with using_numpy():
+        np.testing.assert_allclose(excess(*given), wanted, atol=2e-5)
 
 
 def test_zero_thresholds_give_the_arcsine_law():
@@ -49,17 +83,17 @@ def test_it_is_the_maximum_of_the_likelihood():
 
     def margin(i):
         def loss(p):
-            return -stats.norm.logcdf(signs[:, i] * (p[0] - thresholds[:, i]) / p[1]).sum()
+            return -special.log_ndtr(signs[:, i] * (p[0] - thresholds[:, i]) / p[1]).sum()
 
         bias, size = optimize.minimize(loss, [0, 1], method="Nelder-Mead").x
         return signs[:, i] * (bias - thresholds[:, i]) / size, size
 
     (h, first), (k, second) = margin(0), margin(1)
+    nodes = special.ndtri((np.arange(200)[:, None] + 0.5) / 200 * special.ndtr(h))
 
     def loss(correlation):
-        nodes = (np.arange(200)[:, None] + 0.5) / 200 * stats.norm.cdf(h)
         r = correlation * signs[:, 0] * signs[:, 1]
-        given = stats.norm.cdf((k - r * stats.norm.ppf(nodes)) / np.sqrt(1 - r**2))
+        given = special.ndtr((k - r * nodes) / np.sqrt(1 - r**2))
         return -np.log(given.mean(0)).sum()
 
     best = optimize.minimize_scalar(loss, bounds=(0, 0.95)).x * first * second
@@ -72,12 +106,10 @@ def test_error_bars_hold_under_a_bias_and_in_correlated_time(kind):
     x = signal.lfilter([0.6], [1, -0.8], x, axis=1)
     wanted = CORRELATIONS if kind == "zero" else TRUTH
     if kind == "constant":
-        found = jax.vmap(lambda signs: spectra.covariance(signs, 0.7))(x > 0.7)
+        found = against(0.7, np.sign(x - 0.7))
     else:
         thresholds *= kind == "dither"
-        found = jax.vmap(spectra.covariance)(
-            x + np.array([0.4, -0.5, 0.2]) > thresholds, thresholds
-        )
+        found = in_turn(x + np.array([0.4, -0.5, 0.2]) > thresholds, thresholds)
     rows, columns = np.triu_indices(3, kind == "zero")
     scores = (found.matrix - wanted)[:, rows, columns] / found.std[:, rows, columns]
     assert not found.status.any()
@@ -101,6 +133,14 @@ def test_missing_bits_say_nothing():
         traced = jax.jit(spectra.covariance)((x > levels) | lost, np.where(lost, -np.inf, levels))
         np.testing.assert_allclose(found[:2], traced[:2], atol=2e-3)
         assert (abs(found.matrix - wanted) <= 3.5 * found.std + 1e-6).all()
+
+
+def test_a_plain_call_compiles_one_pass(compilations):
+    x, thresholds = (part[:100] for part in draws())
+    found = spectra.covariance(x > thresholds, thresholds), spectra.covariance(x > 0)
+    assert len(compilations) <= 2
+    assert [part.dtype for part in found[0]] == [np.float32, np.float32, bool, np.int32]
+    assert all(isinstance(part, jax.Array) for part in jax.tree.leaves(found))
 
 
 def test_i_and_q_give_a_hermitian_matrix():
@@ -137,8 +177,8 @@ def test_what_the_bits_leave_open_has_a_status():
         stuck = spectra.covariance(x + np.array([0, 0, 99]) > 0)
     assert np.isinf(stuck.std[2, :2]).all()
     assert abs(stuck.matrix[0, 1] - 0.8) < 3 * stuck.std[0, 1] < 0.05
-    batch = jax.vmap(spectra.covariance)(np.sign([x, x * [1, 1, np.nan]]))
-    assert batch.status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT]
+    batch = against(0.0, np.sign([x, x * [1, 1, np.nan]] * 30))
+    assert batch.status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT] * 30
     assert np.isfinite(batch.matrix).all()
 
 

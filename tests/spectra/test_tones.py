@@ -8,6 +8,8 @@ import pytest
 from scipy import optimize, signal, stats
 
 from jorka import RecoveryWarning, Status, spectra
+from jorka._jax.host import using_numpy
+from jorka.spectra._sinusoids import Record, _of_cells
 from tests.cases import error_db
 
 N = 512
@@ -82,6 +84,35 @@ def test_noise_gives_tones_at_the_stated_level(poles):
     noise = signal.lfilter([1], poles, np.random.default_rng(0).normal(size=(150, N)))
     counts = [tones(x > 0, np.zeros(N), level=0.2).count for x in noise]
     assert 0.1 < np.mean(np.array(counts) > 0) < 0.33
+
+
+def test_a_plain_call_compiles_nothing(compilations):
+    found = tones(*real_bits(np.cos(0.7 * TIMES[:333]), 0.5))
+    assert not compilations
+    assert all(isinstance(part, jax.Array) and part.real.dtype.itemsize <= 4 for part in found)
+
+
+@pytest.mark.parametrize("width", [1e-3, 0.5, 4, 1e8])
+def test_a_cells_derivatives_are_those_of_its_mass(width):
+    lower, signal, step = np.array([[-9, -1, 0.2, 3, 15]]), np.full(10, 0.3), 1e-3
+    lower, upper = np.c_[lower, -lower - width], np.c_[lower + width, -lower]
+
+    def logs(gain, shift):
+        a, b = (end[0] * (1.5 + gain * step) - signal - shift * step for end in (lower, upper))
+        near, far = stats.norm.logsf(np.maximum(a, -b)), stats.norm.logsf(np.maximum(b, -a))
+        return near + np.log1p(-np.exp(far - near))
+
+    wanted = [
+        logs(0, 0),
+        (logs(0, 1) - logs(0, -1)) / (2 * step),
+        (2 * logs(0, 0) - logs(0, 1) - logs(0, -1)) / step**2,
+        (logs(1, 0) - logs(-1, 0)) / (2 * step),
+        (logs(1, 1) - logs(1, -1) - logs(-1, 1) + logs(-1, -1)) / (2 * step) ** 2,
+        (logs(1, 0) + logs(-1, 0) - 2 * logs(0, 0)) / step**2,
+    ]
+    with using_numpy():
+        found = _of_cells(Record(lower, upper, None, True, 1, width == 1e8), 1.5, signal)
+    np.testing.assert_allclose(found, wanted, rtol=1e-3, atol=1e-3)
 
 
 def test_a_faint_tone_is_found_beside_louder_coloured_noise():
