@@ -59,14 +59,11 @@ class Listed(PyTree):
             return self.over_chunks(lambda bits: _summed(terms(self.undelayed(bits), given)))
         # This pass is light enough for NumPy, if a chunk holds as many short blocks as it can.
         block, channels = self.starts[0].size * self.length, len(self.bits.signs)
-        cuts = (
-            np.arange(0, self.count, max(_CHUNK_ENTRIES // (4 * channels * block), 1))[1:] * block
-        )
-        parts = (np.split(part[:, : self.count * block], cuts, 1) for part in self.bits)
-        found = (np.stack(terms(bits, given)) for bits in map(Bits, *parts))
-        return xp.concatenate(
-            [f.reshape(len(f), channels, -1, block).sum(3).transpose(2, 0, 1) for f in found]
-        )
+        size, end = block * max(_CHUNK_ENTRIES // (4 * channels * block), 1), block * self.count
+        parts = (np.split(part[:, :end], range(size, end, size), 1) for part in self.bits)
+        chunks = (np.stack(terms(bits, given)) for bits in map(Bits, *parts))
+        sums = [chunk.reshape(len(chunk), channels, -1, block).sum(3) for chunk in chunks]
+        return xp.concatenate(sums, 2).transpose(2, 0, 1)
 
     @jit_on_any_mesh(1, 3, quick=False)
     def of_pairs(self, prepare: Prepare, each: Any, terms: Terms, given: Any) -> Array:
@@ -123,18 +120,16 @@ class Listed(PyTree):
 def _listed(bits: Bits, pairs: Pairs, width: int) -> Listed:
     """``width`` is how many entries a pass makes of each sample."""
     reach, samples = int(pairs.lag.max()), bits.signs.shape[1]
-    blocks = max(
-        min(math.isqrt(samples), _MOST_BLOCKS, _KEPT_SUMS // len(pairs.lag)), FEWEST_BLOCKS
-    )
+    blocks = min(math.isqrt(samples), _MOST_BLOCKS, _KEPT_SUMS // len(pairs.lag))
+    blocks = max(blocks, FEWEST_BLOCKS)
     block, longest = -(-samples // blocks), max(_CHUNK_ENTRIES // width, 16)
     chunks = -(-block // longest)
     length = -(-block // chunks)
     blocks = -(-samples // (chunks * length))
     starts = length * np.arange(blocks * chunks, dtype=np.int32).reshape(blocks, -1)
     spare = (0, 0), (0, starts.size * length + reach - samples)
-    return Listed(
-        jax.tree.map(lambda part: xp.pad(part, spare), bits), pairs, starts, length, reach
-    )
+    padded = jax.tree.map(lambda part: xp.pad(part, spare), bits)
+    return Listed(padded, pairs, starts, length, reach)
 
 
 class Counted:

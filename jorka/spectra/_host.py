@@ -1,4 +1,4 @@
-"""What lets a fit iterate and decide in NumPy, so that only its passes over the bits compile."""
+"""What lets a fit iterate and decide in NumPy, where that costs no compiling."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

@@ -63,11 +63,7 @@ def search(record: Record, goal: Goal) -> Search:
     # One place more than is wanted shows whether a further tone is there. NumPy adds its places
     # as it needs them.
     places = 1 if uses_numpy() else goal.most + 1
-    no, zero, nothing = (
-        xp.asarray(False),
-        xp.int32(0),
-        xp.zeros(places, record.lower.dtype),
-    )
+    nothing, no, zero = xp.zeros(places, record.lower.dtype), xp.asarray(False), xp.int32(0)
     values = Parameters(1 + nothing[0], nothing[0], nothing, nothing, nothing, nothing)
     model = Model(values, xp.zeros(places, np.int32), nothing > 0, no, no)
     floor = Floor(xp.ones(record.times.bins, nothing.dtype), nothing[0])
@@ -83,9 +79,8 @@ def search(record: Record, goal: Goal) -> Search:
 def _move(last: Search, record: Record, goal: Goal) -> Search:
     count, switches = last.fit.model.used.sum(), last.will_switch
     adds, removes = ~switches & last.growing, ~switches & ~last.growing
-    changed = run_if(
-        removes, lambda: _without_weakest(last, record), (last.switched, last.fit.model.bins[0])
-    )
+    changed = last.switched, last.switched.bins[0]
+    changed = run_if(removes, lambda: _without_weakest(last, record), changed)
     model, changed_bin = run_if(adds, lambda: _with_best(last, record), changed)
     trial = fitted(model, record)
     floor = _floor_under(trial, record, goal)
