@@ -11,6 +11,7 @@ from jorka import RecoveryWarning, Status, spectra
 from jorka._jax.host import uses_numpy, using_numpy
 from jorka.spectra._blocks import Listed
 from jorka.spectra._pairs import Quadrature
+from tests.backend import quick_flags
 
 TRUTH = np.array([[1.0, 1.2, -0.2], [1.2, 2.25, 0.1], [-0.2, 0.1, 0.49]])
 CORRELATIONS = TRUTH / np.sqrt(np.outer(*[np.diag(TRUTH)] * 2))
@@ -19,8 +20,11 @@ T = 4000
 
 @pytest.fixture(autouse=True, scope="module")
 def optimised_pass():
-    """Plain calls spend their time in this pass, which unoptimised is twenty times slower."""
-    plain, options = Listed.of_pairs, {"xla_backend_optimization_level": 2}
+    """Plain calls spend their time in this pass, which unoptimised is many times slower."""
+    options = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_passes": False}
+    if "fusion_emitters" in quick_flags():
+        options["xla_cpu_use_fusion_emitters"] = True
+    plain = Listed.of_pairs
     optimised = jax.jit(plain, static_argnums=(1, 3), compiler_options=options)
 
     def of_pairs(*args):
@@ -128,10 +132,11 @@ def test_scaling_changes_nothing(scale):
 def test_missing_bits_say_nothing():
     x, thresholds = draws()
     lost = np.random.default_rng(1).random(x.shape) < 0.3
-    for levels, wanted in (thresholds, TRUTH), (0 * thresholds, CORRELATIONS):
+    both = np.array([thresholds, 0 * thresholds])
+    traced = jax.jit(jax.vmap(spectra.covariance))((x > both) | lost, np.where(lost, -np.inf, both))
+    for levels, wanted, *batched in zip(both, (TRUTH, CORRELATIONS), *traced[:2], strict=True):
         found = spectra.covariance(np.ma.array((x > levels) ^ lost, mask=lost), levels)
-        traced = jax.jit(spectra.covariance)((x > levels) | lost, np.where(lost, -np.inf, levels))
-        np.testing.assert_allclose(found[:2], traced[:2], atol=2e-3)
+        np.testing.assert_allclose(found[:2], batched, atol=2e-3)
         assert (abs(found.matrix - wanted) <= 3.5 * found.std + 1e-6).all()
 
 
