@@ -11,7 +11,7 @@ from jorka._factors.moments import site_share
 from jorka._jax import static
 from jorka._likelihoods.shared_noise import refit, tilt_twice
 from jorka._numerics import reciprocal, totals
-from jorka._numerics.truncated_normal import truncated_normal
+from jorka._numerics.truncated_normal import half_open_normal
 
 # All of a measurement's sites move at once, so whole steps would overshoot.
 _DAMPING = 0.6
@@ -74,7 +74,7 @@ class ComparatorNoise(Likelihood):
         offset, variance = self._bit_cavities(measurement)
         total = variance + jnp.reshape(self.variance, (1, -1))
         margin = self.signs * offset * lax.rsqrt(total)
-        cut = truncated_normal(-margin, jnp.full_like(margin, jnp.inf))
+        cut = half_open_normal(-margin, jnp.inf)
         score, curvature = self.signs * cut.mean * lax.rsqrt(total), cut.shrinkage / total
         surprise, refined = score**2 - curvature, self
         if self.flip_rate is not None:
@@ -106,7 +106,7 @@ class ComparatorNoise(Likelihood):
         total = cavity.variance + self.shared_variance + self.floor
         offset, variance = self._bit_cavities(Gaussian(cavity.mean, total))
         margin = self.signs * offset * lax.rsqrt(variance + jnp.reshape(self.variance, (1, -1)))
-        masses = truncated_normal(-margin, jnp.full_like(margin, jnp.inf)).log_mass
+        masses = half_open_normal(-margin, jnp.inf).log_mass
         if self.flip_rate is not None:
             flipped = jnp.log(self.flip_rate + (1 - 2 * self.flip_rate) * jnp.exp(masses))
             masses = jnp.where(is_missing(self.thresholds), 0, flipped)
