@@ -1,5 +1,6 @@
 """Argument checks: shapes and options always, values when they are concrete."""
 
+import math
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -44,6 +45,8 @@ def optional_count(name: str, value: Any) -> int | None:
 
 def numbers_where(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> Any:
     """A real scalar or array, for which ``holds`` is checked unless it is traced."""
+    if type(value) is float and math.isfinite(value) and holds(value):
+        return value
     if any(map(is_traced, jax.tree.leaves(value))):
         traced = arrays.as_array(name, value)
         return traced if traced.dtype in (np.float32, np.float64) else as_inexact(traced)
@@ -82,7 +85,7 @@ def probability(name: str, value: Any) -> Any:
 
 
 def flag(name: str, value: Any) -> bool:
-    if is_traced(value) or np.ndim(value) or value not in (True, False):
+    if type(value) is not bool and (is_traced(value) or np.ndim(value) or value not in (0, 1)):
         raise TypeError(f"{name} must be True or False, and not traced; got {value!r}.")
     return bool(value)
 

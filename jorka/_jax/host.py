@@ -21,6 +21,8 @@ T = TypeVar("T")
 
 # Over more entries than these, NumPy's passes, or a transfer, take longer than compiling does.
 _MOST_ENTRIES_ON_CPU, _MOST_ENTRIES_TO_FETCH = 2**25, 2**20
+_SHORT = 2**16
+_ON_HOST = np.ndarray, np.generic, int, float
 _USES_NUMPY = contextvars.ContextVar("uses_numpy", default=False)
 uses_numpy = _USES_NUMPY.get
 
@@ -30,9 +32,19 @@ with jax.core.eval_context():
     _UNTRACED = _HOME.get_opaque_trace_state()
 
 
+def _clip(values: Any, lowest: Any, highest: Any) -> Any:
+    return np.minimum(np.maximum(values, lowest), highest)
+
+
+# NumPy's own spend several times as long on their arguments as on a short vector.
+_NUMPY = vars(np) | {"clip": _clip, "zeros_like": lambda like: np.zeros(like.shape, like.dtype)}
+
+
 class _Namespace:
     def __getattribute__(self, name: str) -> Any:
-        return getattr(np if uses_numpy() else jnp, name)
+        if uses_numpy():
+            return _NUMPY.get(name) or getattr(np, name)
+        return getattr(jnp, name)
 
 
 xp: Any = _Namespace()
@@ -88,7 +100,7 @@ def fits_host(tree: Any) -> bool:
 
 
 def _fits_host(leaf: Any) -> bool:
-    if not isinstance(leaf, jax.Array):
+    if isinstance(leaf, _ON_HOST) or not isinstance(leaf, jax.Array):
         return getattr(leaf, "size", 1) <= _MOST_ENTRIES_ON_CPU
     if not isinstance(leaf.sharding, jax.sharding.SingleDeviceSharding):
         return False
@@ -102,13 +114,25 @@ def _fits_host(leaf: Any) -> bool:
 
 def to_host(tree: T) -> T:
     """On CPU it copies nothing."""
-    return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    if all(isinstance(leaf, _ON_HOST) for leaf in leaves):
+        return tree
+    fetched = [np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf for leaf in leaves]
+    return cast(T, jax.tree.unflatten(structure, fetched))
 
 
 def to_device(tree: T) -> T:
     """NumPy's arrays as JAX's, which is what users get."""
     leaves, structure = jax.tree.flatten(tree)
     places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)]
-    for place, array in zip(places, jax.device_put([leaves[i] for i in places]), strict=True):
-        leaves[place] = array
+    # A compiled call takes many short arrays in the time that device_put takes for one.
+    short = {i: leaves[i] for i in places if leaves[i].ndim < 2 and leaves[i].size <= _SHORT}
+    moved = _copied(short) if short else {}
+    for i in places:
+        leaves[i] = moved[i] if i in short else jax.device_put(leaves[i], may_alias=False)
     return cast(T, jax.tree.unflatten(structure, leaves))
+
+
+@jax.jit
+def _copied(arrays: dict[int, Any]) -> dict[int, jax.Array]:
+    return jax.tree.map(jnp.asarray, arrays)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,21 @@ from jorka._jax.host import constant, uses_numpy, with_numpy, xp
 _compiled_once = functools.partial(jax.jit, inline=True)
 # Up to this length a running sum is about as quick and as exact as a product with ones.
 _SHORT = 2**13
+# The most multiplications that OpenBLAS keeps to one thread.
+_ONE_THREAD = 2**18
 
 
-@with_numpy(np.matmul)
+def _dot_in_numpy(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """OpenBLAS's threads take milliseconds to wake, so a middling product goes in small pieces."""
+    if a.ndim != 2 or b.ndim != 2 or not _ONE_THREAD < a.size * b.shape[1] < 2**9 * _ONE_THREAD:
+        return a @ b
+    step = max(_ONE_THREAD // (len(a) * b.shape[1]), 16)
+    return functools.reduce(
+        np.add, (a[:, i : i + step] @ b[i : i + step] for i in range(0, len(b), step))
+    )
+
+
+@with_numpy(_dot_in_numpy)
 def dot(a: Array, b: Array) -> Array:
     """A product at full precision: the default is bfloat16 on TPU and TF32 on GPU."""
     return jnp.matmul(a, b, precision="highest")
@@ -46,7 +58,7 @@ def root(value: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
 
 
-@with_numpy(lambda *terms: tuple(term.sum() for term in terms))
+@with_numpy(lambda *terms: tuple(map(np.add.reduce, terms)))
 def totals(*terms: Array) -> tuple[Array, ...]:
     """The sum of each of several vectors of one length.
 
@@ -83,7 +95,7 @@ def average(values: Any) -> Array:
     return values if np.ndim(values) == 0 else totals(values)[0] / len(values)
 
 
-@with_numpy(lambda *values: tuple(value.max() for value in values))
+@with_numpy(lambda *values: tuple(map(np.maximum.reduce, values)))
 def peaks(*values: Array) -> tuple[Array, ...]:
     """The maximum of each of several vectors of one length.
 
@@ -118,6 +130,8 @@ def _pairwise(combine: Callable[[Array, Array], Array]) -> Callable[[Any, Any], 
 
 def norm(value: Array) -> Array:
     """The Euclidean norm of all entries, without squaring what could over- or underflow."""
+    if uses_numpy() and 1e-15 < (length := np.sqrt(np.vdot(value, value).real)) < 1e15:
+        return cast(Array, length)
     return _norm(as_inexact(xp.abs(value)).ravel())
 
 
@@ -203,7 +217,7 @@ def like(dtype: Any, precision: Any) -> np.dtype:
 
 
 def is_complex(dtype: Any) -> bool:
-    return bool(jnp.issubdtype(dtype, jnp.complexfloating))
+    return bool(np.dtype(dtype).kind == "c")
 
 
 def as_inexact(value: Array) -> Array:

@@ -1,5 +1,6 @@
 """What the user states: a prior, a converter, and how to solve."""
 
+import math
 from typing import Any
 
 import jax
@@ -55,9 +56,9 @@ class Model(PyTree):
             checks.shape_holds(shape, system.unknowns)
         prior = _chosen_prior(prior, sparsity, rank, shape)
         own = own_shape(prior)
-        if own is not None and np.prod(own) != system.unknowns:
+        if own is not None and math.prod(own) != system.unknowns:
             raise ValueError(
-                f"prior has shape {own}, with {np.prod(own)} entries, but A has "
+                f"prior has shape {own}, with {math.prod(own)} entries, but A has "
                 f"{system.unknowns} columns; give the prior the signal's shape."
             )
         if own and shape and own != shape:

@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 
 from jorka._inputs import checks
-from jorka._inputs.arrays import as_array
+from jorka._inputs.arrays import as_data
 from jorka._jax import to_device
 from jorka._recover.estimate import Estimate, Result
 from jorka._recover.methods import infer
@@ -80,7 +80,7 @@ def recover(
     if key is not None:
         checks.prng_key(key)
     if isinstance(A, list | tuple):
-        A = as_array("A", A)
+        A = as_data("A", A)
     if shape is None and own_shape(prior) is None and len(getattr(A, "shape", ())) == 3:
         shape = A.shape[1:]
     system = system_of_bits(A, signs, thresholds, layout, real_signal)

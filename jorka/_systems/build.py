@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jorka._inputs.arrays import whole
+from jorka._inputs.arrays import as_data, whole
 from jorka._jax.host import as_python, to_device, xp
 from jorka._jax.programs import numpy_or_jit
 from jorka._numerics.arithmetic import is_complex, peaks, real_dtype, split_parts
@@ -48,7 +48,7 @@ def system_of_bits(
 
     Rows of rounding size keep their norms, as only solvers are thrown by them.
     """
-    operator = wrap(A, "A")
+    operator = wrap(A, "A", as_data)
     signs, thresholds = read_bits(operator, signs, thresholds, layout)
     return _finish(operator, *_from_bits(operator, signs, thresholds, bool(real_signal)))
 
@@ -62,7 +62,7 @@ def intervals(A: Any, lower: Any, upper: Any, *, real_signal: bool = False) -> S
     >>> intervals([[1.0], [2.0]], [0.0, -np.inf], 1.0).residual([1.0])
     Array([ 0., -1.], dtype=float32)
     """
-    operator = wrap(A, "A")
+    operator = wrap(A, "A", as_data)
     lower, upper = _bound("lower", lower, operator), _bound("upper", upper, operator)
     return to_device(
         _finish(operator, *_from_bounds(operator, lower, upper, bool(real_signal), True))
@@ -71,7 +71,7 @@ def intervals(A: Any, lower: Any, upper: Any, *, real_signal: bool = False) -> S
 
 def inequalities(C: Any, b: Any) -> System:
     """The system ``C x >= b``."""
-    operator = wrap(C, "C")
+    operator = wrap(C, "C", as_data)
     b = _bound("b", b, operator)
     if has_two_channels(operator) or is_complex(b.dtype):
         raise TypeError("C and b must be real; use intervals() to bound I and Q apart.")
@@ -81,7 +81,7 @@ def inequalities(C: Any, b: Any) -> System:
 
 def equations(C: Any, b: Any, *, real_signal: bool = False) -> System:
     """The system ``C x = b``, real or complex."""
-    operator = wrap(C, "C")
+    operator = wrap(C, "C", as_data)
     b = _bound("b", b, operator)
     built = _from_bounds(operator, b, b, bool(real_signal), False)
     return _for_solvers(_finish(operator, *built, matrix="C", bounds="b"))

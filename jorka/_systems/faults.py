@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jorka._jax.host import as_python, is_traced, xp
+from jorka._jax.host import as_python, is_traced, with_numpy, xp
 from jorka._numerics.arithmetic import totals
 
 
@@ -71,10 +71,18 @@ def traits_of(signs: Array, thresholds: Array) -> Array:
     return seen
 
 
+def _any_has_in_numpy(seen: np.ndarray) -> list[np.bool_]:
+    return list(np.bitwise_or.reduce(seen) & np.array(_TRAITS, np.uint8) > 0)
+
+
+@with_numpy(_any_has_in_numpy)
+def _any_has(seen: Array) -> list[Array]:
+    return [count > 0 for count in totals(*((seen & flag).astype(np.float32) for flag in _TRAITS))]
+
+
 def review(seen: Array) -> tuple[dict[Fault, Array], Array]:
     """From a vector of such masks: the faults in the bits, and whether they are ditherless."""
-    counts = totals(*((seen & flag).astype(np.float32) for flag in _TRAITS))
-    negative, zero, not_a_sign, nan, bad_threshold, dithered = (count > 0 for count in counts)
+    negative, zero, not_a_sign, nan, bad_threshold, dithered = _any_has(seen)
     faults = {
         Fault.NAN_SIGNS: nan,
         Fault.NOT_SIGNS: not_a_sign,

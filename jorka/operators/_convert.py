@@ -1,7 +1,9 @@
 """One way in for everything that users pass as ``A``."""
 
+from collections.abc import Callable
 from typing import Any
 
+from jorka._inputs.arrays import as_array
 from jorka._numerics.arithmetic import like
 from jorka.operators._base import Operator
 from jorka.operators._dense import Dense, dense
@@ -23,7 +25,7 @@ def as_operator(A: Any) -> Operator:
     return with_precision(operator, operator.dtype)
 
 
-def wrap(A: Any, name: str) -> Operator:
+def wrap(A: Any, name: str, read: Callable[[str, Any], Any] = as_array) -> Operator:
     if isinstance(A, Operator):
         return A
     A = matrix_inside(A)
@@ -31,7 +33,7 @@ def wrap(A: Any, name: str) -> Operator:
         return operator
     if callable(A):
         raise TypeError(f"{name} is a function; wrap it with jorka.operators.from_function.")
-    return sparse(A, name) if is_sparse(A) else dense(A, name)
+    return sparse(A, name) if is_sparse(A) else dense(A, name, read)
 
 
 def with_precision(operator: Operator, precision: Any) -> Operator:

@@ -1,11 +1,11 @@
 """A matrix held in full."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax import Array, lax
 
-from jorka._inputs.arrays import as_array
 from jorka._jax.control import run_if
 from jorka._jax.host import constant, xp
 from jorka._numerics.arithmetic import dot, peaks, reciprocal, root, row_squares, scale_for_squaring
@@ -60,9 +60,9 @@ class Dense(Operator):
         return Dense(xp.square(gain * self.matrix)), reciprocal(counts)
 
 
-def dense(matrix: Any, name: str = "A") -> Dense:
+def dense(matrix: Any, name: str, read: Callable[[str, Any], Any]) -> Dense:
     """An ``(n, d)`` matrix, or ``n`` sensing matrices as ``(n, n1, n2)``, in the given dtype."""
-    matrix = as_array(name, matrix)
+    matrix = read(name, matrix)
     if matrix.ndim not in (2, 3):
         raise ValueError(
             f"{name} must have shape (n, d) or (n, n1, n2), got {matrix.shape}; write one unknown "

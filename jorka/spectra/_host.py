@@ -9,11 +9,8 @@ from jorka._jax.backend import is_cpu
 from jorka._jax.control import select
 from jorka._jax.host import fits_host, to_device, with_numpy
 from jorka._jax.programs import jit_on_any_mesh, numpy_or_jit
-from jorka._numerics.arithmetic import dot
 
 F = TypeVar("F", bound=Callable[..., Any])
-# OpenBLAS shares a larger product among threads, which take 20 times as long on a busy machine.
-_MOST_MULTIPLICATIONS = 2**18
 
 as_complex = with_numpy(lambda real, imaginary: real + 1j * imaginary)(lax.complex)
 # In NumPy the two may differ in shape.
@@ -31,12 +28,3 @@ def numpy_on_cpu(*static_argnums: int) -> Callable[[F], F]:
         )
 
     return decorate
-
-
-def _in_pieces(rows: Any, columns: Any) -> Any:
-    step = max(_MOST_MULTIPLICATIONS // (len(rows) * columns[0].size), 16)
-    return sum(rows[:, i : i + step] @ columns[i : i + step] for i in range(0, len(columns), step))
-
-
-# A product that sums over the samples.
-long_dot = with_numpy(_in_pieces)(dot)

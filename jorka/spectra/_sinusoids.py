@@ -17,7 +17,7 @@ from jorka._jax.pytree import PyTree, static
 from jorka._numerics.arithmetic import dot, row_squares, split_parts, totals
 from jorka._numerics.lapack import inverse_factor
 from jorka._numerics.truncated_normal import half_open_normal, truncated_normal
-from jorka.spectra._host import as_complex, either, long_dot
+from jorka.spectra._host import as_complex, either
 from jorka.spectra._times import Times
 
 _MOST_STEPS = 60
@@ -148,7 +148,7 @@ def evaluated(model: Model, record: Record) -> Fit:
     sizes = envelopes(values.decay, record.times)
     each = as_complex(sizes * xp.cos(phase), sizes * xp.sin(phase))
     tones = values.amplitudes[:, None] * each
-    fading = long_dot(sizes**2, elapsed.T) / elapsed.size - elapsed
+    fading = dot(sizes**2, elapsed.T) / elapsed.size - elapsed
     turning, fading = (part.astype(each.dtype) for part in (2 * math.pi * (elapsed - 0.5), fading))
     rows = [xp.ones_like(each[:1]), each, 1j * each, 1j * turning * tones, fading * tones]
     observed = split_parts if record.parts == 2 else xp.real
@@ -157,7 +157,7 @@ def evaluated(model: Model, record: Record) -> Fit:
     logs, score, curvature, in_gain, mixed, bend = _of_cells(record, values.gain, signal)
     in_gain, bend = totals(in_gain, bend)
     # One product gives the gradient, the terms shared with the gain, and the rest.
-    sums = long_dot(slopes, xp.concatenate([score[None], -mixed[None], slopes * curvature[None]]).T)
+    sums = dot(slopes, xp.concatenate([score[None], -mixed[None], slopes * curvature[None]]).T)
     information = xp.concatenate([xp.append(-bend, sums[:, 1])[None], sums[:, 1:]])
     log_prior, pull, stiffness = _prior(model, record)
     gradient = xp.append(in_gain, sums[:, 0]) + pull
