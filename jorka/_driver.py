@@ -1,26 +1,32 @@
 """``solve``: run a solver, stop each trial when it is done, and say how it ended."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
 from jorka._jax.control import any_trial, cond, scan, select, while_loop
+from jorka._jax.host import fits_host, in_trace, is_traced
+from jorka._jax.indexing import entry
 from jorka._jax.keys import fold_each
 from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import PyTree, as_pytree_function, static
 from jorka._numerics.arithmetic import is_complex
-from jorka._solvers.protocol import Solver, SplitSolver, advance, as_solver, check_system
+from jorka._solvers.protocol import Solver, SplitSolver, as_solver, check_system
 from jorka._status import result_text
-from jorka._stopping import RUNNING, Outcome, Referee
+from jorka._stopping import RUNNING, Outcome, StoppingRule
 from jorka._systems.system import System
 
 # The most numbers drawn ahead of their steps: a megabyte, which stays in the cache.
 _DRAWN_NUMBERS = 2**18
+# The most steps drawn ahead of an unknown limit, which may leave them unused.
+_LONGEST_BATCH = 512
 
 
 class Solution(NamedTuple):
@@ -66,7 +72,7 @@ def solve(
         solver: A solver, such as ``conjugate_cimmino()``.
         system: The constraints.
         key: A PRNG key.
-        max_steps: The most steps to take.
+        max_steps: The most steps to take. Without a ``record``, a new value compiles nothing.
         tol: Stop once no constraint is violated by more than ``tol`` times the scale of the
             bounds, which is the largest violation at ``x = 0``. If zero is feasible the scale is
             the tightest non-zero bound. If every bound is zero it is ``max |A x|`` for
@@ -98,7 +104,9 @@ class Plan(PyTree):
     atol: Array | None
     x0: Array | None
     record: Callable[[Any], Any] | None
-    max_steps: int = static()
+    max_steps: Any
+    # The same number, if it is compiled in.
+    fixed_steps: int | None = static()
     record_every: int = static()
 
     @classmethod
@@ -120,7 +128,14 @@ class Plan(PyTree):
         if steps < max_steps and (tol is None or record):
             raise ValueError(f"max_steps must be at most {steps} with tol=None or a record.")
         x0 = None if x0 is None else checks.finite("x0", as_array("x0", x0))
-        return cls(tol, atol, x0, record, steps, every)
+        # A history needs a known length, and so does a backward derivative.
+        is_fixed = record or (in_trace() and (tol is None or _is_compiling()))
+        return cls(tol, atol, x0, record, np.int32(steps), steps if is_fixed else None, every)
+
+
+def _is_compiling() -> bool:
+    """Whether the caller's own ``jit`` holds the options as constants anyway."""
+    return is_traced(jax.device_put(0))
 
 
 def _row_limits(system: System, atol: Any) -> Array:
@@ -130,8 +145,9 @@ def _row_limits(system: System, atol: Any) -> Array:
             f"atol must be a real scalar or one value for each of the {rows} rows, got "
             f"{atol.dtype} of shape {atol.shape}."
         )
-    checks.require((atol >= 0).all(), "atol must be at least 0; use inf for a row without a limit.")
-    return (jnp.tile(atol, system._channels) if atol.ndim else atol).astype(system.A.dtype)
+    holds = ((np.asarray(atol) if fits_host(atol) else atol) >= 0).all()
+    checks.require(holds, "atol must be at least 0; use inf for a row without a limit.")
+    return atol
 
 
 def _estimate(state: Any) -> Array:
@@ -157,72 +173,123 @@ class _Run(NamedTuple):
 
 @jit_on_any_mesh(keep=64)
 def run_plan(solver: SplitSolver, system: System, key: Array, plan: Plan) -> Solution:
-    tol, record, max_steps = plan.tol, plan.record, plan.max_steps
     state = solver.init(system, key, plan.x0)
-    referee, outcome = Referee.start(solver, system, state, plan.x0, tol, plan.atol)
-    run = _Run(state, jnp.zeros((), jnp.int32), outcome, record(state) if record else None)
-    stride = plan.record_every if record else 1
-    wanted = solver._pace(system).steps_per_check
-    batch = _batch_length(solver, state, key, wanted)
-    chunk = _chunk_length(batch if tol is None else wanted, max_steps, stride)
+    rule, outcome = StoppingRule.start(solver, system, state, plan.x0, plan.tol, plan.atol)
+    run = _Run(state, jnp.int32(0), outcome, plan.record(state) if plan.record else None)
+    interval = solver._pace(system).steps_per_check
+    batch = _batch_length(solver, state, key, interval)
+    stepper, history = _Stepper(solver, key, min(batch, plan.fixed_steps or _LONGEST_BATCH)), None
+    if plan.record:
+        chunk = interval if rule.has_limit else batch
+        run, history = _run_recorded(stepper, rule, run, plan, chunk)
+    elif rule.has_limit:
+        chunk = min(interval, plan.fixed_steps or interval)
+        run = _run_until_stopped(stepper, rule, run, plan.max_steps, chunk)
+    else:
+        steps = plan.max_steps if plan.fixed_steps is None else plan.fixed_steps
+        run = run._replace(state=stepper.advance(state, run.steps, steps))
+    outcome = run.outcome
+    if not rule.has_limit or (plan.record and plan.fixed_steps == 0):
+        outcome = rule.review(outcome, run.state, plan.max_steps, True)
+    return Solution(*rule.conclude(outcome), history)
 
-    def run_batch(state: Any, first: Array, steps: int) -> Any:
-        counts = first + jnp.arange(steps, dtype=jnp.int32)
-        return advance(solver, state, fold_each(key, counts), counts)
 
-    def run_steps(state: Any, first: Array, steps: int) -> Any:
-        if steps <= batch:
-            return run_batch(state, first, steps)
-        batches, rest = divmod(steps, length := _chunk_length(batch, steps, 1))
+class _Stepper(NamedTuple):
+    """Takes steps in batches, each of which makes its draws together."""
+
+    solver: SplitSolver
+    key: Array
+    batch: int
+
+    def advance(self, state: Any, first: Array, steps: Any) -> Any:
+        """The state after ``steps`` more steps. Backward derivatives need a Python integer."""
+        if not isinstance(steps, int):
+
+            def next_batch(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+                state, done = carry
+                taken = jnp.minimum(steps - done, self.batch)
+                return self.run_batch(state, first + done, self.batch, taken), done + self.batch
+
+            return while_loop(lambda carry: carry[1] < steps, next_batch, (state, jnp.int32(0)))[0]
+        if steps <= self.batch:
+            return self.run_batch(state, first, steps) if steps else state
+        batches, rest = divmod(steps, length := _chunk_length(self.batch, steps, 1))
         firsts = first + length * jnp.arange(batches, dtype=jnp.int32)
-        state, _ = scan(lambda state, first: (run_batch(state, first, length), None), state, firsts)
-        return run_batch(state, first + steps - rest, rest) if rest else state
+        state, _ = scan(lambda state, i: (self.run_batch(state, i, length), None), state, firsts)
+        return self.advance(state, first + steps - rest, rest)
+
+    def run_batch(self, state: Any, first: Array, length: int, taken: Array | None = None) -> Any:
+        """Draw ``length`` steps, and take them all or the first ``taken``."""
+        solver, counts = self.solver, first + jnp.arange(length, dtype=jnp.int32)
+        draws = jax.vmap(solver.draw, (None, 0, 0))(state, fold_each(self.key, counts), counts)
+        if taken is None:
+            state, _ = scan(lambda *args: (solver.update(*args)[0], None), state, draws, length)
+            return solver._settle(state, length)
+
+        def update(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            state, i = carry
+            return solver.update(state, jax.tree.map(lambda part: entry(part, i), draws))[0], i + 1
+
+        state, _ = while_loop(lambda carry: carry[1] < taken, update, (state, jnp.int32(0)))
+        return solver._settle(state, taken)
+
+
+def _run_until_stopped(
+    stepper: _Stepper, rule: StoppingRule, run: _Run, max_steps: Array, interval: int
+) -> _Run:
+    # Batches of equal length leave the fewest draws unused.
+    batches = math.ceil(interval / stepper.batch)
+    stepper = stepper._replace(batch=math.ceil(interval / batches))
+
+    def run_chunk(run: _Run) -> _Run:
+        steps = jnp.minimum(max_steps - run.steps, interval)
+        if batches == 1:
+            state = stepper.run_batch(run.state, run.steps, interval, steps)
+        else:
+            state = stepper.advance(run.state, run.steps, steps)
+        done = run.steps + steps
+        return _Run(state, done, rule.review(run.outcome, state, done, done == max_steps), None)
+
+    return while_loop(_is_running, run_chunk, run)
+
+
+def _run_recorded(
+    stepper: _Stepper, rule: StoppingRule, run: _Run, plan: Plan, interval: int
+) -> tuple[_Run, Any]:
+    record, max_steps, stride = plan.record, plan.fixed_steps, plan.record_every
+    assert record and max_steps is not None
 
     def run_chunk(run: _Run, steps: int) -> tuple[_Run, Any]:
-        state, last, records = run.state, run.last_record, None
-        recorded = steps // stride * stride if record else 0
-        if record and recorded:
+        def run_stride(state: Any, first: Array) -> tuple[Any, Any]:
+            state = stepper.advance(state, first, stride)
+            return state, select(run.outcome.status == RUNNING, record(state), run.last_record)
 
-            def run_stride(state: Any, first: Array) -> tuple[Any, Any]:
-                state = run_steps(state, first, stride)
-                return state, select(run.outcome.status == RUNNING, record(state), run.last_record)
-
+        state, last, records = run.state, run.last_record, _repeated(run.last_record, 0)
+        if recorded := steps // stride * stride:
             firsts = run.steps + jnp.arange(0, recorded, stride, dtype=jnp.int32)
             state, records = scan(run_stride, state, firsts)
             last = jax.tree.map(lambda stacked: stacked[-1], records)
-        if steps > recorded:
-            state = run_steps(state, run.steps + recorded, steps - recorded)
-        done = run.steps + steps
-        outcome = run.outcome
-        if tol is not None:
-            outcome = referee.review(outcome, state, done, done == max_steps)
+        state = stepper.advance(state, run.steps + recorded, steps - recorded)
+        done, outcome = run.steps + steps, run.outcome
+        if rule.has_limit:
+            outcome = rule.review(outcome, state, done, done == max_steps)
         return _Run(state, done, outcome, last), records
 
     def run_chunk_unless_stopped(run: _Run, steps: int) -> tuple[_Run, Any]:
-        if tol is None:
+        if not rule.has_limit:
             return run_chunk(run, steps)
-        idle = _repeated(run.last_record, steps // stride) if steps >= stride else None
+        idle = _repeated(run.last_record, steps // stride)
         return cond(_is_running(run), lambda: run_chunk(run, steps), lambda: (run, idle))
 
-    chunks, rest = divmod(max_steps, chunk)
+    chunks, rest = divmod(max_steps, chunk := _chunk_length(interval, max_steps, stride))
     histories = [_repeated(run.last_record, 0)]
-    if chunks and (record or tol is None):
+    if chunks:
         run, records = scan(lambda r, _: run_chunk_unless_stopped(r, chunk), run, length=chunks)
         histories.append(jax.tree.map(lambda part: lax.collapse(part, 0, 2), records))
-    elif chunks:
-        run = while_loop(
-            lambda run: _is_running(run) & (run.steps < chunks * chunk),
-            lambda run: run_chunk(run, chunk)[0],
-            run,
-        )
     if rest:
         run, records = run_chunk_unless_stopped(run, rest)
-        histories += [records] if rest >= stride else []
-    history = jax.tree.map(lambda *parts: jnp.concatenate(parts), *histories)
-    outcome = run.outcome
-    if tol is None or max_steps == 0:
-        outcome = referee.review(outcome, run.state, run.steps, jnp.bool_(True))
-    return Solution(*outcome, history)
+        histories.append(records)
+    return run, jax.tree.map(lambda *parts: jnp.concatenate(parts), *histories)
 
 
 def _batch_length(solver: SplitSolver, state: Any, key: Array, steps_per_check: int) -> int:

@@ -4,19 +4,22 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
 from jorka._inputs import checks
-from jorka._inputs.arrays import as_array
-from jorka._jax.keys import batch_invariant
+from jorka._inputs.arrays import as_array, as_data
+from jorka._jax.host import fits_host, to_device, using_numpy, with_numpy, xp
+from jorka._jax.keys import as_keys, batch_invariant, fold_words, split_words
+from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import PyTree
 from jorka._jax.staging import staged
 from jorka._numerics.arithmetic import as_inexact, is_complex
 
 Dither = Callable[[Array, tuple[int, ...]], Array]
+# Beyond this many bits, NumPy's comparisons are slower than XLA's.
+_MOST_BITS_ON_HOST = 2**18
 
 
 class Bits(NamedTuple):
@@ -41,29 +44,51 @@ def no_dither() -> Dither:
     return Partial(_zeros)
 
 
-def _uniform(scale: Any, key: Array, shape: tuple[int, ...]) -> Array:
-    return _scaled(jax.random.uniform(key, shape, minval=-1, maxval=1), scale, "scale")
+def _uniform(scale: Any, keys: Array, shape: tuple[int, ...]) -> Array:
+    return _scaled(_draws(_standard_uniform, keys, tuple(shape), 0.0), shape, scale, "scale")
 
 
-def _gaussian(std: Any, key: Array, shape: tuple[int, ...]) -> Array:
-    return _scaled(jax.random.normal(key, shape), std, "std")
+def _gaussian(std: Any, keys: Array, shape: tuple[int, ...]) -> Array:
+    return _scaled(_draws(_standard_normal, keys, tuple(shape), 0.0), shape, std, "std")
 
 
-def _zeros(key: Array, shape: tuple[int, ...]) -> Array:
-    return jnp.zeros(shape)
+def _zeros(keys: Array, shape: tuple[int, ...]) -> Array:
+    return xp.zeros(shape, float)
+
+
+def _is_built_in(dither: Dither) -> bool:
+    """These take a vector of keys too."""
+    return isinstance(dither, Partial) and dither.func in (_uniform, _gaussian, _zeros)
+
+
+@jit_on_any_mesh(0, 2)
+def _draws(law: Callable[..., Array], keys: Array, shape: tuple[int, ...], option: Any) -> Array:
+    def draw(key: Array) -> Array:
+        return law(key, option, shape)
+
+    return (jax.vmap(draw) if jax.random.key_data(keys).ndim > 1 else draw)(keys)
+
+
+def _standard_uniform(key: Array, like: Array, shape: tuple[int, ...]) -> Array:
+    return jax.random.uniform(key, shape, like.dtype, -1, 1)
+
+
+def _standard_normal(key: Array, like: Array, shape: tuple[int, ...]) -> Array:
+    return jax.random.normal(key, shape, like.dtype)
 
 
 def _level(name: str, value: Any) -> Any:
     return checks.numbers_where(name, value, lambda v: v >= 0, "at least 0")
 
 
-def _scaled(draws: Array, level: Any, name: str) -> Array:
-    if np.shape(level) not in ((), (1,), draws.shape):
+def _scaled(draws: Array, shape: tuple[int, ...], level: Any, name: str) -> Array:
+    if np.shape(level) not in ((), (1,), tuple(shape)):
         raise ValueError(
-            f"{name} must be a scalar or one value a measurement {draws.shape}, "
+            f"{name} must be a scalar or one value a measurement {shape}, "
             f"got shape {np.shape(level)}."
         )
-    return draws * jnp.asarray(level, draws.dtype)
+    level = xp.asarray(level, draws.dtype)
+    return draws * (level[None] if 0 < level.ndim < draws.ndim else level)
 
 
 def sample(
@@ -97,7 +122,10 @@ def sample(
     """
     sequences = checks.count("sequences", sequences)
     converter = Converter.checked(key, y, dither, noise_std, comparator_std, flip_probability)
-    return jax.vmap(converter.started())(jnp.arange(sequences))
+    # Only the draws are compiled: XLA would round a fused product and sum differently.
+    is_small = sequences * len(converter.y) <= _MOST_BITS_ON_HOST
+    with using_numpy(is_small and fits_host((converter.y, jax.random.key_data(converter.key)))):
+        return to_device(converter.started()(np.arange(sequences, dtype=np.int32)))
 
 
 class Converter(PyTree):
@@ -115,7 +143,7 @@ class Converter(PyTree):
         cls, key: Array, y: Any, dither: Dither, noise_std: Any, comparator_std: Any, flips: Any
     ) -> "Converter":
         key = batch_invariant(checks.prng_key(key))
-        y = checks.finite("y", as_inexact(as_array("y", y)))
+        y = checks.finite("y", as_inexact(as_data("y", y)))
         if y.ndim != 1 or y.size == 0:
             raise ValueError(
                 f"y must be a non-empty vector, got shape {y.shape}; flatten it, or use jax.vmap."
@@ -133,41 +161,58 @@ class Converter(PyTree):
 
     def for_jit(self) -> "Converter":
         """The same converter, as an argument of ``jit`` that new data does not recompile."""
-        if isinstance(self.dither, Partial) and self.dither.func in (_uniform, _gaussian, _zeros):
+        if _is_built_in(self.dither):
             return self
         draw = staged(lambda key: _thresholds(self.dither, key, self.y.shape), self.key)
         return self.replace(dither=Partial(_ignoring_shape, draw))
 
-    def started(self) -> Callable[[Array], Bits]:
-        """The function from a sequence's number to its bits."""
+    def started(self) -> Callable[[Any], Bits]:
+        """The function from a vector of sequences' numbers to their bits."""
+        words = xp.asarray(jax.random.key_data(self.key))
         if not is_complex(self.y.dtype):
-            return self._channel(self.key, self.y)
-        i_key, q_key = jax.random.split(self.key)
+            return self._channel(words, self.y)
+        i_key, q_key = split_words(words, 2)
         channels = self._channel(i_key, self.y.real), self._channel(q_key, self.y.imag)
 
-        def convert(sequence: Array) -> Bits:
-            i, q = (channel(sequence) for channel in channels)
-            signs = lax.complex(i.signs.astype(jnp.float32), q.signs.astype(jnp.float32))
-            return Bits(signs, lax.complex(i.thresholds, q.thresholds))
+        def convert(sequences: Any) -> Bits:
+            i, q = (channel(sequences) for channel in channels)
+            signs = _complex(i.signs.astype(np.float32), q.signs.astype(np.float32))
+            return Bits(signs, _complex(i.thresholds, q.thresholds))
 
         return convert
 
-    def _channel(self, key: Array, y: Array) -> Callable[[Array], Bits]:
-        noise_key, sequence_key = jax.random.split(key)
-        noisy = _add_noise(noise_key, y, self.noise_std, "noise_std")
+    def _channel(self, words: Array, y: Array) -> Callable[[Any], Bits]:
+        noisy, (noise_key, sequence_key) = y[None], split_words(words, 2)
+        if self.noise_std is not None:
+            noisy = noisy + self._noise(noise_key, y, self.noise_std, "noise_std")[None]
 
-        def convert(sequence: Array) -> Bits:
-            keys = jax.random.split(jax.random.fold_in(sequence_key, sequence), 3)
-            thresholds = _thresholds(self.dither, keys[0], y.shape).astype(y.dtype)
-            seen = _add_noise(keys[1], noisy, self.comparator_std, "comparator_std")
+        def convert(sequences: Any) -> Bits:
+            keys = split_words(fold_words(sequence_key, sequences), 3)
+            thresholds = self._dithers(as_keys(keys[0], self.key)).astype(y.dtype)
+            thresholds, seen = xp.broadcast_to(thresholds, (len(sequences), len(y))), noisy
+            if self.comparator_std is not None:
+                seen = noisy + self._noise(keys[1], y, self.comparator_std, "comparator_std")
             above = seen >= thresholds
             if self.flip_probability is not None:
-                above ^= jax.random.bernoulli(keys[2], self.flip_probability, y.shape)
+                flip_keys = as_keys(keys[2], self.key)
+                above ^= _draws(jax.random.bernoulli, flip_keys, y.shape, self.flip_probability)
             # A sign cannot carry a traced NaN, so its threshold does, and the solver reports it.
-            thresholds = jnp.where(jnp.isfinite(seen), thresholds, jnp.nan)
-            return Bits(jnp.where(above, 1, -1).astype(jnp.int8), thresholds)
+            thresholds = xp.where(xp.isfinite(seen), thresholds, np.nan)
+            return Bits(xp.where(above, np.int8(1), np.int8(-1)), thresholds)
 
         return convert
+
+    def _noise(self, words: Array, y: Array, std: Any, name: str) -> Array:
+        draws = _draws(_standard_normal, as_keys(words, self.key), y.shape, np.zeros((), y.dtype))
+        return _scaled(draws, y.shape, std, name)
+
+    def _dithers(self, keys: Array) -> Array:
+        if _is_built_in(self.dither):
+            return self.dither(keys, self.y.shape)
+        # A user's function runs as it is, so that it reads its present data.
+        with using_numpy(False):
+            drawn = jax.vmap(lambda key: _thresholds(self.dither, key, self.y.shape))(keys)
+        return xp.asarray(drawn).reshape(len(keys), -1)
 
 
 def _thresholds(dither: Dither, key: Array, shape: tuple[int, ...]) -> Array:
@@ -184,10 +229,9 @@ def _ignoring_shape(draw: Callable[[Array], Array], key: Array, shape: tuple[int
     return draw(key)
 
 
-def _add_noise(key: Array, y: Array, std: Any, name: str) -> Array:
-    if std is None:
-        return y
-    return y + _scaled(jax.random.normal(key, y.shape, y.dtype), std, name)
+@with_numpy(lambda *parts: np.stack(parts, -1).view(np.result_type(parts[0], 1j))[..., 0])
+def _complex(real: Array, imaginary: Array) -> Array:
+    return lax.complex(real, imaginary)
 
 
 def _is_zero(level: Any) -> bool:

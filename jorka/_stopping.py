@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._jax.control import run_if, select
-from jorka._numerics.arithmetic import peaks, reciprocal, totals
+from jorka._numerics.arithmetic import peaks, totals
 from jorka._solvers.protocol import SplitSolver
 from jorka._status import Status
 from jorka._systems.scales import size_of_bounds
@@ -25,8 +25,8 @@ class Outcome(NamedTuple):
     violation: Array
 
 
-class Referee(NamedTuple):
-    """Judges the states of one run. Only a product with the true ``A`` can declare success."""
+class StoppingRule(NamedTuple):
+    """Tests the states of one run. Only a product with the true ``A`` can declare success."""
 
     solver: SplitSolver
     system: System
@@ -36,7 +36,7 @@ class Referee(NamedTuple):
     # What turns each row's violation into a distance, and the scale of those.
     inverse_norms: Array
     distance_scale: Array
-    ceiling: Array
+    ceiling: Any
 
     @classmethod
     def start(
@@ -47,49 +47,57 @@ class Referee(NamedTuple):
         x0: Array | None,
         tol: Any,
         atol: Array | None,
-    ) -> tuple["Referee", Outcome]:
-        signal = jax.eval_shape(lambda state: state.x, state)
-        x = jnp.zeros(signal.shape, signal.dtype) if x0 is None else state.x
-        size = 0 if x0 is None else peaks(jnp.abs(x))[0]
+    ) -> tuple["StoppingRule", Outcome]:
+        size = 0 if x0 is None else peaks(jnp.abs(state.x))[0]
         reach = 0 if x0 is None else size * peaks(system.row_norms)[0]
         inverse_norms = _inverse_norms(system.row_norms)
         bounds = system.lower, system.upper
-        distances = (jnp.where(system.row_norms > 0, bound * inverse_norms, 0) for bound in bounds)
+        distances = (jnp.where(system.row_norms == 0, 0, bound * inverse_norms) for bound in bounds)
         scale = _scale(system, bound_scale(system), reach)
         distance_scale = _scale(system, size_of_bounds(*distances), size)
+        if atol is not None:
+            atol = (jnp.tile(atol, system._channels) if atol.ndim else atol).astype(system.A.dtype)
         valid = system.valid & (True if tol is None else tol >= 0)
         valid &= True if atol is None else (atol >= 0).all()
         valid &= True if x0 is None else jnp.isfinite(x0).all()
         valid &= _can_work(solver, state)
         status = jnp.where(valid, RUNNING, Status.INVALID_INPUT.value).astype(jnp.int32)
-        unknown = jnp.full((), jnp.inf, scale.dtype)
-        outcome = Outcome(jnp.where(valid, x, 0), status, jnp.zeros((), jnp.int32), unknown)
-        ceiling = _BLOW_UP * (1 + reach / scale)
-        referee = cls(solver, system, tol, atol, scale, inverse_norms, distance_scale, ceiling)
-        return referee, outcome
+        signal = jax.eval_shape(lambda state: state.x, state)
+        x = jnp.zeros(signal.shape, signal.dtype) if x0 is None else jnp.where(valid, state.x, 0)
+        outcome = Outcome(x, status, jnp.int32(0), jnp.full((), jnp.inf, scale.dtype))
+        ceiling = _BLOW_UP if x0 is None else _BLOW_UP * (1 + reach / scale)
+        return cls(
+            solver, system, tol, atol, scale, inverse_norms, distance_scale, ceiling
+        ), outcome
 
-    def review(self, outcome: Outcome, state: Any, steps: Array, last: Array) -> Outcome:
+    @property
+    def has_limit(self) -> bool:
+        return self.tol is not None
+
+    def review(self, outcome: Outcome, state: Any, steps: Array, last: Any) -> Outcome:
         """The outcome after ``steps`` steps; that of a stopped trial stays as it is."""
         running = outcome.status == RUNNING
         diagnosis = self.solver._diagnose(state)
         if diagnosis is None or self.tol is None:
             stalled = False if diagnosis is None else diagnosis[1]
-            return select(running, self._judge(outcome, state, steps, last, stalled), outcome)
+            return select(running, self._test(outcome, state, steps, last, stalled), outcome)
         hint, stalled = diagnosis[0] / self.scale, diagnosis[1]
         eventful = last | stalled | ~((hint > self.tol) & (hint < self.ceiling))
         return run_if(
-            running & eventful, lambda: self._judge(outcome, state, steps, last, stalled), outcome
+            running & eventful, lambda: self._test(outcome, state, steps, last, stalled), outcome
         )
 
-    def _judge(
-        self, outcome: Outcome, state: Any, steps: Array, last: Array, stalled: Any
-    ) -> Outcome:
+    def conclude(self, outcome: Outcome) -> Outcome:
+        """A trial whose steps ran out is infeasible if one row is enough to tell."""
+        hopeless = (outcome.status == Status.MAX_STEPS.value) & self._plainly_infeasible()
+        return outcome._replace(status=jnp.where(hopeless, Status.INFEASIBLE.value, outcome.status))
+
+    def _test(self, outcome: Outcome, state: Any, steps: Array, last: Any, stalled: Any) -> Outcome:
         x, system = state.x, self.system
         values = system.A.matvec(to_iterate(system, x, "state.x"))
         violation, met = self._measure(excess_of(system, values), jnp.abs(values))
         status = jnp.where(last, Status.MAX_STEPS.value, RUNNING).astype(jnp.int32)
-        infeasible = stalled | run_if(last, self._plainly_infeasible, jnp.bool_(False))
-        status = jnp.where(infeasible, Status.INFEASIBLE.value, status)
+        status = jnp.where(stalled, Status.INFEASIBLE.value, status)
         if self.tol is not None:
             status = jnp.where(met, Status.CONVERGED.value, status)
         failed = outcome._replace(status=jnp.int32(Status.DIVERGED))
@@ -110,7 +118,7 @@ class Referee(NamedTuple):
         return violation, (violation <= tol) & (distance <= tol) & (beyond <= 0)
 
     def _plainly_infeasible(self) -> Array:
-        """Whether one row is enough to tell: its bounds cross, or it is zero and excludes 0."""
+        """Whether a row's bounds cross, or a zero row excludes 0."""
         lower, upper = self.system.lower, self.system.upper
         gap = jnp.where(self.system.row_norms > 0, (lower - upper) / 2, jnp.maximum(lower, -upper))
         return ~self._measure(jnp.maximum(gap, 0), jnp.ones_like(gap))[1]
@@ -132,7 +140,7 @@ def _scale(system: System, of_bounds: Array, of_start: Any) -> Array:
 
 
 def _inverse_norms(norms: Array) -> Array:
-    """A zero row has no distance; it is judged as one of the geometric mean norm."""
+    """A zero row has no distance; it counts as one of the geometric mean norm."""
     norms = jax.lax.stop_gradient(norms)
-    logs, count = totals(jnp.log(jnp.where(norms > 0, norms, 1)), (norms > 0).astype(norms.dtype))
-    return 1 / jnp.where(norms > 0, norms, jnp.exp(logs * reciprocal(count)))
+    logs, count = totals(jnp.log(jnp.where(norms > 0, norms, 1)), jnp.sign(norms))
+    return 1 / jnp.where(norms != 0, norms, jnp.exp(logs / jnp.maximum(count, 1)))

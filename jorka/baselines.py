@@ -100,7 +100,7 @@ class _BIHT(SplitSolver):
         moved = _project(system, self.projection, moved)
         return state.replace(iterate=on_sphere(system, moved) if self.normalised else moved), None
 
-    def _settle(self, state: State, steps: int) -> State:
+    def _settle(self, state: State, steps: Any) -> State:
         return state.replace(count=state.count + steps)
 
 

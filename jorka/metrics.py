@@ -2,17 +2,24 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jorka._inputs import checks
-from jorka._inputs.arrays import as_array, with_gaps
-from jorka._jax.host import is_traced
-from jorka._jax.programs import gathered
-from jorka._numerics.arithmetic import as_inexact, is_complex, norm, reciprocal, split_parts, unit
-from jorka._systems.build import one_bit
-from jorka._systems.system import present_bits, to_iterate
+from jorka._inputs.arrays import as_data, data_with_gaps
+from jorka._jax.host import to_device, xp
+from jorka._jax.programs import numpy_or_jit
+from jorka._numerics.arithmetic import (
+    as_inexact,
+    is_complex,
+    norm,
+    real_dtype,
+    reciprocal,
+    split_parts,
+    unit,
+)
+from jorka._systems.build import system_of_bits
+from jorka._systems.system import System, present_bits, to_iterate
 
 __all__ = ["consistency", "db", "direction_error", "hamming", "nmse", "nmse_db", "psnr"]
 
@@ -23,16 +30,27 @@ def nmse(estimate: Any, signal: Any) -> Array:
     >>> float(nmse([3.0, 0.0], [2.0, 0.0]))
     0.25
     """
+    ratio, is_defined = _nmse(*_read(estimate, signal))
+    message = "signal is zero, so the relative error is undefined; use the plain error."
+    checks.require(is_defined, message)
+    return to_device(ratio)
+
+
+@numpy_or_jit()
+def _nmse(estimate: Array, signal: Array) -> tuple[Array, Array]:
     estimate, signal = _pair(estimate, signal)
     size = norm(signal)
-    if not is_traced(size) and size == 0:
-        raise ValueError("signal is zero, so the relative error is undefined; use the plain error.")
-    return jnp.square(norm(estimate - signal) / size)
+    return xp.square(norm(estimate - signal) / size), size != 0
 
 
 def db(power_ratio: Any) -> Array:
     """``10 log10`` of a ratio of powers. Average the NMSE of trials before taking this."""
-    return 10 * jnp.log10(as_inexact(as_array("power_ratio", power_ratio)))
+    return to_device(_db(as_data("power_ratio", power_ratio)))
+
+
+@numpy_or_jit()
+def _db(power_ratio: Array) -> Array:
+    return 10 * xp.log10(as_inexact(power_ratio))
 
 
 def nmse_db(estimate: Any, signal: Any) -> Array:
@@ -42,13 +60,23 @@ def nmse_db(estimate: Any, signal: Any) -> Array:
 
 def psnr(estimate: Any, signal: Any, peak: Any) -> Array:
     """The peak signal-to-noise ratio in decibels; ``peak`` is 255 for 8-bit images."""
+    return to_device(_psnr(*_read(estimate, signal), checks.positive("peak", peak)))
+
+
+@numpy_or_jit()
+def _psnr(estimate: Array, signal: Array, peak: Any) -> Array:
     estimate, signal = _pair(estimate, signal)
     rms = norm(estimate - signal) / signal.size**0.5
-    return 2 * db(checks.positive("peak", peak) / rms)
+    return 2 * _db(peak / rms)
 
 
 def direction_error(estimate: Any, signal: Any) -> Array:
     """The distance between the two once each has unit norm, from 0 to 2."""
+    return to_device(_direction_error(*_read(estimate, signal)))
+
+
+@numpy_or_jit()
+def _direction_error(estimate: Array, signal: Array) -> Array:
     estimate, signal = _pair(estimate, signal)
     return norm(unit(estimate) - unit(signal))
 
@@ -61,44 +89,56 @@ def hamming(signs: Any, other_signs: Any) -> Array:
     >>> float(hamming([1, -1, 1, 1], [True, False, False, True]))
     0.25
     """
-    names = "signs", "other_signs"
-    (first, lost), (second, other_lost) = map(with_gaps, names, (signs, other_signs))
-    first, second = _pair(first, second, names)
-    present = jnp.ones(first.shape, bool)
+    sides = data_with_gaps("signs", signs), data_with_gaps("other_signs", other_signs)
+    share, is_defined = _hamming(*sides[0], *sides[1])
+    message = "signs or other_signs holds NaN; mark missing bits with np.ma.masked_invalid."
+    checks.require(is_defined, message)
+    return to_device(share)
+
+
+@numpy_or_jit()
+def _hamming(first: Array, lost: Any, second: Array, other_lost: Any) -> tuple[Array, Array]:
+    first, second = _pair(first, second, ("signs", "other_signs"))
+    present = xp.ones(first.shape, bool)
     for gaps in (lost, other_lost):
         present &= True if gaps is None else ~gaps.ravel()
     if is_complex(first.dtype):
-        first, second, present = split_parts(first), split_parts(second), jnp.tile(present, 2)
-    checks.require(
-        ~(jnp.isnan(first) | jnp.isnan(second)).any(where=present),
-        "signs or other_signs holds NaN; mark missing bits with np.ma.masked_invalid.",
-    )
-    return _share((first > 0) != (second > 0), present)
+        first, second, present = split_parts(first), split_parts(second), xp.tile(present, 2)
+    has_nan = (xp.isnan(first) | xp.isnan(second)).any(where=present)
+    return _share((first > 0) != (second > 0), present), ~has_nan
 
 
 def consistency(
     A: Any, estimate: Any, signs: Any, thresholds: Any, *, layout: str | None = None
 ) -> Array:
     """The fraction of the bits present that ``estimate`` reproduces; 1 inside the polyhedron."""
-    estimate = as_array("estimate", estimate)
-    real = not is_complex(estimate.dtype)
-    system = one_bit(A, signs, thresholds, layout=layout, real_signal=real)
+    estimate = as_data("estimate", estimate)
+    system = system_of_bits(A, signs, thresholds, layout, not is_complex(estimate.dtype))
+    return to_device(_consistency(system, estimate))
+
+
+@numpy_or_jit(keep=16)
+def _consistency(system: System, estimate: Array) -> Array:
     assert system.bits is not None
     values = system.A.matvec(to_iterate(system, estimate, "estimate"))
     agree = (values[None] >= system.bits.thresholds) == (system.bits.signs > 0)
     share = _share(agree, present_bits(system))
-    return jnp.where(system.valid & jnp.isfinite(values).all(), share, 0)
+    return xp.where(system.valid & xp.isfinite(values).all(), share, 0)
 
 
 def _share(flags: Array, present: Array) -> Array:
-    return (flags & present).sum(dtype=float) * reciprocal(present.sum(dtype=float))
+    count, total = (part.sum(dtype=real_dtype()) for part in (flags & present, present))
+    return count * reciprocal(total)
+
+
+def _read(estimate: Any, signal: Any) -> tuple[Array, Array]:
+    return as_data("estimate", estimate), as_data("signal", signal)
 
 
 def _pair(
-    first: Any, second: Any, names: tuple[str, str] = ("estimate", "signal")
+    first: Array, second: Array, names: tuple[str, str] = ("estimate", "signal")
 ) -> tuple[Array, Array]:
-    first = gathered(as_inexact(as_array(names[0], first)))
-    second = gathered(as_inexact(as_array(names[1], second)))
+    first, second = as_inexact(first), as_inexact(second)
     flattened = first.size == second.size and 1 in (first.ndim, second.ndim)
     if (first.shape != second.shape and not flattened) or first.size == 0:
         raise ValueError(

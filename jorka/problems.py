@@ -4,10 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jorka._inputs import checks
-from jorka._inputs.arrays import as_array
+from jorka._inputs.arrays import as_data
+from jorka._jax.host import to_device
+from jorka._jax.programs import jit_on_any_mesh, numpy_or_jit
 from jorka._numerics.arithmetic import as_inexact, dot, unit
 from jorka._sampling import Dither, uniform_dither
 
@@ -24,7 +26,10 @@ __all__ = [
 
 def gaussian_matrix(key: Array, n: int, d: int) -> Array:
     """An ``(n, d)`` matrix of standard normal entries."""
-    return jax.random.normal(checks.prng_key(key), (checks.count("n", n), checks.count("d", d)))
+    return _normal(checks.prng_key(key), (checks.count("n", n), checks.count("d", d)))
+
+
+_normal = jit_on_any_mesh(1)(lambda key, shape: jax.random.normal(key, shape))
 
 
 def dct_rows(key: Array, n: int, d: int) -> Array:
@@ -35,7 +40,12 @@ def dct_rows(key: Array, n: int, d: int) -> Array:
     """
     if checks.count("d", d) > 2**15:
         raise ValueError(f"d must be at most {2**15}, got {d}; use operators.subsampled_dct.")
-    chosen = jax.random.randint(checks.prng_key(key), (checks.count("n", n), 1), 0, d, jnp.int32)
+    return _dct_rows(checks.prng_key(key), checks.count("n", n), int(d))
+
+
+@jit_on_any_mesh(1, 2)
+def _dct_rows(key: Array, n: int, d: int) -> Array:
+    chosen = jax.random.randint(key, (n, 1), 0, d, jnp.int32)
     # Reducing the phase in integers keeps the cosine accurate.
     phases = chosen * (2 * jnp.arange(d, dtype=jnp.int32)[None] + 1) % (4 * d)
     return jnp.where(chosen == 0, 1, 2**0.5) * jnp.cos(phases.astype(float) * (jnp.pi / (2 * d)))
@@ -43,7 +53,7 @@ def dct_rows(key: Array, n: int, d: int) -> Array:
 
 def dense_signal(key: Array, d: int) -> Array:
     """``d`` standard normal entries."""
-    return jax.random.normal(checks.prng_key(key), (checks.count("d", d),))
+    return _normal(checks.prng_key(key), (checks.count("d", d),))
 
 
 def sparse_signal(key: Array, d: int, sparsity: int) -> Array:
@@ -52,27 +62,43 @@ def sparse_signal(key: Array, d: int, sparsity: int) -> Array:
     >>> int((sparse_signal(jax.random.key(0), 100, 10) != 0).sum())
     10
     """
-    value_key, place_key = jax.random.split(checks.prng_key(key))
-    values = dense_signal(value_key, d)
-    kept = jax.random.permutation(place_key, d) < checks.sparsity_level(sparsity, d)
-    return jnp.where(kept, values, 0)
+    key, d = checks.prng_key(key), checks.count("d", d)
+    return _sparse_signal(key, d, checks.sparsity_level(sparsity, d))
+
+
+@jit_on_any_mesh(1)
+def _sparse_signal(key: Array, d: int, sparsity: Any) -> Array:
+    value_key, place_key = jax.random.split(key)
+    kept = jax.random.permutation(place_key, d) < sparsity
+    return jnp.where(kept, jax.random.normal(value_key, (d,)), 0)
 
 
 def low_rank_matrix(key: Array, shape: tuple[int, int], rank: int) -> Array:
     """A product of standard normal factors, scaled to unit Frobenius norm."""
     rows, columns = checks.matrix_shape(shape)
     factors = gaussian_matrix(key, rows + columns, checks.matrix_rank(rank, shape))
+    return to_device(_unit_product(factors, rows))
+
+
+@numpy_or_jit(1)
+def _unit_product(factors: Array, rows: int) -> Array:
     return unit(dot(factors[:rows], factors[rows:].T))
 
 
 def impulses(key: Array, n: int, probability: Any, std: Any) -> Array:
     """Noise that is zero except, with ``probability``, for a normal draw of size ``std``."""
-    hit_key, size_key = jax.random.split(checks.prng_key(key))
-    sizes = checks.non_negative("std", std) * dense_signal(size_key, checks.count("n", n))
-    hit = jax.random.bernoulli(hit_key, checks.probability("probability", probability), (n,))
-    return jnp.where(hit, sizes, 0)
+    key, n, std = checks.prng_key(key), checks.count("n", n), checks.non_negative("std", std)
+    return _impulses(key, n, checks.probability("probability", probability), std)
+
+
+@jit_on_any_mesh(1)
+def _impulses(key: Array, n: int, probability: Array, std: Array) -> Array:
+    hit_key, size_key = jax.random.split(key)
+    # The barrier keeps XLA from reordering the products, which would round them differently.
+    sizes = std * lax.optimization_barrier(jax.random.normal(size_key, (n,)))
+    return jnp.where(jax.random.bernoulli(hit_key, probability, (n,)), sizes, 0)
 
 
 def range_dither(y: Any) -> Dither:
     """The paper's dither: uniform over the dynamic range of the measurements ``y``."""
-    return uniform_dither(jnp.abs(checks.finite("y", as_inexact(as_array("y", y)))).max())
+    return uniform_dither(abs(checks.finite("y", as_inexact(as_data("y", y)))).max())

@@ -18,10 +18,10 @@ import optax
 from jax import Array, lax
 
 from jorka._inputs import checks
-from jorka._inputs.arrays import as_array
+from jorka._inputs.arrays import as_data
 from jorka._jax.display import prints_as_call
-from jorka._jax.host import is_traced
-from jorka._jax.programs import gathered
+from jorka._jax.host import is_traced, to_device
+from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import PyTree, bind
 from jorka._numerics.arithmetic import as_inexact, is_complex, unit
 from jorka._numerics.spectral import map_eigenvalues, map_singular_values
@@ -68,11 +68,11 @@ def l1_ball(radius: Any = 1.0) -> Projection:
 @prints_as_call
 def box(lower: Any, upper: Any) -> Projection:
     """Clip each entry. Bounds are scalars or one an entry, and may be infinite."""
-    lower, upper = as_array("lower", lower), as_array("upper", upper)
+    lower, upper = as_data("lower", lower), as_data("upper", upper)
     ordered = (lower <= upper).all()
     if not is_traced(ordered) and not ordered:
         raise ValueError("lower must be at most upper in every entry, and neither may be NaN.")
-    return _Box(lower.ravel(), upper.ravel())
+    return _Box(*to_device((lower.flatten(), upper.flatten())))
 
 
 class _Box(PyTree):
@@ -142,8 +142,13 @@ def _on_entries(function: Callable[..., Array], *arrays: Any, **options: Any) ->
 
 
 def _apply_to_entries(function: Projection, x: Any) -> Array:
-    x = gathered(as_inexact(as_array("x", x)))
-    return function(x.ravel()).reshape(x.shape)
+    x = as_data("x", x)
+    return _apply(function, x, (x.size,))
+
+
+@jit_on_any_mesh(2, keep=64)
+def _apply(function: Projection, x: Array, shape: tuple[int, ...]) -> Array:
+    return function(as_inexact(x).reshape(shape)).reshape(x.shape)
 
 
 def _on_matrix(
@@ -156,10 +161,10 @@ def _on_matrix(
 
 
 def _apply_to_matrix(function: Projection, x: Any, shape: tuple[int, ...] | None) -> Array:
-    x = gathered(as_inexact(as_array("x", x)))
+    x = as_data("x", x)
     shape = shape or (x.shape if x.ndim == 2 else (math.isqrt(x.size),) * 2)
     checks.shape_holds(shape, x.size)
-    return function(x.reshape(shape)).reshape(x.shape)
+    return _apply(function, x, shape)
 
 
 def _keep_largest(x: Array, sparsity: int) -> Array:

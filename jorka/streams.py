@@ -147,7 +147,7 @@ def _simulate(A: Operator, converter: Converter, sequences: int) -> Tally:
     convert = converter.started()
 
     def add(tally: Tally | None, sequence: Array) -> tuple[Tally, None]:
-        return _add(A, tally, *read_bits(A, *convert(sequence), "mn"))[0], None
+        return _add(A, tally, *read_bits(A, *convert(sequence[None]), "mn"))[0], None
 
     numbers = jnp.arange(sequences)
     first, _ = add(None, numbers[0])

@@ -1,5 +1,6 @@
 """Problems made in plain NumPy, so that no test leans on the sampler that it checks."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -75,5 +76,23 @@ def conditioned_matrix(n, d, condition, seed=0):
     return (left * np.geomspace(1, 1 / condition, d)) @ right.T * np.sqrt(n)
 
 
+@functools.partial(jax.jit, static_argnums=2)
 def scan_steps(solver, system, steps, key=KEY, x0=None):
     return jax.lax.scan(solver.step, solver.init(system, key, x0), jax.random.split(key, steps))
+
+
+@jax.jit
+def first_state(solver, system):
+    return solver.init(system, KEY)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def first_steps(solver, system, count, read=lambda state, info: info):
+    """What ``read`` takes from a first step with each of ``count`` keys."""
+    state = solver.init(system, KEY)
+    return jax.vmap(lambda key: read(*solver.step(state, key)))(jax.random.split(KEY, count))
+
+
+@jax.jit
+def matrix_and_adjoint(operator, y):
+    return operator.to_dense(), operator.rmatvec(y)

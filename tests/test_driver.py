@@ -105,10 +105,25 @@ def test_traced_options_get_a_status(tol):
     assert np.isfinite(batch.x).all()
 
 
-def test_no_steps_judges_the_start():
+def test_no_steps_tests_the_start():
     solution = jorka.solve(FAST, CASE.system, KEY, max_steps=0, x0=CASE.x)
     assert (solution.status, solution.steps) == (Status.CONVERGED, 0)
     np.testing.assert_array_equal(solution.x, CASE.x)
+
+
+@pytest.mark.parametrize("tol", [0.0, None])
+@pytest.mark.parametrize("solver", [jorka.rka(relaxation=0.1), jorka.block_skm(3), FAST])
+def test_a_new_limit_compiles_nothing_and_is_kept_to(solver, tol, compilations):
+    system = jorka.equations(CASE.A, CASE.A @ CASE.x + np.cos(np.arange(60)))
+    path = jorka.solve(solver, system, KEY, max_steps=1100, tol=None, record=True).history
+    path = np.vstack([np.zeros(6), path])
+    jorka.solve(solver, system, KEY, max_steps=2, tol=tol)
+    compilations.clear()
+    for max_steps in (0, 1, 3, 8, 9, 257, 1100) if solver is not FAST else (0, 1, 3):
+        solution = jorka.solve(solver, system, KEY, max_steps=max_steps, tol=tol)
+        assert (int(solution.status), int(solution.steps)) == (Status.MAX_STEPS, max_steps)
+        np.testing.assert_allclose(solution.x, path[max_steps], atol=1e-4)
+    assert compilations == []
 
 
 def test_legacy_keys_give_the_same_run():

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -24,6 +25,18 @@ def test_consistency_counts_the_bits_reproduced():
     assert metrics.consistency(A, x, signs, thresholds) == 1
     expected = np.mean((A @ (x / 2) >= thresholds) == (signs > 0))
     assert metrics.consistency(A, x / 2, signs.T, thresholds.T) == pytest.approx(expected)
+
+
+def test_scores_compile_nothing_and_are_jax_arrays(compilations):
+    x, signs = np.linspace(1, 2, 37), np.arange(37) % 2
+    scores = (
+        metrics.nmse_db(2 * x, x),
+        metrics.psnr(2 * x, x, 3),
+        metrics.direction_error(x + 1, x),
+        metrics.hamming(signs, x > 1.5),
+    )
+    assert compilations == []
+    assert all(isinstance(score, jax.Array) and score.dtype == np.float32 for score in scores)
 
 
 def test_undefined_errors_are_refused():

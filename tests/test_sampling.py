@@ -58,6 +58,35 @@ def test_jit_vmap_and_legacy_keys_give_the_same_bits():
         np.testing.assert_array_equal(signs, draw(KEY, noise_std).signs)
 
 
+@pytest.mark.parametrize("partitionable", [True, False])
+def test_the_draws_are_those_of_jaxs_own_keys(partitionable):
+    with jax.threefry_partitionable(partitionable):
+        noise_key, sequence_key = jax.random.split(KEY)
+        keys = jax.random.split(jax.random.fold_in(sequence_key, 4), 3)
+        noise, dither, jitter = (
+            np.asarray(jax.random.normal(key, Y.shape)) for key in (noise_key, keys[0], keys[1])
+        )
+        options = {"sequences": 5, "noise_std": 0.3, "comparator_std": 0.2}
+        signs, thresholds = jax.device_get(
+            jorka.sample(KEY, Y, jorka.gaussian_dither(0.7), **options)
+        )
+    np.testing.assert_array_equal(thresholds[4], 0.7 * dither)
+    np.testing.assert_array_equal(signs[4] > 0, Y + 0.3 * noise + 0.2 * jitter >= 0.7 * dither)
+
+
+def test_only_the_draws_are_compiled(compilations):
+    jorka.sample(KEY, Y[:77], jorka.problems.range_dither(Y[:77]), sequences=3)
+    assert len(compilations) == 1
+
+
+def test_a_dither_reads_its_present_data():
+    def dither(key, shape):
+        return level
+
+    for level in (0.5, 2.0):
+        np.testing.assert_array_equal(jorka.sample(KEY, Y, dither).thresholds, [[level] * 400])
+
+
 def test_a_traced_nan_reaches_the_status():
     @jax.jit
     def is_valid(y):

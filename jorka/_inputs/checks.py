@@ -61,6 +61,8 @@ def numbers_where(name: str, value: Any, holds: Callable[[Any], Any], expected: 
 
 def number_where(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> Any:
     """As :func:`numbers_where`, for a scalar."""
+    if type(value) is float and math.isfinite(value) and holds(value):
+        return value
     if np.ndim(value) != 0:
         raise ValueError(
             f"{name} must be a scalar, got shape {np.shape(value)}; use jax.vmap for many values."

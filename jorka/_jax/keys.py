@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._jax.host import xp
+from jorka._jax.host import to_device, uses_numpy, xp
+from jorka._jax.programs import numpy_or_jit
 
 _THREEFRY = "threefry2x32"
 
@@ -28,9 +29,40 @@ def batch_invariant(key: Array) -> Array:
 
 def fold_each(key: Array, counts: Array) -> Array:
     """``jax.random.fold_in(key, count)`` for each count, with any generator."""
-    if _is_threefry(key):
-        return jax.vmap(jax.random.fold_in, (None, 0))(key, counts)
-    return lax.map(lambda count: jax.random.fold_in(key, count), counts)
+    if not _is_threefry(key):
+        return lax.map(lambda count: jax.random.fold_in(key, count), counts)
+    return as_keys(fold_words(xp.asarray(jax.random.key_data(key)), counts), key)
+
+
+def as_keys(words: Array, like: Array) -> Array:
+    """Threefry's ``key_data`` as keys, typed or legacy as ``like`` is."""
+    words = to_device(words)
+    return words if like.dtype == np.uint32 else jax.random.wrap_key_data(words, impl=_THREEFRY)
+
+
+def split_words(words: Array, parts: int) -> Array:
+    """``jax.random.split`` on the ``key_data`` of Threefry keys; the parts come first."""
+    if getattr(jax.config, "jax_threefry_partitionable", True):
+        return fold_words(words[None], np.arange(parts).reshape(-1, *[1] * (words.ndim - 1)))
+    keys = jax.random.wrap_key_data(words.reshape(-1, 2), impl=_THREEFRY)
+    split = jax.vmap(lambda key: jax.random.split(key, parts), out_axes=1)(keys)
+    return jax.random.key_data(split).reshape(parts, *words.shape)
+
+
+@numpy_or_jit()
+def fold_words(words: Array, counts: Any) -> Array:
+    """``jax.random.fold_in`` on ``key_data``, which on CPU is otherwise a loop of small kernels."""
+    schedule = [words[..., 0], words[..., 1]]
+    schedule.append(schedule[0] ^ schedule[1] ^ np.uint32(0x1BD11BDA))
+    left, right = schedule[0], schedule[1] + counts.astype(np.uint32)
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            left = left + right
+            right = (right << turn | right >> (32 - turn)) ^ left
+        left, right = left + schedule[group % 3], right + schedule[(group + 1) % 3] + group
+    words = xp.stack([left, right], -1)
+    # Without the barrier, each kernel that reads a key would compute it again.
+    return words if uses_numpy() else lax.optimization_barrier(words)
 
 
 def own_key() -> Array:

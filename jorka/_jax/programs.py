@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -82,7 +83,9 @@ def _quick_compiling() -> dict[str, Any] | None:
     take them, and XLA refuses any that its version does not know."""
     if jax.default_backend() != "cpu" or _JAXLIB > (0, 10):
         return None
-    return {"xla_cpu_use_fusion_emitters": False}
+    # XLA's default is 32 parts, each at a fixed cost, however few cores there are to share them.
+    parts = min(os.cpu_count() or 1, 32)
+    return {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": parts}
 
 
 def on_any_mesh(function: F) -> F:

@@ -65,7 +65,7 @@ class Averaged(Wrapper):
         # The count is kept up here too, since a projection may read the mean between steps.
         return state.replace(anchor=anchor, total=total, count=drawn[1] + 1), info
 
-    def _settle(self, state: AveragedState, steps: int) -> AveragedState:
+    def _settle(self, state: AveragedState, steps: Any) -> AveragedState:
         return state.replace(inner=self.solver._settle(state.inner, steps))
 
     def _move(self, state: AveragedState, x: Array) -> AveragedState:

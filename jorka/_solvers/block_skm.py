@@ -1,17 +1,21 @@
 """Block SKM, with a step that cannot move away from the polyhedron."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jorka._inputs import checks
+from jorka._jax.backend import is_cpu
+from jorka._jax.control import while_loop
 from jorka._jax.display import prints_as_call
-from jorka._jax.indexing import take
+from jorka._jax.indexing import entry, take
 from jorka._jax.pytree import static
-from jorka._numerics.arithmetic import dot, norm, peaks, reciprocal
+from jorka._numerics.arithmetic import dot, norm, peaks, reciprocal, totals
 from jorka._numerics.lapack import inverse_factor
 from jorka._solvers.draws import draw_sequence
 from jorka._solvers.protocol import Pace, Solver, State, check_system
@@ -25,6 +29,8 @@ from jorka.operators._base import refuse_huge
 RIDGE = 1e-3
 # Under 1, so that the gain stays below 2.
 OVERSHOOT = 0.95
+# Up to this size a loop of eliminations keeps up with LAPACK, whose first use imports SciPy.
+_LARGEST_ELIMINATED = 32
 
 
 @prints_as_call
@@ -88,15 +94,19 @@ class BlockSKM(RowSolver):
         sequence, relaxation, count = drawn
         system, size = state.system, self._size(state.system)
         values, bounds = system.A.matvec(state.iterate), sequence_bounds(system, sequence)
-        shortfalls = jnp.where(system.row_norms > 0, shortfall(values, *bounds), 0)
-        _, rows = lax.top_k(jnp.abs(shortfalls), size)
-        residuals = take(shortfalls, rows)
-        facing = jnp.sign(residuals) * reciprocal(take(system.row_norms, rows))
-        move = _safeguarded_step(system.A.rows(rows) * facing[:, None], residuals * facing)
+        shortfalls, inverse_norms = shortfall(values, *bounds), reciprocal(system.row_norms)
+        # No step can satisfy a zero row, so it must not crowd out the others.
+        sizes, rows = lax.top_k(
+            jnp.where(shortfalls * inverse_norms == 0, 0, jnp.abs(shortfalls)), size
+        )
+        facing = take(jnp.sign(shortfalls) * inverse_norms, rows)
+        normals = system.A.rows(rows) * facing[:, None]
+        move = _safeguarded_step(normals, sizes * jnp.abs(facing), relaxation)
         in_turn = (count % len(values) * size + jnp.arange(size, dtype=count.dtype)) % len(values)
         point = system, state.iterate, values, bounds, in_turn
-        move = _steadied(point, shortfalls, _gain(relaxation, residuals) * move)
-        return state.replace(iterate=state.iterate + move), BlockInfo(sequence, rows, residuals)
+        move = _steadied(point, shortfalls, move)
+        info = BlockInfo(sequence, rows, jnp.sign(facing) * sizes)
+        return state.replace(iterate=state.iterate + move), info
 
 
 @jax.custom_jvp
@@ -120,36 +130,67 @@ def _steadied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _gram(normals: Array) -> Array:
-    return dot(normals, normals.T) + RIDGE * jnp.eye(len(normals), dtype=normals.dtype)
+    return dot(normals, normals.T) + RIDGE * np.eye(len(normals), dtype=normals.dtype)
 
 
-def _gain(relaxation: Array, residuals: Array) -> Array:
-    violated = (residuals != 0).sum(dtype=residuals.dtype)
-    share = jnp.where(violated < len(residuals), reciprocal(violated), 0)
-    return relaxation + OVERSHOOT * jnp.clip(relaxation, 0, jnp.abs(2 - relaxation)) * share
-
-
-def _safeguarded_step(normals: Array, distances: Array) -> Array:
-    farthest = lax.stop_gradient(distances.max())
+def _safeguarded_step(normals: Array, distances: Array, relaxation: Array) -> Array:
+    """The violated rows come first, and the others are zero."""
+    places = np.arange(1, len(distances) + 1, dtype=distances.dtype)
+    farthest, violated = peaks(*lax.stop_gradient((distances, jnp.sign(distances) * places)))
     distances = distances * reciprocal(farthest)
-    gram = _gram(normals)
-    weights = jnp.maximum(_solve_definite(gram, distances), 0)
-    length = dot(weights, distances) * reciprocal(dot(weights, dot(gram, weights)))
-    return farthest * length * dot(weights, normals)
+    weights = jnp.maximum(_solve_definite(_gram(normals), distances, violated), 0)
+    direction = dot(weights, normals)
+    pull, weight_square = totals(weights * distances, weights**2)
+    length = pull * reciprocal(totals(direction**2)[0] + RIDGE * weight_square)
+    share = jnp.where(violated < len(distances), reciprocal(violated), 0)
+    gain = relaxation + OVERSHOOT * jnp.clip(relaxation, 0, jnp.abs(2 - relaxation)) * share
+    return farthest * (gain * length) * direction
 
 
-def _solve_definite(matrix: Array, vector: Array) -> Array:
-    if len(vector) > 8:
-        # The factor needs no derivative, so the solves of a gradient run one after another.
-        factor = jnp.linalg.cholesky(lax.stop_gradient(matrix)), True
-        return lax.custom_linear_solve(
-            lambda x: dot(matrix, x), vector, lambda _, b: cho_solve(factor, b), symmetric=True
-        )
-    # Gauss-Jordan elimination vectorises across trials, where LAPACK takes them one by one.
-    table = jnp.column_stack([matrix, vector])
-    for i in range(len(vector)):
-        pivot = (table[i] / table[i, i])[None]
-        table = jnp.where(
-            jnp.arange(len(vector))[:, None] == i, pivot, table - table[:, i, None] * pivot
-        )
-    return table[:, -1]
+def _solve_definite(matrix: Array, vector: Array, used: Array) -> Array:
+    """For a system that is diagonal, with a zero right side, after its first ``used`` rows."""
+    # The factor needs no derivative, so the solves of a gradient run one after another.
+    fixed = lax.stop_gradient(matrix)
+    if is_cpu() and len(vector) <= _LARGEST_ELIMINATED:
+        solve = functools.partial(_eliminate, fixed, used)
+    else:
+        solve = functools.partial(cho_solve, (jnp.linalg.cholesky(fixed), True))
+    return lax.custom_linear_solve(
+        lambda x: dot(matrix, x), vector, lambda _, target: solve(target), symmetric=True
+    )
+
+
+@jax.custom_batching.custom_vmap
+def _eliminate(matrix: Array, used: Array, vector: Array) -> Array:
+    """Gauss-Jordan elimination, on columns so that the solution is a row."""
+
+    def pivot(table: Array, i: Array) -> Array:
+        row = entry(table, i)
+        is_pivot = (jnp.arange(len(row), dtype=i.dtype) == i).astype(row.dtype)
+        return table - entry(table.T, i)[:, None] * ((row - is_pivot) / entry(row, i))[None]
+
+    def two_pivots(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        # One at a time, XLA would copy the table for each. A repeated pivot changes nothing.
+        table, i = carry
+        return pivot(pivot(table, i), jnp.minimum(i + 1, len(vector) - 1)), i + 2
+
+    start = jnp.vstack([matrix, vector]), jnp.int32(0)
+    return while_loop(lambda carry: carry[1] < used.astype(jnp.int32), two_pivots, start)[0][-1]
+
+
+@_eliminate.def_vmap
+def _eliminate_batched(size: int, batched: list[bool], *operands: Array) -> tuple[Array, bool]:
+    def solve(matrix: Array, _: Array, vector: Array) -> Array:
+        if len(vector) > 8:
+            # Batched LAPACK calls side by side can deadlock, so each factor waits for its vector.
+            factor = jnp.linalg.cholesky(matrix + 0 * vector[0] if batched[0] else matrix)
+            return cho_solve((factor, True), vector)
+        # Unrolled, elimination vectorises across trials, where LAPACK takes them one by one.
+        table = jnp.column_stack([matrix, vector])
+        for i in range(len(vector)):
+            pivot = (table[i] / table[i, i])[None]
+            is_pivot = jnp.arange(len(vector))[:, None] == i
+            table = jnp.where(is_pivot, pivot, table - table[:, i, None] * pivot)
+        return table[:, -1]
+
+    return jax.vmap(solve, [0 if flag else None for flag in batched])(*operands), True

@@ -29,7 +29,7 @@ class Either(SplitSolver):
     def update(self, state: Any, drawn: Any) -> tuple[Any, Any]:
         return self._for(state.system).update(state, drawn)
 
-    def _settle(self, state: Any, steps: int) -> Any:
+    def _settle(self, state: Any, steps: Any) -> Any:
         return self._for(state.system)._settle(state, steps)
 
     def _move(self, state: Any, x: Array) -> Any:

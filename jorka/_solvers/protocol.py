@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._inputs import checks
-from jorka._jax.control import run_if, scan
+from jorka._jax.control import run_if
 from jorka._jax.programs import methods_on_any_mesh, on_any_mesh
 from jorka._jax.pytree import Compiled, PyTree
 from jorka._numerics.arithmetic import unit
@@ -90,7 +90,7 @@ class SplitSolver(Solver):
         state, info = self.update(state, self.draw(state, key, state.count))
         return self._settle(state, 1), info
 
-    def _settle(self, state: Any, steps: int) -> Any:
+    def _settle(self, state: Any, steps: Any) -> Any:
         """Bookkeeping that can wait until a run of updates is over."""
         iterate = on_sphere(state.system, state.iterate)
         return state.replace(iterate=iterate, count=state.count + steps)
@@ -127,7 +127,7 @@ class _Whole(SplitSolver):
     def update(self, state: Any, drawn: Array) -> tuple[Any, Any]:
         return self._own.step(state, drawn)
 
-    def _settle(self, state: Any, steps: int) -> Any:
+    def _settle(self, state: Any, steps: Any) -> Any:
         return state
 
 
@@ -137,15 +137,6 @@ def as_solver(solver: Any) -> SplitSolver:
     if hasattr(solver, "init") and hasattr(solver, "step"):
         return _Whole(solver if isinstance(solver, Solver) else Compiled(solver))
     raise TypeError(f"solver must be a solver such as jorka.rka(), with the call; got {solver!r}.")
-
-
-def advance(solver: SplitSolver, state: Any, keys: Array, counts: Array) -> Any:
-    """A step for each key, drawn together."""
-    draws = jax.vmap(solver.draw, (None, 0, 0))(state, keys, counts)
-    state, _ = scan(
-        lambda state, drawn: (solver.update(state, drawn)[0], None), state, draws, len(keys)
-    )
-    return solver._settle(state, len(keys))
 
 
 def check_system(system: Any) -> System:

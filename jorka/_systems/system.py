@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._inputs.arrays import as_array
+from jorka._inputs.arrays import as_array, as_data
 from jorka._jax.control import run_if
 from jorka._jax.display import listing
-from jorka._jax.host import xp
+from jorka._jax.host import uses_numpy, xp
 from jorka._jax.indexing import take
 from jorka._jax.pytree import PyTree, static
 from jorka._numerics.arithmetic import is_complex, join_parts, like, reciprocal, split_parts, unit
@@ -110,7 +110,7 @@ def sequence_bounds(system: System, sequence: Array) -> tuple[Array, Array]:
 def present_bits(system: System) -> Array:
     """Which of the ``(m, n)`` bits say something: a missing one has an infinite threshold."""
     assert system.bits is not None
-    return jnp.isfinite(system.bits.thresholds)
+    return xp.isfinite(system.bits.thresholds)
 
 
 def on_sphere(system: System, iterate: Array) -> Array:
@@ -126,7 +126,7 @@ def to_signal(system: System, iterate: Array) -> Array:
 
 def to_iterate(system: System, x: Any, name: str) -> Array:
     """The user's signal as a solver's real vector."""
-    x = as_array(name, x)
+    x = (as_data if uses_numpy() else as_array)(name, x)
     if x.size != system.unknowns or x.ndim > 2:
         raise ValueError(
             f"{name} must hold one value for each of the {system.unknowns} unknowns, "

@@ -7,6 +7,7 @@ from jax import Array
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
+from jorka._jax.programs import jit_on_any_mesh
 from jorka._numerics.arithmetic import dot, is_complex, norm
 from jorka._numerics.truncated_normal import truncated_normal
 from jorka.operators._base import refuse_huge
@@ -31,9 +32,14 @@ def cramer_rao(
         raise ValueError(f"A and x must be real, and x of length {A.shape[1]}; stack I and Q rows.")
     refuse_huge("cramer_rao", (len(x), len(x)), A.dtype, "pass fewer columns of A")
     noise_std = checks.positive("noise_std", noise_std)
-    y = dot(A, x.astype(A.dtype))
-    edges = (sequences_of(thresholds, len(A)).astype(A.dtype) - y[None]) / noise_std
-    if checks.one_of("noise", noise, ("measurement", "comparator")) == "measurement":
+    noise = checks.one_of("noise", noise, ("measurement", "comparator"))
+    return _cramer_rao(A, x, sequences_of(thresholds, len(A)), noise_std, noise)
+
+
+@jit_on_any_mesh(4)
+def _cramer_rao(A: Array, x: Array, thresholds: Array, noise_std: Array, noise: str) -> Array:
+    edges = (thresholds.astype(A.dtype) - dot(A, x.astype(A.dtype))[None]) / noise_std
+    if noise == "measurement":
         information = _information(jnp.sort(edges, axis=0))
     else:
         information = _information(edges[None]).sum(0)

@@ -1,6 +1,6 @@
 import sys
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 import pytest
 import pywt
@@ -13,13 +13,19 @@ from tests.cases import KEY
 RNG = np.random.default_rng(0)
 
 
+@jax.jit
+def everything(A, y):
+    return A.to_dense(), A.rmatvec(y), A.row_norms()
+
+
 def check_against(operator, function, shape):
     columns = np.eye(np.prod(shape)).reshape(-1, *shape)
     matrix = np.stack([function(column).ravel() for column in columns], 1)
-    y = jnp.asarray(matrix @ RNG.normal(size=len(columns)))
-    np.testing.assert_allclose(operator.to_dense(), matrix, atol=1e-5)
-    np.testing.assert_allclose(operator.rmatvec(y), matrix.conj().T @ y, atol=1e-3)
-    np.testing.assert_allclose(operator.row_norms(), np.linalg.norm(matrix, axis=1), atol=1e-5)
+    y = matrix @ RNG.normal(size=len(columns))
+    found, adjoint, norms = everything(operator, y)
+    np.testing.assert_allclose(found, matrix, atol=1e-5)
+    np.testing.assert_allclose(adjoint, matrix.conj().T @ y, atol=1e-3)
+    np.testing.assert_allclose(norms, np.linalg.norm(matrix, axis=1), atol=1e-5)
 
 
 @pytest.mark.parametrize("mode", ["same", "full", "valid", "circular"])

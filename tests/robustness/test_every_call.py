@@ -55,7 +55,7 @@ def test_draws_are_paired_with_any_generator(generator):
     np.testing.assert_allclose(folded.lower, whole.lower, atol=1e-6)
 
     solver = jorka.rka()
-    state = solver.init(whole, key)
+    state, take_step = jax.jit(solver.init)(whole, key), jax.jit(solver.step)
     for step in range(9):
-        state, _ = solver.step(state, jax.random.fold_in(key, step))
+        state, _ = take_step(state, jax.random.fold_in(key, step))
     np.testing.assert_allclose(jorka.solve(solver, whole, key, max_steps=9).x, state.x, atol=1e-5)

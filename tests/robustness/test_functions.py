@@ -21,7 +21,7 @@ import jorka
 from jorka import operators
 from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import as_pytree_function
-from tests.cases import KEY, case
+from tests.cases import KEY, case, first_state
 from tests.test_accelerators import SOLVERS
 
 SCHEDULES = {
@@ -45,10 +45,13 @@ SCHEDULES = {
 RATE = 0.5
 
 
-@jax.jit
 def relaxations(solver):
     """From zero, a step on x = 1 lands on the relaxation."""
-    state = solver.init(jorka.equations([[1.0]], 1.0), KEY)
+    return np.asarray(landings(solver, first_state(jorka.rka(), jorka.equations([[1.0]], 1.0))))
+
+
+@jax.jit
+def landings(solver, state):
     return jax.vmap(lambda i: solver.step(state.replace(count=i), KEY)[0].x[0])(np.arange(4))
 
 
@@ -157,15 +160,19 @@ pickle.dump(continued(*pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
 
 
 def continued(runs, systems, results):
-    steps = [jax.jit(lambda solver, state: solver.step(state, KEY)[0].x)(*run) for run in runs]
-    return steps, [system.residual(np.ones(64)) for system in systems], results
+    @jax.jit
+    def use(runs, systems):
+        steps = [solver.step(state, KEY)[0].x for solver, state in runs]
+        return steps, [system.residual(np.ones(64)) for system in systems]
+
+    return use(runs, systems), results
 
 
 def test_everything_survives_pickle_into_a_new_process():
     data = case(128, 64, 4)
     solvers = [*SOLVERS.values(), jorka.rka(relaxation=optax.exponential_decay(0.5, 9, 0.5))]
-    start = jax.jit(lambda solver, system: solver.init(system, KEY))
-    runs = [(solver, start(solver, data.system)) for solver in solvers]
+    start = jax.jit(lambda solvers, system: [solver.init(system, KEY) for solver in solvers])
+    runs = list(zip(solvers, start(solvers, data.system), strict=True))
     matrices = (
         sparse.csr_array(data.A),
         operators.compose(data.A, operators.dct_basis(64)),

@@ -1,7 +1,6 @@
 """Derivatives of ``solve(..., tol=None)`` in float32, against closed forms and differences."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -35,7 +34,11 @@ def derivatives(solver, steps, system_at):
     def run(t, *data):
         return jorka.solve(solver, system_at(t, *data), KEY, tol=None, max_steps=steps).x[:6]
 
-    return jax.jit(lambda *data: (jax.jacfwd(run)(0.0, *data), jax.jacrev(run)(0.0, *data)))
+    def both(*data):
+        forward = jax.jvp(lambda t: run(t, *data), (0.0,), (1.0,))[1]
+        return forward, jax.jacrev(run)(0.0, *data)
+
+    return jax.jit(both)
 
 
 def equations_at(t, A, dA, b, db):
@@ -152,7 +155,7 @@ def test_spectral_projections_have_a_derivative_where_values_repeat(projection, 
     change = dA[:4, :4] + unit * dA[4:8, :4]
     for matrix in (np.diag([2.0, 2, 0, 0]), A[:4, :4] + unit * A[4:8, :4]):
         matrix = matrix.astype(change.dtype)
-        expected = central(lambda t, matrix=matrix: projection(matrix + t * change))
+        expected = central(lambda t, matrix=matrix: np.array(projection(matrix + t * change)))
         np.testing.assert_allclose(
             jax.jvp(projection, (matrix,), (change,))[1], expected, atol=1e-4
         )
@@ -168,6 +171,6 @@ def test_a_batch_of_gradients_is_each_trials_own():
             max_steps=60,
         ).x.sum()
 
-    found = jax.vmap(jax.grad(total))(jnp.array([NOISE, 0 * NOISE, 1e6 * dB]))
+    found = jax.jit(jax.vmap(jax.grad(total)))(np.array([NOISE, 0 * NOISE, 1e6 * dB]))
     expected = np.linalg.pinv(A / np.linalg.norm(A, axis=1)[:, None]).sum(0)
     np.testing.assert_allclose(found, np.tile(expected, (3, 1)), atol=2e-3)

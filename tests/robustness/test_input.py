@@ -17,7 +17,7 @@ from scipy import sparse
 
 import jorka
 from jorka import baselines, metrics, operators, streams
-from tests.cases import KEY, case
+from tests.cases import KEY, case, matrix_and_adjoint
 
 CASE = case(16, 3, 4)
 
@@ -46,6 +46,7 @@ FORMS = {
     "column of rows": lambda a: pd.Series(list(a)),
 }
 SPARSE_FORMS = {"csr": sparse.csr_array, "coo": sparse.coo_matrix, "lil": sparse.lil_array}
+to_dense = jax.jit(lambda A: A.to_dense())
 forms = st.sampled_from(list(FORMS.values()))
 
 
@@ -62,7 +63,7 @@ def test_any_form_of_the_same_numbers_gives_the_same_system(seed, size, chosen):
     system = jorka.one_bit(
         *(form(a) for form, a in zip(chosen, (A, signs, thresholds), strict=True))
     )
-    np.testing.assert_array_equal(system.A.to_dense(), A)
+    np.testing.assert_array_equal(to_dense(system.A), A)
     np.testing.assert_array_equal(system.lower, np.where(signs > 0, thresholds, -np.inf).max(0))
     np.testing.assert_array_equal(system.upper, np.where(signs > 0, np.inf, thresholds).min(0))
 
@@ -188,10 +189,11 @@ def test_what_is_not_numbers_is_named(call, message):
 
 @given(st.lists(st.tuples(st.integers(-3, 3), st.integers(-4, 4)), min_size=6, max_size=6))
 def test_sparse_indices_mean_what_they_do_in_jax(indices):
-    matrix = BCOO((jnp.arange(1.0, 7.0), jnp.array(indices)), shape=(3, 4))
-    operator = operators.as_operator(matrix)
-    np.testing.assert_array_equal(operator.to_dense(), matrix.todense())
-    np.testing.assert_array_equal(operator.rmatvec(jnp.ones(3)), matrix.todense().sum(0))
+    matrix = BCOO(jax.device_put((np.arange(1.0, 7.0), np.array(indices))), shape=(3, 4))
+    found, sums = matrix_and_adjoint(operators.as_operator(matrix), np.ones(3))
+    expected = np.asarray(jax.jit(BCOO.todense)(matrix))
+    np.testing.assert_array_equal(found, expected)
+    np.testing.assert_array_equal(sums, expected.sum(0))
 
 
 @pytest.mark.parametrize(
@@ -207,8 +209,10 @@ def test_sparse_indices_mean_what_they_do_in_jax(indices):
     ],
 )
 def test_any_linear_function_has_its_adjoint(function):
-    matrix = np.stack([function(column) for column in jnp.eye(6)], 1)
-    operator, y = operators.from_function(function, 6), jnp.asarray(matrix[:, 0] + matrix[:, 3])
-    np.testing.assert_allclose(operator.to_dense(), matrix, atol=1e-5)
-    np.testing.assert_allclose(operator.rmatvec(y), matrix.conj().T @ y, atol=1e-4)
-    np.testing.assert_allclose(operator @ (np.ones(6) * 1j), matrix.sum(1) * 1j, atol=1e-5)
+    matrix = np.stack([*map(jax.jit(function), np.eye(6))], 1)
+    operator, y = operators.from_function(function, 6), matrix[:, 0] + matrix[:, 3]
+    found, adjoint = matrix_and_adjoint(operator, y)
+    np.testing.assert_allclose(found, matrix, atol=1e-5)
+    np.testing.assert_allclose(adjoint, matrix.conj().T @ y, atol=1e-4)
+    turned = jax.jit(lambda A: A @ (np.ones(6) * 1j))(operator)
+    np.testing.assert_allclose(turned, matrix.sum(1) * 1j, atol=1e-5)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jorka
 from jorka._solvers.draws import below
-from tests.cases import KEY, case, conditioned_matrix, scan_steps
+from tests.cases import KEY, case, conditioned_matrix, first_state, scan_steps
 
 CASE = case()
 N = len(CASE.A)
@@ -24,7 +24,7 @@ def kaczmarz(matrix, constraints, relaxation=lambda step: 1.0):
 
 
 def chosen(info):
-    return np.asarray(info.sequence * N + info.row)
+    return np.asarray(info.sequence) * N + np.asarray(info.row)
 
 
 def test_rka_with_a_schedule():
@@ -37,8 +37,10 @@ def test_rka_with_a_schedule():
 
 
 def test_skm_takes_the_worst_of_its_sample():
-    solver, state = jorka.skm(20, relaxation=1.3), jorka.rka().init(CASE.system, KEY)
-    samples = jax.vmap(lambda key: solver.draw(state, key, 0)[0])(jax.random.split(KEY, 50))
+    solver, state = jorka.skm(20, relaxation=1.3), first_state(jorka.rka(), CASE.system)
+    samples = jax.jit(jax.vmap(lambda key: solver.draw(state, key, 0)[0]))(
+        jax.random.split(KEY, 50)
+    )
     x = np.zeros(6)
     for sample in chosen(samples):
         assert len(set(sample)) == 20
@@ -63,7 +65,7 @@ def test_prskm_is_kaczmarz_on_the_q_factor():
 def test_a_sketch_conditions_the_matrix(sketch):
     A = conditioned_matrix(2000, 20, 1e4)
     solver = jorka.prskm(5, 80, sketch=sketch)
-    inverse = solver.init(jorka.equations(A, 1.0), KEY).backward
+    inverse = first_state(solver, jorka.equations(A, 1.0)).backward
     assert 1.5 < np.linalg.cond(A @ np.asarray(inverse)) < 3.5
     state, info = scan_steps(jorka.prskm(20, 24, sketch=sketch), CASE.system, 50)
     inverse = np.asarray(state.backward, float)
@@ -98,6 +100,22 @@ def test_block_skm_never_moves_away_from_the_signal(block_size):
     assert np.diff(np.linalg.norm(solution.history - data.x, axis=1)).max() < 1e-5
 
 
+@pytest.mark.parametrize("size", [7, 32, 33])
+def test_a_block_of_equations_is_solved_whole_at_any_size(size):
+    rng = np.random.default_rng(0)
+    C, b = rng.normal(size=(size, 400)), rng.uniform(1, 2, size)
+    norms = np.linalg.norm(C, axis=1)
+    normals = C / norms[:, None]
+    weights = np.linalg.solve(normals @ normals.T + 1e-3 * np.eye(size), b / norms)
+    assert weights.min() > 0
+
+    def step(b):
+        return jorka.solve(jorka.block_skm(size), jorka.equations(C, b), KEY, max_steps=1).x
+
+    for found in step(b), *np.asarray(jax.jit(jax.vmap(step))(np.stack([b, b]))):
+        np.testing.assert_allclose(found, weights @ normals, atol=1e-6)
+
+
 def test_conjugate_cimmino_is_polak_ribiere_on_walls_drawn_in(float64):
     system = jorka.one_bit(CASE.A.astype(float), CASE.signs, CASE.thresholds)
     norms = np.linalg.norm(CASE.A.astype(float), axis=1)
@@ -127,7 +145,7 @@ def test_rka_draws_rows_by_squared_norm_and_sequences_evenly():
 def test_skm_samples_evenly_even_from_consecutive_seeds():
     solver = jorka.skm(7)
     state = solver.init(jorka.inequalities(np.ones((10, 1)), 0.0), KEY)
-    rows = jax.vmap(lambda seed: solver.draw(state, jax.random.key(seed), 0)[0].row)(
+    rows = jax.jit(jax.vmap(lambda seed: solver.draw(state, jax.random.key(seed), 0)[0].row))(
         np.arange(5000)
     )
     np.testing.assert_allclose(np.bincount(rows.ravel()) / 5000, 0.7, atol=0.025)

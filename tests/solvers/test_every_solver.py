@@ -92,9 +92,10 @@ def test_bad_trials_leave_the_others_whole(solver):
     crossed[:, 0] = np.where(CASE.thresholds[:, 0] > np.median(CASE.thresholds[:, 0]), 1, -1)
     signs = np.stack([CASE.signs, CASE.signs, crossed, CASE.signs * 3])
     matrices = np.stack([CASE.A, CASE.A * np.nan, CASE.A, CASE.A])
-    batch = jax.vmap(lambda A, s: run(solver, jorka.one_bit(A, s, CASE.thresholds)))(
-        matrices, signs
-    )
+    trials = jax.vmap(lambda A, s: run(solver, jorka.one_bit(A, s, CASE.thresholds)))
+    # The infeasible trial takes every step, which is worth XLA's optimisation.
+    optimised = jax.jit(trials, compiler_options={"xla_backend_optimization_level": 1})
+    batch = jax.device_get(optimised(matrices, signs))
     expected = [Status.CONVERGED, Status.INVALID_INPUT, Status.INFEASIBLE, Status.INVALID_INPUT]
     np.testing.assert_array_equal(batch.status, expected)
     chex.assert_tree_all_finite(batch.x)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 import jorka
 from jorka import operators, projections, rules
-from tests.cases import KEY, case, scan_steps
+from tests.cases import KEY, case, first_state, scan_steps
 
 
 def matrix(n=300, d=280, uneven=True, seed=0):
@@ -20,6 +20,12 @@ def matrix(n=300, d=280, uneven=True, seed=0):
     if uneven:
         shares[:4], shares[-1] = (1.0, 0.0, 0.5, 0.1), 0.6
     return (rng.normal(size=(n, d)) * (rng.random((n, d)) < shares[:, None])).astype(np.float32)
+
+
+def padded_bcoo(A, spare):
+    """As ``BCOO.fromdense`` with ``spare`` places too many."""
+    indices = np.vstack([np.argwhere(A), np.tile(A.shape, (spare, 1))]).astype(np.int32)
+    return BCOO(jax.device_put((np.pad(A[A != 0], (0, spare)), indices)), shape=A.shape)
 
 
 def steps(solver, system, count=96):
@@ -56,7 +62,7 @@ def test_complex_rows_and_sampled_entries():
 
 def test_traced_uneven_rows_under_vmap_and_grad():
     A, y = matrix(40, 200), np.random.default_rng(1).normal(size=40).astype(np.float32)
-    entries = BCOO.fromdense(A, nse=np.count_nonzero(A) + 3)
+    entries = padded_bcoo(A, 3)
 
     def total(data, is_sparse):
         B = BCOO((data, entries.indices), shape=A.shape)
@@ -75,7 +81,7 @@ def test_traced_uneven_rows_under_vmap_and_grad():
 def test_a_step_computes_nothing_of_the_signals_length(name):
     """Outside a loop that is seldom entered, only scatters into it have that shape."""
     system = jorka.one_bit(sparse.csr_array(matrix()), np.ones(300), 0.0)
-    jaxpr = jax.make_jaxpr(SOLVERS[name].step)(SOLVERS[name].init(system, KEY), KEY)
+    jaxpr = jax.make_jaxpr(SOLVERS[name].step)(first_state(SOLVERS[name], system), KEY)
 
     def long_results(jaxpr):
         for equation in jaxpr.eqns:
@@ -101,14 +107,16 @@ def test_noisy_ditherless_steps_do_not_fade_to_zero():
 def test_products_of_large_sparse_matrices(unit, uneven):
     A = matrix(uneven=uneven) + unit * matrix(uneven=uneven, seed=1)
     A[:, 7], A[:, 9] = 1 * uneven, 0
-    x, y = (jnp.asarray(part) for part in (A[5] + 1, A[:, 5] + 1))
-    for stored in sparse.csc_array(A), BCOO.fromdense(A, nse=np.count_nonzero(A) + 2):
-        operator = operators.as_operator(stored)
-        np.testing.assert_allclose(operator @ x, A @ x, atol=1e-4)
-        np.testing.assert_allclose(operator.rmatvec(y), A.conj().T @ y, atol=1e-4)
+    x, y = A[5] + 1, A[:, 5] + 1
+    products = jax.jit(lambda operator: (operator @ x, operator.rmatvec(jnp.asarray(y))))
+    for stored in sparse.csc_array(A), padded_bcoo(A, 2):
+        forward, adjoint = products(operators.as_operator(stored))
+        np.testing.assert_allclose(forward, A @ x, atol=1e-4)
+        np.testing.assert_allclose(adjoint, A.conj().T @ y, atol=1e-4)
+    row_norms = jax.jit(lambda operator: operator.row_norms())
     for scale in 1.0, 1e-25:
-        norms = operators.as_operator(sparse.csr_array(A * scale)).row_norms()
-        np.testing.assert_allclose(norms / scale, np.linalg.norm(A, axis=1), rtol=1e-5)
+        norms = row_norms(operators.as_operator(sparse.csr_array(A * scale)))
+        np.testing.assert_allclose(np.asarray(norms) / scale, np.linalg.norm(A, axis=1), rtol=1e-5)
 
 
 def test_matrices_with_equal_rows_stack_into_a_batch():
@@ -116,8 +124,6 @@ def test_matrices_with_equal_rows_stack_into_a_batch():
         columns = np.argsort(np.random.default_rng(seed).random((300, 280)))[:, :5]
         return sparse.csr_array((np.ones(1500), columns.ravel(), 5 * np.arange(301)), (300, 280))
 
-    batch = jax.tree.map(
-        lambda *p: jnp.stack(p), *(operators.as_operator(drawn(i)) for i in (0, 1))
-    )
-    sums = jax.vmap(lambda A: A.rmatvec(jnp.ones(300)))(batch)
+    batch = jax.tree.map(lambda *p: np.stack(p), *(operators.as_operator(drawn(i)) for i in (0, 1)))
+    sums = jax.jit(jax.vmap(lambda A: A.rmatvec(jnp.ones(300))))(batch)
     np.testing.assert_allclose(sums, [drawn(i).sum(0) for i in (0, 1)])

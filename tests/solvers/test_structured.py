@@ -5,7 +5,16 @@ from scipy.optimize import linprog
 
 import jorka
 from jorka import Status, projections
-from tests.cases import KEY, case, low_rank_matrix, mean_db, scan_steps, sparse_vector
+from tests.cases import (
+    KEY,
+    case,
+    first_state,
+    first_steps,
+    low_rank_matrix,
+    mean_db,
+    scan_steps,
+    sparse_vector,
+)
 
 # Entries of one size: hard thresholding can miss a faint one, as the manual says.
 SPARSE = case(200, 40, 4, x=np.sign(sparse_vector(40, 3)))
@@ -51,7 +60,9 @@ def test_the_printed_updates(solver, project):
 
 def test_factored_orka_alternates_kaczmarz_steps_on_the_factors():
     solver = jorka.factored_orka((5, 8), 1, solver=jorka.rka())
-    L, W = (np.array(factor[:, 0], float) for factor in solver.init(LOW_RANK.system, KEY).factors)
+    L, W = (
+        np.array(factor, float)[:, 0] for factor in first_state(solver, LOW_RANK.system).factors
+    )
     state, infos = scan_steps(solver, LOW_RANK.system, 100)
     for (a, b), (c, e) in zip(*(chosen_rows(LOW_RANK, info) for info in infos), strict=True):
         row = L @ a.reshape(5, 8)
@@ -59,7 +70,7 @@ def test_factored_orka_alternates_kaczmarz_steps_on_the_factors():
         row = c.reshape(5, 8) @ W
         L = L + max(e - row @ L, 0) / (row @ row) * row
     np.testing.assert_allclose(state.x, np.outer(L, W).ravel(), atol=1e-4)
-    left, right = state.factors
+    left, right = map(np.asarray, state.factors)
     np.testing.assert_allclose(left.T @ left, right.T @ right, rtol=1e-4)
     np.testing.assert_allclose((left @ right.T).ravel(), state.x, atol=1e-5)
 
@@ -146,15 +157,15 @@ def test_the_lower_quantile_resists_impulses():
 @pytest.mark.parametrize("side", ["lower", "upper"])
 def test_each_side_steps_only_beyond_its_quantile(side):
     data, solver = case(), jorka.quantile_orka(0.6, side, sample_size=1)
-    state = solver.init(data.system, KEY)
-    stepped, info = jax.vmap(solver.step, (None, 0))(state, jax.random.split(KEY, 500))
+    found = first_steps(solver, data.system, 500, lambda state, info: (state.memory, info))
+    levels, info = jax.device_get(found)
     margins = data.signs * data.thresholds
     level = np.quantile(
         margins[margins > 0] if side == "lower" else np.abs(margins), 0.6, method="inverted_cdf"
     )
-    np.testing.assert_allclose(stepped.memory, level, rtol=0.005)
+    np.testing.assert_allclose(levels, level, rtol=0.005)
     drawn = margins[info.sequence, info.row]
-    trusted = drawn <= stepped.memory if side == "lower" else drawn >= stepped.memory
+    trusted = drawn <= levels if side == "lower" else drawn >= levels
     np.testing.assert_array_equal(info.residual != 0, trusted & (drawn > 0))
 
 

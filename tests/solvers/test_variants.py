@@ -8,7 +8,7 @@ from scipy import sparse, stats
 
 import jorka
 from jorka import Status, rules
-from tests.cases import KEY, case, error_db, scan_steps
+from tests.cases import KEY, case, error_db, first_steps, scan_steps
 
 RNG = np.random.default_rng(0)
 A = (RNG.normal(size=(30, 5)) * RNG.uniform(0.3, 3, (30, 1))).astype(np.float32)
@@ -27,7 +27,7 @@ def distances(x):
 
 def rows_of(rule, steps, system=SYSTEM):
     _, info = scan_steps(jorka.kaczmarz(rule), system, steps)
-    return np.asarray(info.sequence * len(system.lower) + info.row)
+    return np.asarray(info.sequence) * len(system.lower) + np.asarray(info.row)
 
 
 def test_cyclic_and_shuffled_visit_every_constraint_once_a_sweep():
@@ -53,8 +53,7 @@ def test_uniform_and_weighted_draw_as_stated():
 def test_many_rows_are_drawn_by_their_norms():
     sizes = np.tile([0.0, 1.0, 0.0, 0.0, 3.0], 4000) * np.repeat([1, 0, 2, 1], 5000)
     system = jorka.equations(sizes[:, None], 0.0)
-    state = jorka.rka().init(system, KEY)
-    rows = jax.vmap(jorka.rka().step, (None, 0))(state, jax.random.split(KEY, 20_000))[1].row
+    rows = np.asarray(first_steps(jorka.rka(), system, 20_000).row)
     assert sizes[rows].all()
     shares = np.bincount(np.arange(20_000) // 500, sizes**2)
     counts = np.bincount(rows // 500)[shares > 0]
@@ -75,9 +74,7 @@ def test_farthest_and_lookahead_match_brute_force():
 
 def test_greedy_draws_from_bai_and_wus_set():
     solver, squares = jorka.kaczmarz(rules.greedy(0.1)), B.astype(float) ** 2
-    rows = jax.vmap(solver.step, (None, 0))(
-        solver.init(SYSTEM, KEY), jax.random.split(KEY, 100_000)
-    )[1].row
+    rows = first_steps(solver, SYSTEM, 100_000).row
     level = 0.1 * (squares / NORMS**2).max() + 0.9 * squares.sum() / (NORMS**2).sum()
     chosen, counts = squares / NORMS**2 >= level, np.bincount(rows, minlength=30)
     assert 2 < chosen.sum() < 20 and not counts[~chosen].any()
@@ -123,10 +120,8 @@ def test_averaged_is_the_mean_after_the_burn_in():
 
 def test_extended_kaczmarz_is_zouzias_and_freris_loop():
     solver = jorka.extended_kaczmarz()
-    start = solver.init(SYSTEM, KEY)
-    (rows, _), (columns, _) = jax.vmap(lambda key: solver.draw(start, key, 0))(
-        jax.random.split(KEY, 40)
-    )
+    draws = jax.jit(jax.vmap(lambda key: solver.draw(solver.init(SYSTEM, KEY), key, 0)))
+    (rows, _), (columns, _) = jax.device_get(draws(jax.random.split(KEY, 40)))
     x, z = np.zeros(5), B.astype(float)
     for row, column in zip(rows.row, A.T[np.asarray(columns.row)], strict=True):
         z -= column @ z / (column @ column) * column
