@@ -1,4 +1,4 @@
-"""The linear step: from the tilted moments on one side of the operators to cavities on the other."""
+"""The linear step: from tilted moments on one side of the operators to cavities on the other."""
 
 from typing import ClassVar, Self
 

@@ -1,4 +1,4 @@
-"""Tests on a fit: is there a signal, is its size fixed, do the noise and the result fit the bits?"""
+"""Tests on a fit: is there a signal, is its size fixed, and does the result fit the bits?"""
 
 from typing import NamedTuple
 

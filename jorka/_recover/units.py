@@ -30,7 +30,7 @@ def guesses(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
 
 
 def common_level(system: System, A: Rows) -> tuple[Array, Array]:
-    """A mean of the entries, if it explains most of the bounds, and its measurements; else zeros."""
+    """The entries' mean and its measurements, if it explains most of the bounds; else zeros."""
     if system.unknowns < SIGNIFICANT**2:
         # Among few entries, a mean explains much by chance.
         return xp.zeros((), A.dtype), xp.zeros_like(system.lower)
@@ -43,7 +43,7 @@ def common_level(system: System, A: Rows) -> tuple[Array, Array]:
 
 
 def measurement_size(lower: Array, upper: Array, level: Array, fallbacks: Any, d: int) -> Array:
-    """From bounds that ``level`` was taken off; without dither, the first fallback that is not 0."""
+    """From the bounds less ``level``; without dither, the first fallback that is not 0."""
     values, unit, used = guesses(lower, upper)
     energy, count, demands = totals(values**2, used, ((lower > 0) | (upper < 0)).astype(used.dtype))
     size = unit * xp.sqrt((energy + 1) * reciprocal(count))

@@ -71,7 +71,7 @@ class Prior(PyTree):
         return Terms(_UsersFactor(self, setting.without_rows()), setting.standard())
 
     def _learned(self, factors: Any, unknowns: Belief, setting: Setting) -> "Prior | None":
-        """With what its factors, on the unknowns and then on rows, have learned; None if nothing."""
+        """With what its factors, on the unknowns and then on rows, have learned, if anything."""
         return None
 
     def _variance(self, findings: Findings, setting: Setting) -> Array:

@@ -33,7 +33,7 @@ Restore = Callable[[Array, Array], Array]
 _PROBE = 0.2
 # A random matrix measures a smooth signal no more than this many times as well as any other.
 _CHANCE_FAVOUR = 1.25
-# The noise at which a denoiser is tried, in units of the signal; and a share of it that is harmless.
+# The noise at which a denoiser is tried, in units of the signal; and a harmless share of it.
 _LEVELS, _NEGLIGIBLE = 2.0 ** np.arange(-5, 6), 0.01
 
 
@@ -129,7 +129,7 @@ class _Restorer(Factor):
     excess: Array
 
     def informed(self, other: Belief) -> Self:
-        """Scale that by the predictions' squared error, as the bits show it, over their variance."""
+        """Scale that by the predictions' squared error, as the bits show, over their variance."""
         (_, variance), (_, _, score, curvature) = other
         surprise, expected = totals(
             (score**2 - curvature) * variance, jnp.abs(curvature) * variance

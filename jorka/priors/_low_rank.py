@@ -20,15 +20,15 @@ def low_rank(
 ) -> Prior:
     """A matrix of the given ``shape`` and low rank, real or complex.
 
-    With real ``operators.entry_sampling`` the fit works on the two factors, and an iteration costs in
-    proportion to the entries seen. The prior's ``rank`` attribute, in ``posterior(...).prior``,
-    is the rank that was found.
+    With real ``operators.entry_sampling`` the fit works on the two factors, and an iteration
+    costs in proportion to the entries seen. The prior's ``rank`` attribute, in
+    ``posterior(...).prior``, is the rank that was found.
 
     Args:
         shape: The matrix's rows and columns.
         rank: Its rank, without the biases. ``"auto"`` keeps the factors that the bits support.
         biases: Add a term for each row and each column, as ratings and votes need.
-        max_rank: How many factors ``"auto"`` starts from; an iteration's cost grows with its square.
+        max_rank: How many factors ``"auto"`` starts from; the cost grows with its square.
             If it keeps them all, the status is ``MAX_STEPS``.
 
     >>> import jorka
