@@ -1,13 +1,17 @@
 """Most of the tests' time is tracing and compiling, so they make both as quick as they can."""
 
 import contextlib
+import ctypes
 import gc
+import mmap
 import os
 from pathlib import Path
 from unittest import mock
 
 import jax
 import jaxlib
+
+_MOST_BYTES = 1.5e9
 
 
 def quick_flags():
@@ -47,8 +51,10 @@ def compiled_names():
 
 
 def release_programs_if_many():
-    """Each holds memory maps, of which a Linux process may have 65,530."""
-    maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > 40_000:
+    """They hold most of a worker's memory, and memory maps, of which Linux allows 65,530."""
+    status = Path("/proc/self/statm")
+    if status.exists() and int(status.read_text().split()[1]) * mmap.PAGESIZE > _MOST_BYTES:
         jax.clear_caches()
         gc.collect()
+        with contextlib.suppress(OSError, AttributeError):
+            ctypes.CDLL("libc.so.6").malloc_trim(0)

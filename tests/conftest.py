@@ -32,7 +32,7 @@ def compilations():
         yield seen
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def release_compiled_programs():
     yield
     release_programs_if_many()

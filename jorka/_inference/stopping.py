@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jorka._factors import resolution
-from jorka._jax import PyTree, static
+from jorka._jax import PyTree
 from jorka._numerics import reciprocal, totals
 
 # The iterations that go undamped; and the least damping, as a smaller step would pass for settling.
@@ -33,7 +33,7 @@ class StoppingRule(PyTree):
     tol: Array
     # None if it is known not to be so.
     direction_only: Array | None
-    fewest_steps: int = static()
+    fewest_steps: Any
 
     def start(self, mean: Array) -> Progress:
         one, still = jnp.ones_like(self.tol), jnp.zeros_like(mean)

@@ -23,6 +23,7 @@ T = TypeVar("T")
 _MOST_ENTRIES_ON_CPU, _MOST_ENTRIES_TO_FETCH = 2**25, 2**20
 _SHORT = 2**16
 _ON_HOST = np.ndarray, np.generic, int, float
+_SCALARS = np.float32, np.float64, np.int32
 _USES_NUMPY = contextvars.ContextVar("uses_numpy", default=False)
 uses_numpy = _USES_NUMPY.get
 
@@ -36,8 +37,25 @@ def _clip(values: Any, lowest: Any, highest: Any) -> Any:
     return np.minimum(np.maximum(values, lowest), highest)
 
 
+def _where(flag: Any, chosen: Any, otherwise: Any) -> Any:
+    if type(flag) is np.bool_:
+        kind = type(otherwise if type(chosen) in (int, float) else chosen)
+        if kind in _SCALARS and {type(chosen), type(otherwise)} <= {kind, int, float}:
+            return kind(chosen if flag else otherwise)
+    return np.where(flag, chosen, otherwise)[()]
+
+
+def _broadcast_to(values: Any, shape: tuple[int, ...]) -> Any:
+    return values if np.shape(values) == shape else np.broadcast_to(values, shape)
+
+
 # NumPy's own spend several times as long on their arguments as on a short vector.
-_NUMPY = vars(np) | {"clip": _clip, "zeros_like": lambda like: np.zeros(like.shape, like.dtype)}
+_NUMPY = vars(np) | {
+    "broadcast_to": _broadcast_to,
+    "clip": _clip,
+    "where": _where,
+    "zeros_like": lambda like: np.zeros(like.shape, like.dtype),
+}
 
 
 class _Namespace:

@@ -44,7 +44,7 @@ def jit_on_any_mesh(
         recent = functools.lru_cache(keep)(jitted)
 
         def call(*args: Any) -> Any:
-            program = recent(keep and jax.tree.structure(args), not in_trace())
+            program = recent(keep and jax.tree.structure(args), uses_numpy() or not in_trace())
             if not uses_numpy():
                 return program(*args)
             with using_numpy(False):

@@ -205,9 +205,13 @@ def unit(value: Array) -> Array:
 
 def real_dtype(*dtypes: Any) -> np.dtype:
     """The float type to compute in: the widest given, at least float32."""
+    return jax.dtypes.canonicalize_dtype(np.float64 if _is_wide(dtypes) else np.float32)
+
+
+@functools.cache
+def _is_wide(dtypes: tuple[Any, ...]) -> bool:
     widths = [jnp.finfo(t).bits for t in dtypes if jnp.issubdtype(t, jnp.inexact)]
-    wide = max(widths, default=64) == 64
-    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+    return max(widths, default=64) == 64
 
 
 def like(dtype: Any, precision: Any) -> np.dtype:

@@ -16,10 +16,11 @@ def looks_independent(A: Rows) -> Array:
     """Whether ``A`` has the spectrum, the even columns and the light tails of i.i.d. entries."""
     n, d = A.shape
     typical_gain, columns = (_by_gram if d <= _GRAM_WIDTH else _by_probes)(A)
-    entries = (A.A.to_dense()[:, :: d // 4] * A.gain) ** 2
-    of_rows, second, fourth = totals(A.squares**2, entries.mean(1), (entries**2).mean(1))
+    entries = (A.A.to_dense()[:, :: d // 4].ravel() * A.gain) ** 2
+    (of_rows,), (second, fourth) = totals(A.squares**2), totals(entries, entries**2)
     spectrum, weakest = typical_gain / (n / d + of_rows / n), -peaks(-columns)[0] * d / n
-    return (abs(spectrum - 1) < 0.15) & (weakest > 0.25) & (n * fourth < 8 * second**2)
+    has_light_tails = len(entries) * fourth < 8 * second**2
+    return (abs(spectrum - 1) < 0.15) & (weakest > 0.25) & has_light_tails
 
 
 def _by_gram(A: Rows) -> tuple[Array, Array]:

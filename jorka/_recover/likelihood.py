@@ -1,11 +1,14 @@
 """The likelihood that a model calls for."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 
 from jorka._factors import Likelihood, resolution
-from jorka._jax import xp
+from jorka._jax import is_traced, xp
 from jorka._likelihoods.comparator_noise import ComparatorNoise
+from jorka._likelihoods.either import Either
 from jorka._likelihoods.outliers import Outliers, cells_of, errors_are_local
 from jorka._likelihoods.relative_noise import RelativeNoise
 from jorka._likelihoods.shared_noise import SharedNoise
@@ -29,9 +32,15 @@ def has_comparator_noise(system: System, model: Model) -> Array | bool:
 
 
 def likelihood_of(
-    system: System, model: Model, frame: Frame, method: str, per_bit: bool
-) -> tuple[Likelihood, int]:
+    system: System, model: Model, frame: Frame, method: str, per_bit: Any
+) -> tuple[Likelihood, Any]:
     """And the fewest iterations that it needs."""
+    if is_traced(per_bit):
+        (shared, fewest), (own, _) = (
+            likelihood_of(system, model, frame, method, kind) for kind in (False, True)
+        )
+        either = Either(shared.variance, shared.floor, shared, own, per_bit)
+        return either, xp.where(per_bit, 0, fewest)
     A, direction_only = frame.setting.A, model.direction_only(system)
     # With no more measurements than free unknowns, shared noise looks much like signal.
     is_hidden = A.shape[0] <= A.shape[1] and frame.terms.mimics_noise

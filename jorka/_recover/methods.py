@@ -39,11 +39,14 @@ _FEWEST_FOR_FACTORS = 3
 _CHEAP_UNKNOWNS = 128
 # Message passing that has not settled by then makes way for the surer method.
 _QUICK_ITERATIONS = 60
+# The sites of so many bits cost little to carry unused, so one program serves both kinds of noise.
+_FEW_BITS = 2**16
 
 
 class Attempt(NamedTuple):
     method: str
-    per_bit: bool
+    # Whether it is for comparator noise; None if it serves for both kinds.
+    per_bit: bool | None
     # Whether it is for a matrix that looks independent, and another attempt follows if it fails.
     is_quick: bool = False
 
@@ -73,11 +76,12 @@ def _suits_messages(system: System, model: Model, per_bit: bool) -> bool:
 def infer(system: System, model: Model, with_posterior: bool) -> Result:
     """Whatever is known of the data is decided here, so that only what it needs is compiled."""
     independent, crossed = map(as_python, _survey(system, model))
-    attempts = []
-    for per_bit in (False, True) if is_traced(crossed) else (crossed,):
-        if independent is not False and _suits_messages(system, model, per_bit):
-            attempts.append(Attempt("message_passing", per_bit, is_quick=True))
-        attempts.append(Attempt(sure_method(system, model), per_bit))
+    kinds: Any = (False, True) if is_traced(crossed) else (crossed,)
+    quick = (k for k in kinds if independent is not False and _suits_messages(system, model, k))
+    attempts = [Attempt("message_passing", kind, is_quick=True) for kind in quick]
+    if len(kinds) == 2 and system.sequences * len(system.lower) <= _FEW_BITS:
+        kinds = (None,)
+    attempts += [Attempt(sure_method(system, model), kind) for kind in kinds]
     if in_trace():
         return _infer(system, model, independent, crossed, tuple(attempts), with_posterior)[0]
     for attempt in attempts:
@@ -107,13 +111,16 @@ def _infer(
         system, model, independent, crossed = given
         frame = frame_of(system, model, attempts[0].method)
         found, pending = None, model.is_valid(system)
-        for before, attempt in zip((None, *attempts), attempts, strict=False):
-            wanted = pending & (crossed == attempt.per_bit) & (independent | (not attempt.is_quick))
-            problem = system, model, frame, wanted
+        for attempt in attempts:
+            suits = attempt.per_bit is None or crossed == attempt.per_bit
+            wanted = pending & suits & (independent | (not attempt.is_quick))
+            problem = system, model, frame, crossed, wanted
             if found is None:
                 found = _fitted(*problem, attempt, with_posterior)
             else:
-                found = _refitted(problem, found, attempt, with_posterior, before.is_quick)
+                follows = any(a.is_quick and attempt.per_bit in (None, a.per_bit) for a in attempts)
+                in_turn = follows and not attempt.is_quick
+                found = _refitted(problem, found, attempt, with_posterior, in_turn)
             pending &= ~(wanted & found.settled)
         return conclude(found, frame, system, model, crossed, with_posterior), found.settled
 
@@ -128,13 +135,15 @@ def _fitted(
     system: System,
     model: Model,
     frame: Frame,
+    crossed: Any,
     wanted: Array,
     attempt: Attempt,
     with_posterior: bool,
 ) -> fit.Fit:
     """Trials that are not ``wanted`` take no iterations, and so cost the others nothing."""
     method, setting = attempt.method, frame.setting
-    likelihood, fewest = likelihood_of(system, model, frame, method, attempt.per_bit)
+    per_bit = crossed if attempt.per_bit is None else attempt.per_bit
+    likelihood, fewest = likelihood_of(system, model, frame, method, per_bit)
     rule = StoppingRule(setting.number(model.tol), model.direction_only(system), fewest)
     most = xp.minimum(model.max_steps, _QUICK_ITERATIONS) if attempt.is_quick else model.max_steps
     algorithm = fit.algorithm_of(frame, model.prior, likelihood, rule, method)
