@@ -12,11 +12,12 @@ from jax import Array, lax
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
 from jorka._jax.control import any_trial, cond, scan, select, while_loop
+from jorka._jax.functions import user_function
 from jorka._jax.host import fits_host, in_trace, is_traced
 from jorka._jax.indexing import entry
 from jorka._jax.keys import fold_each
 from jorka._jax.programs import jit_on_any_mesh
-from jorka._jax.pytree import PyTree, as_pytree_function, static
+from jorka._jax.pytree import PyTree, bind, static
 from jorka._numerics.arithmetic import is_complex
 from jorka._solvers.protocol import Solver, SplitSolver, as_solver, check_system
 from jorka._status import result_text
@@ -159,7 +160,7 @@ def _as_recorder(record: Any) -> Callable[[Any], Any] | None:
         return None
     if record is not True and not callable(record):
         raise TypeError(f"record must be True or a function of the solver's state, got {record!r}.")
-    return as_pytree_function(_estimate if record is True else record)
+    return bind(_estimate) if record is True else user_function(record)
 
 
 class _Run(NamedTuple):

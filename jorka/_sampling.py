@@ -10,11 +10,11 @@ from jax.tree_util import Partial
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array, as_data
+from jorka._jax.functions import staged
 from jorka._jax.host import fits_host, to_device, using_numpy, with_numpy, xp
 from jorka._jax.keys import as_keys, batch_invariant, fold_words, split_words
 from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import PyTree
-from jorka._jax.staging import staged
 from jorka._numerics.arithmetic import as_inexact, is_complex
 
 Dither = Callable[[Array, tuple[int, ...]], Array]

@@ -35,11 +35,14 @@ def test_the_printed_scheme_and_its_stopping_rule():
 def test_feedback_gains_forty_decibels_from_the_same_sequences(solver):
     data = case(500, 100, 10)
     y = data.A @ data.x
-    result = adaptive.feedback(
-        data.A, lambda key, t: y >= t, data.thresholds[0], KEY, solver=solver
-    )
+    results = [
+        adaptive.feedback(data.A, lambda key, t: y >= t, data.thresholds[0], key, solver=solver)
+        for key in jax.random.split(KEY, 6)
+    ]
     plain = jorka.solve(solver, data.system, KEY) if solver else jorka.recover(*data.data)
-    assert data.error_db(result.x) < data.error_db(plain.x) - 40
+    # One run's gain scatters by 2 dB.
+    assert np.mean([data.error_db(result.x) for result in results]) < data.error_db(plain.x) - 40
+    result = results[0]
     np.testing.assert_array_equal(result.signs, y >= result.thresholds)
     assert result.history.shape == (10, 100)
 

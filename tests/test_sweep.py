@@ -87,3 +87,30 @@ def test_an_interruption_keeps_what_had_finished(failure):
 def test_bad_arguments_are_named(options):
     with pytest.raises((ValueError, TypeError), match=f"^{next(iter(options))}"):
         sweep(**options)
+
+
+def test_a_sweep_runs_without_jit():
+    with jax.disable_jit():
+        found = jorka.sweep(lambda key, gain: 2 * gain, KEY, {"gain": [1.0, 2.0]}, progress=False)
+    assert found.values.tolist() == [[2], [4]]
+
+
+def test_a_shared_number_has_no_type_of_its_own_on_a_mesh():
+    mesh = jax.make_mesh((1,), ("devices",), devices=jax.devices()[:1])
+    options = {"shared": {"gain": 0.1}, "mesh": mesh, "progress": False}
+    found = jorka.sweep(lambda key, gain: gain * jnp.ones((), "float16"), KEY, **options)
+    assert found.values.dtype == np.float16
+
+
+def test_unfinished_trials_hold_nan_in_any_float_type():
+    with pytest.warns(RuntimeWarning, match="stopped"):
+        found = jorka.sweep(lambda key, n: jnp.bfloat16(1 / n), KEY, {"n": [1, 0]}, progress=False)
+    np.testing.assert_array_equal(found.values.astype(float), [[1], [np.nan]])
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(1.42e9, 10), (1.42e9, 1000), (0, 1e-50), (0, 1e50)])
+def test_values_that_float32_would_change_arrive_as_they_are(origin, unit):
+    grid = {"value": [origin + unit * k for k in (1.0, 2.0, 3.0)]}
+    with pytest.warns(UserWarning, match=r"grid\['value'\] has values that float32 cannot"):
+        found = jorka.sweep(lambda key, value: (value - origin) / unit, KEY, grid, progress=False)
+    np.testing.assert_allclose(found.values.ravel(), [1, 2, 3], rtol=1e-6)

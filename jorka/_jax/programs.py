@@ -12,6 +12,7 @@ import jaxlib
 from jax import lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from jorka._jax.functions import call_with_traces
 from jorka._jax.host import fits_host, in_trace, to_host, uses_numpy, using_numpy
 from jorka._jax.varying import in_shard_map, vary, varying_axes
 
@@ -27,7 +28,8 @@ def jit_on_any_mesh(
     """``jax.jit`` for a function of positional arguments, under automatic sharding.
 
     Explicit mesh axes, the default of ``jax.make_mesh``, refuse a product over a sharded axis.
-    On them, a result is split wherever it has as many rows as a split argument.
+    On them, a result is split wherever it has as many rows as a split argument. Users' functions
+    among the arguments are traced at each call, and the program is looked up by their traces.
 
     ``keep`` limits the programs kept for different tree structures. Each holds hundreds of memory
     maps, so a loop over users' new functions would otherwise end the process.
@@ -43,12 +45,26 @@ def jit_on_any_mesh(
 
         recent = functools.lru_cache(keep)(jitted)
 
+        def compiled(args: Any) -> Any:
+            return recent(keep and jax.tree.structure(args), not in_trace())(*args)
+
+        def run(args: Any) -> Any:
+            fixed = tuple(args[i] for i in static_argnums)
+            arrays = [None if i in static_argnums else arg for i, arg in enumerate(args)]
+
+            def whole(arrays: list[Any]) -> list[Any]:
+                return [args[i] if i in static_argnums else a for i, a in enumerate(arrays)]
+
+            def plain(arrays: list[Any]) -> Any:
+                return _placed(function, static_argnums, *whole(arrays))
+
+            return call_with_traces(lambda a: compiled(whole(a)), plain, arrays, (function, fixed))
+
         def call(*args: Any) -> Any:
-            program = recent(keep and jax.tree.structure(args), uses_numpy() or not in_trace())
             if not uses_numpy():
-                return program(*args)
+                return run(args)
             with using_numpy(False):
-                return to_host(program(*args))
+                return to_host(run(args))
 
         return call
 

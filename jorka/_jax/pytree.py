@@ -1,14 +1,12 @@
 """Frozen dataclasses and functions that pass through ``jit`` without recompiling."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, Self, dataclass_transform
 
 import jax
 
 from jorka._jax.display import brief, listing
-from jorka._jax.fingerprint import fingerprint
 
 
 def static(**options: Any) -> Any:
@@ -36,63 +34,28 @@ class PyTree:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
-def as_pytree_function(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Make ``function`` a valid argument of ``jit``; one that is a pytree stays as it is."""
-    if not jax.tree_util.all_leaves([function]):
-        return function
-    return Compiled(function)
-
-
 def bind(function: Callable[..., Any], *arrays: Any, **options: Any) -> Callable[..., Any]:
-    """``function`` with leading ``arrays`` bound as pytree leaves, and ``options`` compiled in."""
-    return _Bound(Compiled(functools.partial(function, **options)), arrays)
+    """One of jorka's functions with leading ``arrays`` as leaves, and ``options`` compiled in."""
+    return Bound(function, arrays, tuple(options.items()))
 
 
-@jax.tree_util.register_pytree_node_class
-class Compiled:
-    """A function or object that is compiled in: a pytree without leaves.
-
-    Its fingerprint is taken as it enters a transformation, so that it matches what is traced. From
-    there on it is kept, since a loop's carry must not change when tracing has side effects.
-    """
-
-    def __init__(self, value: Any, seen: "_Seen | None" = None) -> None:
-        self.value, self._seen = value, seen
+class Bound(PyTree):
+    function: Callable[..., Any] = static()
+    arrays: tuple[Any, ...]
+    options: tuple[tuple[str, Any], ...] = static()
 
     def __call__(self, *args: Any) -> Any:
-        return self.value(*args)
-
-    def __repr__(self) -> str:
-        return brief(self.value)
-
-    def __reduce__(self) -> Any:
-        return Compiled, (self.value,)
-
-    def tree_flatten(self) -> tuple[tuple[()], "_Seen"]:
-        return (), self._seen or _Seen(self.value)
-
-    @classmethod
-    def tree_unflatten(cls, seen: "_Seen", leaves: Any) -> Self:
-        return cls(seen.value, seen)
+        return self.function(*self.arrays, *args, **dict(self.options))
 
 
-class _Seen:
+class Same:
+    """Equal only for one object. It holds the object, so that no other can take its ``id``."""
+
     def __init__(self, value: Any) -> None:
-        self.value, self.fingerprint = value, fingerprint(value)
+        self.value = value
 
     def __hash__(self) -> int:
-        return hash(self.fingerprint)
+        return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Seen) and self.fingerprint == other.fingerprint
-
-    def __reduce__(self) -> Any:
-        return _Seen, (self.value,)
-
-
-class _Bound(PyTree):
-    function: Compiled
-    arrays: tuple[Any, ...]
-
-    def __call__(self, *args: Any) -> Any:
-        return self.function(*self.arrays, *args)
+        return isinstance(other, Same) and self.value is other.value

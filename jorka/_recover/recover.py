@@ -6,7 +6,7 @@ from jax import Array
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_data
-from jorka._jax import to_device
+from jorka._jax import to_device, with_staged_functions
 from jorka._recover.estimate import Estimate, Result
 from jorka._recover.methods import infer
 from jorka._recover.model import Model
@@ -130,6 +130,9 @@ def model_of(system: System, options: dict[str, Any]) -> Model:
 
 
 def fit_model(system: System, model: Model, with_posterior: bool = False) -> Result:
+    if not with_posterior:
+        # A posterior keeps the functions themselves, so that it can be pickled.
+        system, model = with_staged_functions((system, model))
     check_units(system, model)
     result = infer(system, model, with_posterior)
     warn_unless_converged(result.estimate, system, model)

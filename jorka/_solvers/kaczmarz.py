@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._jax.display import prints_as_call
-from jorka._jax.pytree import PyTree, as_pytree_function
+from jorka._jax.functions import user_function
+from jorka._jax.pytree import PyTree
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.relaxation import Schedule, as_relaxation
 from jorka._solvers.row_action import Constraints, RowInfo, SingleRow, look_up, residual_of
@@ -59,7 +60,7 @@ def as_rule(rule: Any) -> Rule:
         and getattr(rule, "__name__", "_")[0] != "_"
     ):
         raise TypeError(f"rule must be given with its call, as in rules.{rule.__name__}().")
-    return rule if isinstance(rule, Rule) else FunctionRule(as_pytree_function(rule))
+    return rule if isinstance(rule, Rule) else FunctionRule(user_function(rule))
 
 
 class _Unseen(State):

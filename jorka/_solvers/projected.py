@@ -9,7 +9,8 @@ from jax import Array
 from jorka._inputs import checks
 from jorka._jax.control import run_if
 from jorka._jax.display import prints_as_call
-from jorka._jax.pytree import as_pytree_function, bind, static
+from jorka._jax.functions import user_function
+from jorka._jax.pytree import bind, static
 from jorka._solvers.either import Either
 from jorka._solvers.entries import with_margin
 from jorka._solvers.protocol import Solver, as_solver, check_system, per_trial, starting_point
@@ -53,7 +54,7 @@ def _can_clip_locally(system: System) -> bool:
 
 
 def rule_of(projection: Callable[[Array], Array]) -> Rule:
-    return bind(_ignoring_history, as_pytree_function(projection))
+    return bind(_ignoring_history, user_function(projection))
 
 
 def _ignoring_history(projection: Any, x: Array, anchor: Array, count: Array) -> Array:

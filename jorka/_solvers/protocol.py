@@ -9,8 +9,9 @@ from jax import Array
 
 from jorka._inputs import checks
 from jorka._jax.control import run_if
+from jorka._jax.functions import user_function
 from jorka._jax.programs import methods_on_any_mesh, on_any_mesh
-from jorka._jax.pytree import Compiled, PyTree
+from jorka._jax.pytree import PyTree
 from jorka._numerics.arithmetic import unit
 from jorka._systems.system import System, back_projection, on_sphere, to_iterate, to_signal
 
@@ -109,23 +110,26 @@ class SplitSolver(Solver):
         return None
 
 
+class _Methods(PyTree):
+    """Those of any object that has them."""
+
+    init: Callable[..., Any]
+    step: Callable[..., Any]
+
+
 class _Whole(SplitSolver):
-    """Any object with ``init`` and ``step``, which keeps its own count."""
+    """A solver that keeps its own count."""
 
-    solver: Solver | Compiled
-
-    @property
-    def _own(self) -> Any:
-        return self.solver.value if isinstance(self.solver, Compiled) else self.solver
+    solver: "Solver | _Methods"
 
     def init(self, system: System, key: Array, x0: Any = None) -> Any:
-        return self._own.init(system, key, x0)
+        return self.solver.init(system, key, x0)
 
     def draw(self, state: Any, key: Array, count: Array) -> Array:
         return key
 
     def update(self, state: Any, drawn: Array) -> tuple[Any, Any]:
-        return self._own.step(state, drawn)
+        return self.solver.step(state, drawn)
 
     def _settle(self, state: Any, steps: Any) -> Any:
         return state
@@ -135,7 +139,8 @@ def as_solver(solver: Any) -> SplitSolver:
     if isinstance(solver, SplitSolver):
         return solver
     if hasattr(solver, "init") and hasattr(solver, "step"):
-        return _Whole(solver if isinstance(solver, Solver) else Compiled(solver))
+        methods = _Methods(user_function(solver.init), user_function(solver.step))
+        return _Whole(solver if isinstance(solver, Solver) else methods)
     raise TypeError(f"solver must be a solver such as jorka.rka(), with the call; got {solver!r}.")
 
 

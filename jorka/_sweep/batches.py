@@ -41,6 +41,9 @@ class Runner:
             batches = -(-count // (each * self._devices))
             each = -(-count // (batches * self._devices))
             self._size = each * self._devices
+            if jax.config.jax_disable_jit:
+                self._compiled = self._function
+                return self._size
             self._compiled = self._function.lower(self._shared, self._batch(jobs, 0)).compile()
             usage = self._compiled.memory_analysis()
             if batch_size or each == 1 or usage is None:
@@ -72,6 +75,9 @@ class Runner:
             ):
                 data = place(jax.random.key_data(leaf))
                 return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+            if jax.typeof(leaf).weak_type:
+                # NumPy would give a Python number a type of its own.
+                return jax.device_put(leaf, sharding)  # type: ignore[no-any-return]
             host = np.asarray(leaf)
             return jax.make_array_from_callback(host.shape, sharding, lambda part: host[part])
 

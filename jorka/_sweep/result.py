@@ -75,7 +75,8 @@ def assemble(
         if len({part.shape[1:] for part in parts}) > 1:
             parts = tuple(np.fromiter(part, object, len(part)) for part in parts)
         dtype = np.result_type(*parts)
-        missing = {"f": np.nan, "c": np.nan, "i": -1, "O": None}.get(dtype.kind, 0)
+        is_inexact = jax.dtypes.issubdtype(dtype, np.inexact)
+        missing = np.nan if is_inexact else {"i": -1, "O": None}.get(dtype.kind, 0)
         whole = np.full((len(done), *parts[0].shape[1:]), missing, dtype)
         for (positions, _), part in zip(batches, parts, strict=True):
             whole[positions] = part

@@ -1,6 +1,7 @@
 """``sweep``: a function of a key and parameters, over a grid and many trials."""
 
 import contextlib
+import functools
 import itertools
 import operator
 import os
@@ -18,7 +19,6 @@ from jorka._inputs.arrays import as_leaves
 from jorka._jax.keys import batch_invariant
 from jorka._sweep.batches import Runner
 from jorka._sweep.checkpoint import Checkpoint
-from jorka._sweep.identity import call_of
 from jorka._sweep.result import SweepResult, assemble
 
 
@@ -60,6 +60,7 @@ def sweep(
         checkpoint: A file in which each finished batch is saved, and from which the same call
             resumes. ``trials``, ``batch_size`` and ``mesh`` may change. Another key, grid, shared
             data or shape of the results is refused; a change to ``function`` cannot be seen.
+            Points with a value that it cannot identify get a warning, and are never saved.
 
     >>> def trial(key, d, gain):
     ...     return gain * jax.random.normal(key, (d,)).var()
@@ -75,7 +76,10 @@ def sweep(
     static = {static} if isinstance(static, str) else set(static)
     if unknown := static - set(axes):
         raise ValueError(f"static names {sorted(unknown)}, which are not in the grid.")
-    traced = [name for name, values in axes.items() if name not in static and _are_floats(values)]
+    floats = [name for name, values in axes.items() if name not in static and _are_floats(values)]
+    traced = [*filter(functools.partial(_survive_rounding, axes), floats)]
+    # NumPy's scalars keep their digits, and have the methods that a traced value has.
+    exact = {name: [*np.array(axes[name], float)] for name in floats if name not in traced}
     batch_size = checks.optional_count("batch_size", batch_size)
     memory = checks.optional_count("memory", memory)
     common = batch_invariant(checks.prng_key(key)), as_leaves("shared", dict(shared or {}))
@@ -83,10 +87,8 @@ def sweep(
     # Imported here because, in a notebook without widgets, importing it warns.
     from tqdm.auto import tqdm
 
-    groups = list(_groups(function, axes, traced, trials))
-    saved = (
-        None if checkpoint is None else Checkpoint(checkpoint, call_of(common[0], axes, common[1]))
-    )
+    groups = list(_groups(function, axes | exact, traced, trials))
+    saved = None if checkpoint is None else Checkpoint(checkpoint, axes, *common)
     finished = [] if saved is None else _restored(saved, groups, common, trials)
     done = np.concatenate([np.zeros(0, int), *(positions for positions, _ in finished)])
     total = trials * int(np.prod([len(values) for values in axes.values()]))
@@ -151,6 +153,24 @@ def _read_grid(grid: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
 def _are_floats(values: list[Any]) -> bool:
     kinds = set(map(type, values))
     return float in kinds and kinds <= {int, float}
+
+
+def _survive_rounding(axes: dict[str, list[Any]], name: str) -> bool:
+    """Whether JAX's floats move no value by over a hundredth of the way to the next one."""
+    dtype, given = jax.dtypes.canonicalize_dtype(float), np.unique(np.array(axes[name], float))
+    given = given[np.isfinite(given)]
+    with np.errstate(over="ignore"):
+        moved = np.abs(given.astype(dtype) - given)
+    gaps = np.diff(given, prepend=-np.inf, append=np.inf)
+    if (moved <= 0.01 * np.minimum.reduce([gaps[:-1], gaps[1:], np.abs(given)])).all():
+        return True
+    warnings.warn(
+        f"grid[{name!r}] has values that {dtype} cannot hold or tell apart, so each is compiled "
+        "on its own, and JAX's arithmetic will still round it. Sweep an offset or a factor "
+        f"instead, or turn on jax_enable_x64; static=[{name!r}] silences this.",
+        stacklevel=3,
+    )
+    return False
 
 
 def _groups(

@@ -177,7 +177,7 @@ def _assemble(
     if two_channels and isinstance(given, RealPart):
         raise TypeError("A is a real part, so its signs or bounds must be real; or pass A whole.")
     is_split = two_channels or isinstance(given, RealPart)
-    complex_signal = is_split and not real_signal
+    complex_signal = is_split and not (real_signal or given._takes_real)
     A = with_precision(given, lower.dtype)
     A = real_form(A, complex_signal) if is_split else A
     norms = A.row_norms()

@@ -12,9 +12,9 @@ from jorka._driver import Plan, run_plan, solve
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
 from jorka._jax.control import run_if, scan
+from jorka._jax.functions import staged
 from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import PyTree
-from jorka._jax.staging import staged
 from jorka._numerics.arithmetic import as_inexact, is_complex
 from jorka._numerics.selection import kth_smallest
 from jorka._recover.recover import fit_model, model_of

@@ -75,6 +75,11 @@ class Operator(PyTree):
         return False
 
     @property
+    def _takes_real(self) -> bool:
+        """Whether it is complex but is defined for real signals only, as a real FFT may be."""
+        return False
+
+    @property
     def _works_in_numpy(self) -> bool:
         """Whether its products are written with ``xp``."""
         return False

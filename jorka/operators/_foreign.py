@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jorka._jax.staging import staged
-from jorka._numerics.arithmetic import like
+from jorka._jax.functions import staged
+from jorka._jax.host import in_trace
+from jorka._numerics.arithmetic import is_complex, like
 from jorka.operators._base import Operator
 from jorka.operators._function import from_function
-from jorka.operators._host import host_operator
+from jorka.operators._host import differs, host_operator
 
 # Wrappers of a matrix, and where they keep it. The matrix itself is much faster.
 _MATRIX_OF = {
@@ -44,9 +45,23 @@ def foreign(A: Any, name: str) -> Operator | None:
     if runs_on_host and type(A).__name__ != "JaxOperator":
         return host_operator(A, name)
     try:
-        return _traced(A.matvec, A.shape[1:], getattr(A, "dtype", float))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        operator = _traced(A.matvec, A.shape[1:], getattr(A, "dtype", float))
+    # NumPy's code meets a traced array in many ways: it converts it, or assigns in place.
+    except (TypeError, IndexError, AttributeError):
         return host_operator(A, name)
+    return operator if in_trace() or _agrees(operator, A) else host_operator(A, name)
+
+
+def _agrees(operator: Operator, A: Any) -> bool:
+    """Whether it computes for JAX's arrays what it does for NumPy's, if it takes those."""
+    real, imaginary = np.random.default_rng(0).standard_normal((2, A.shape[1]))
+    declared = like(getattr(A, "dtype", float), operator.dtype)
+    probe = (real + 1j * imaginary if is_complex(declared) else real).astype(declared)
+    try:
+        own = A.matvec(probe.copy())
+    except (TypeError, AttributeError):
+        return True
+    return not differs(operator @ probe, own)
 
 
 def _traced(function: Callable[[Any], Any], shape: Any, dtype: Any) -> Operator:

@@ -12,11 +12,11 @@ from jax import Array
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_leaves
+from jorka._jax.functions import user_function
 from jorka._jax.host import as_python
 from jorka._jax.keys import own_key
 from jorka._jax.programs import jit_on_any_mesh
-from jorka._jax.pytree import Compiled, as_pytree_function, static
-from jorka._jax.staging import reads_traced_values, staged
+from jorka._jax.pytree import static
 from jorka._numerics.arithmetic import is_complex, like, norm, real_dtype
 from jorka.operators._base import Operator, exact_norms_affordable, norms_row_by_row
 
@@ -71,7 +71,7 @@ def from_function(
     Args:
         function: Linear in ``x``. If it returns complex values, the operator is complex.
         shape: The shape of ``x``. Inputs and outputs are flattened in C order.
-        *args: Arrays that the function needs. Closing over them would compile them in.
+        *args: Arrays that the function needs.
         row_norms: The exact norms, if known. Row-action solvers need them for large operators.
         dtype: The type of ``x``.
 
@@ -84,19 +84,18 @@ def from_function(
     args = as_leaves("args", args)
     example = jax.ShapeDtypeStruct(sides, dtype)
     result = jax.eval_shape(lambda x: function(x, *args), example)
-    compiled = as_pytree_function(function)
-    # Derivatives can follow only what is a leaf.
-    is_staged = isinstance(compiled, Compiled) and reads_traced_values(function, example, *args)
-    compiled = staged(function, example, *args) if is_staged else compiled
     if row_norms is not None:
         row_norms = checks.numbers_where("row_norms", row_norms, lambda v: v >= 0, "at least 0")
         if np.shape(row_norms) not in ((), (result.size,)):
             raise ValueError(f"row_norms must be a scalar or have length {result.size}.")
-    by_parts = is_complex(result.dtype) and not is_complex(dtype)
-    dtype = like(np.complex64, dtype) if by_parts else dtype
-    operator = Function(compiled, args, row_norms, sides, result.size, dtype)
-    if by_parts and (is_staged or not _takes_complex(operator)):
-        operator = operator.replace(by_parts=True)
+    operator = Function(
+        user_function(function, example, *args), args, row_norms, sides, result.size, dtype
+    )
+    if is_complex(result.dtype) and not is_complex(dtype):
+        example = example.update(dtype=like(np.complex64, dtype))
+        operator = operator.replace(element=example.dtype, by_parts=True)
+        whole = operator.replace(function=user_function(function, example, *args), by_parts=False)
+        operator = whole if _takes_complex(whole) else operator
     checks.require(
         ~_is_nonlinear(operator),
         "function must be linear in x; move any offset into the thresholds.",

@@ -152,7 +152,8 @@ def subsampled_dct(
         shape: The signal's length, or an image's shape for the multidimensional transform.
         rows: Indices of the coefficients to measure, in C order; by default all.
         sign_key: A PRNG key for random signs on the signal, which spread its energy over all
-            coefficients so that one dither range suits them.
+            coefficients so that one dither range suits them. With ``jax_enable_x64`` JAX draws
+            other signs from the same key, so recover under the setting that took the bits.
         dtype: The float type.
 
     >>> (subsampled_dct(4, [0, 1]) @ jnp.ones(4)).round(3) + 0.0

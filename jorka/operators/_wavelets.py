@@ -110,8 +110,12 @@ def _scaling_filter(wavelet: Any) -> Array:
     overlaps = jnp.stack(
         [dot(low[k:], low[: len(low) - k]) - float(k == 0) for k in range(0, len(low), 2)]
     )
+    # A biorthogonal pair may have one orthonormal filter, as bior1.3 has Haar's.
+    is_own_dual = not hasattr(wavelet, "dec_lo") or np.allclose(
+        wavelet.dec_lo[::-1], wavelet.rec_lo
+    )
     checks.require(
-        (jnp.abs(overlaps) < 1e-4).all(),
+        (jnp.abs(overlaps) < 1e-4).all() & is_own_dual,
         "wavelet must be orthonormal, as haar, db, sym and coif are; bior and rbio are not.",
     )
     return low
@@ -130,7 +134,7 @@ def _named(name: str) -> Any:
         raise ValueError(
             f"wavelet must be a name from pywt.wavelist(), such as 'db4'; got {name!r}."
         )
-    return pywt.Wavelet(name).rec_lo
+    return pywt.Wavelet(name)
 
 
 def _daubechies(order: int) -> np.ndarray:

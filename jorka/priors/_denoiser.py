@@ -11,17 +11,14 @@ from jax import Array, lax
 from jorka._factors import Belief, Factor, Gaussian, Setting, Smoothing, Terms, Tilted
 from jorka._inputs import checks
 from jorka._jax import (
-    Compiled,
-    as_pytree_function,
     bind,
     constant,
     fixed_normal,
     fixed_signs,
     jit_on_any_mesh,
     prints_as_call,
-    reads_traced_values,
-    staged,
     static,
+    user_function,
     xp,
 )
 from jorka._numerics import average, real_dtype, reciprocal, root, totals
@@ -44,12 +41,11 @@ def denoiser(
     """Whatever ``function(noisy, std)`` restores: any JAX function, such as a trained network.
 
     It gets the signal, in its own units and of the given ``shape``, plus white normal noise of
-    the scalar level ``std``, and returns its estimate. It need not be differentiable. Bind large
-    arrays with ``jax.tree_util.Partial``: closing over them compiles them in.
+    the scalar level ``std``, and returns its estimate. It need not be differentiable.
     """
     if not callable(function):
         raise TypeError(f"function must take a noisy signal and its noise level, got {function!r}.")
-    return Denoiser(as_pytree_function(function), None if shape is None else checks.sides(shape))
+    return Denoiser(user_function(function), None if shape is None else checks.sides(shape))
 
 
 class Denoiser(OnGrid):
@@ -61,11 +57,10 @@ class Denoiser(OnGrid):
         return True
 
     def _for_signal(self, signal: Signal) -> Self:
-        function, examples = self.function, (signal, Signal((), real_dtype(signal.dtype)))
+        examples = signal, Signal((), real_dtype(signal.dtype))
+        function = user_function(self.function, *examples)
         result = jax.eval_shape(lambda *args: function(*args), *examples)
         check_result("prior's function's result", result, signal)
-        if isinstance(function, Compiled) and reads_traced_values(function, *examples):
-            function = staged(function, *examples)
         return self.replace(function=function, shape=signal.shape)
 
     def _scale(self) -> Scale:

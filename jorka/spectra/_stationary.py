@@ -136,7 +136,7 @@ def _power_spectrum(capture: Capture, rate: Array, size: int) -> PowerSpectrum:
     frequencies, sides = np.fft.fftfreq(size), np.ones(size)
     if capture.parts == 1:
         frequencies = np.fft.rfftfreq(size)
-        sides = np.where(frequencies % 0.5 == 0, 1, 2)
+        sides = np.where(2 * np.arange(len(frequencies)) % size == 0, 1, 2)
     rate = xp.asarray(rate, dtype)
     is_usable = (rate > 0) & xp.isfinite(rate)
     rate = xp.where(is_usable, rate, 0)

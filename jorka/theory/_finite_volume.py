@@ -12,8 +12,8 @@ from jax import Array
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
+from jorka._jax.functions import staged
 from jorka._jax.programs import jit_on_any_mesh
-from jorka._jax.staging import staged
 from jorka._numerics.arithmetic import norm
 from jorka.operators import as_operator
 from jorka.theory._arguments import at_least, positive, sequences_of, share

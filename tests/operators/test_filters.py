@@ -83,6 +83,7 @@ def test_a_real_part_is_solved_for_a_complex_or_a_real_signal(wrap):
         (lambda: operators.convolution([1], 8, mode="wrap"), "mode"),
         (lambda: operators.wavelet_basis(7), "shape"),
         (lambda: operators.wavelet_basis(8, "bior2.2"), "wavelet must be orthonormal"),
+        (lambda: operators.wavelet_basis(8, "bior1.3"), "wavelet must be orthonormal"),
         (lambda: operators.wavelet_basis(8, "nonsense"), "wavelet must be a name"),
         (lambda: jorka.one_bit([[1j]], [1], 0.0), r"A is complex .*real_part"),
         (lambda: jorka.one_bit(operators.real_part([[1j]]), [1 + 1j], 0.0), "A is a real part"),

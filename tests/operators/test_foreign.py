@@ -97,3 +97,51 @@ def test_a_missing_or_wrong_adjoint_is_named():
         jorka.equations(LinearOperator(M.shape, M.dot), 0.0)
     with pytest.raises(ValueError, match="not the adjoint"):
         operators.as_operator(LinearOperator(C.shape, C.dot, C.T.dot, dtype=complex))
+
+
+@pytest.mark.parametrize(
+    "A",
+    [
+        pylops.Conj(6, dtype=complex),
+        pylops.Real(60, dtype=complex) @ pylops.MatrixMult(C, dtype=complex),
+        pylops.MatrixMult(C, dtype=complex) @ pylops.Imag(6, dtype=complex),
+        pylops.signalprocessing.FFT(6, real=True).H,
+        LinearOperator((6, 6), np.conj, np.conj, dtype=complex),
+    ],
+)
+def test_an_operator_that_is_linear_only_over_the_reals_is_refused_by_name(A):
+    with pytest.raises(ValueError, match=f"{type(A).__name__}, is linear only over the reals"):
+        operators.as_operator(A)
+
+
+def test_a_real_fft_has_a_real_signal():
+    A = pylops.Restriction(4, [3, 2, 1, 0], dtype=complex) @ pylops.signalprocessing.FFT(
+        6, real=True
+    )
+    found = jorka.solve(jorka.conjugate_cimmino(), jorka.equations(A, A @ DATA.x), KEY)
+    np.testing.assert_allclose(found.x, DATA.x, atol=1e-3)
+
+
+def in_place(x):
+    y = x.copy()
+    y[1:] -= x[:-1]
+    return y
+
+
+def by_kind(x):
+    return np.diff(x, prepend=0) if isinstance(x, np.ndarray) else x
+
+
+@pytest.mark.parametrize("matvec", [in_place, by_kind])
+def test_the_product_is_the_one_for_numpys_arrays(matvec):
+    A = types.SimpleNamespace(shape=(3, 3), matvec=matvec, rmatvec=lambda y: matvec(y[::-1])[::-1])
+    np.testing.assert_allclose(operators.as_operator(A) @ [1.0, 3.0, 6.0], [1, 2, 3])
+
+
+@pytest.mark.parametrize("gain", [1 + 1e-9, 1j + 1e-9])
+def test_a_callback_keeps_double_precision_in_the_x64_context(gain):
+    # So large that JAX runs the callback on another thread.
+    with jax.enable_x64(True):
+        system = jorka.equations(by_products(gain * np.eye(300)), np.full(300, gain))
+        found = jorka.solve(jorka.conjugate_cimmino(), system, KEY, tol=1e-12)
+        np.testing.assert_allclose(found.x, 1, rtol=1e-11)

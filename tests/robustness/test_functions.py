@@ -12,6 +12,7 @@ import chex
 import cloudpickle
 import jax
 import jax.extend
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -19,8 +20,7 @@ from scipy import sparse
 
 import jorka
 from jorka import operators
-from jorka._jax.programs import jit_on_any_mesh
-from jorka._jax.pytree import as_pytree_function
+from jorka._jax import jit_on_any_mesh, user_function
 from tests.cases import KEY, case, first_state
 from tests.test_accelerators import SOLVERS
 
@@ -55,9 +55,8 @@ def landings(solver, state):
     return jax.vmap(lambda i: solver.step(state.replace(count=i), KEY)[0].x[0])(np.arange(4))
 
 
-def first_step(relaxation):
-    system = jorka.equations([[1.0]], 1.0)
-    return float(jorka.solve(jorka.rka(relaxation=relaxation), system, KEY, max_steps=1).x[0])
+def first_step(solver):
+    return float(jorka.solve(solver, jorka.equations([[1.0]], 1.0), KEY, max_steps=1).x[0])
 
 
 def test_the_table_has_every_schedule_of_optax():
@@ -76,35 +75,129 @@ def test_each_schedule_is_told_from_its_sibling_and_equals_its_twin(name):
     assert jax.tree.structure(solver(0.5)) == jax.tree.structure(solver(0.5))
 
 
-def test_a_function_is_run_with_what_it_reads_now(monkeypatch):
-    drops, rates, settings = {}, np.zeros(1), types.SimpleNamespace()
+class Slotted:
+    __slots__ = ("rate",)
 
-    class Rate:
-        def __call__(self, count):
-            return self.value
 
-    def from_attribute(count):
-        return settings.rate
+class Rate:
+    def __call__(self, count):
+        return self.rate
 
-    def from_global(count):
-        return RATE
 
-    rate = Rate()
-    for value in (0.5, 0.25):
-        drops[0] = rates[0] = settings.rate = rate.value = value
+@pytest.mark.parametrize("own_jit", [False, True])
+def test_a_function_is_run_with_what_it_reads_now(monkeypatch, own_jit):
+    drops, rates = {}, np.zeros(10_000)
+    holders = types.SimpleNamespace(), types.ModuleType("m"), type("C", (), {}), Slotted(), Rate()
+    functions = [
+        *(lambda count, holder=holder: holder.rate for holder in holders),
+        holders[-1],
+        optax.piecewise_constant_schedule(1.0, drops),
+        functools.partial(_first, rates),
+        lambda count: jnp.asarray(rates)[count],
+        lambda count: RATE,
+    ]
+    solvers = [jorka.rka(relaxation=function) for function in functions]
+    for value in (0.5, 0.25, 0.125):
+        drops[0] = rates[:] = value
         monkeypatch.setitem(globals(), "RATE", value)
-        functions = (
-            optax.piecewise_constant_schedule(1.0, drops),
-            functools.partial(_first, rates),
-            from_attribute,
-            from_global,
-            rate,
-        )
-        assert [first_step(function) for function in functions] == [value] * 5
+        for holder in holders:
+            holder.rate = value
+        found = [relaxations(s)[0] if own_jit else first_step(s) for s in solvers]
+        assert found == [value] * len(solvers)
 
 
 def _first(values, count):
     return values[0]
+
+
+class Halfway:
+    """A solver of no known class."""
+
+    def __init__(self, settings):
+        self.settings = settings
+
+    def init(self, system, key, x0=None):
+        return jorka.rka().init(system, key, x0)
+
+    def step(self, state, key):
+        return state.replace(iterate=state.iterate + self.settings.gain / 2), None
+
+
+def solved(solver, A=((1.0, 0.0), (0.0, 1.0)), b=(1.0, 1.0), **options):
+    return jorka.solve(solver, jorka.equations(A, b), KEY, max_steps=2, **options)
+
+
+CYCLIC = jorka.kaczmarz(jorka.rules.cyclic())
+# For each place where a function can enter: a number that equals the gain which it reads.
+USES = {
+    "record": lambda s: solved(CYCLIC, record=lambda state: s.gain * state.x).history[0, 0],
+    "projection": lambda s: solved(
+        jorka.projected(CYCLIC, lambda x: jnp.minimum(jax.nn.relu(x), s.gain)),
+        b=(9.0, 9.0),
+        record=lambda state: state,
+    ).history.x[-1, 1],
+    "rule": lambda s: (
+        1 + solved(jorka.kaczmarz(lambda state, key: jnp.int32(s.gain > 1.5 + 0 * state.x[0]))).x[1]
+    ),
+    "solver": lambda s: solved(Halfway(s), tol=None).x[0],
+    "operator": lambda s: 1 / solved(CYCLIC, operators.from_function(lambda x: s.gain * x, 2)).x[0],
+    "denoiser": lambda s: jorka.recover_system(
+        jorka.intervals(np.eye(4), 0.0, 3.0),
+        prior=jorka.priors.denoiser(lambda noisy, std: s.gain + 0 * noisy),
+        noise_std=0.1,
+    ).x[0],
+}
+
+
+@pytest.mark.parametrize("name", USES)
+def test_a_rebuilt_function_reads_its_data_anew_and_compiles_nothing(name, compilations):
+    class Settings:
+        pass
+
+    for Settings.gain in 1.0, 2.0:
+        compilations.clear()
+        assert USES[name](Settings) == pytest.approx(Settings.gain, rel=1e-3)
+    assert compilations == []
+
+
+def test_a_projection_in_ones_own_jit_is_followed(compilations):
+    system, settings = jorka.equations([[1.0]], 9.0), types.SimpleNamespace()
+    run = jax.jit(lambda solver: jorka.solve(solver, system, KEY, max_steps=1).x[0])
+    for settings.most, is_new in (1.0, True), (1.0, False), (2.0, True), (2.0, False):
+        compilations.clear()
+        found = run(jorka.projected(jorka.rka(), lambda x: jnp.minimum(x, settings.most)))
+        assert (bool(compilations), float(found)) == (is_new, settings.most)
+
+
+def forwards(slope):
+    gain = jax.custom_jvp(lambda level: level)
+    gain.defjvp(lambda levels, changes: (levels[0], slope * changes[0]))
+    return gain
+
+
+def backwards(slope):
+    gain = jax.custom_vjp(lambda slope, level: level, nondiff_argnums=(0,))
+    gain.defvjp(lambda slope, level: (level, None), lambda slope, _, change: (slope * change,))
+    return functools.partial(gain, slope)
+
+
+@pytest.mark.parametrize("with_slope", [forwards, backwards])
+def test_a_custom_derivative_is_that_of_the_present_function(with_slope):
+    def landing(level, gain):
+        solver = jorka.rka(relaxation=lambda count: gain(level))
+        return jorka.solve(solver, jorka.equations([[1.0]], 1.0), KEY, tol=None, max_steps=1).x[0]
+
+    assert [jax.grad(landing)(0.5, with_slope(slope)) for slope in (1.0, 3.0)] == [1, 3]
+
+
+def test_a_callback_is_the_present_one_and_compiles_once(compilations):
+    first, second = [], []
+    for log in first.append, second.append, second.append:
+        compilations.clear()
+        solved(CYCLIC, record=lambda state, log=log: jax.debug.callback(log, state.count))
+        jax.effects_barrier()
+    assert len(second) == 2 * len(first) > 0
+    assert compilations == []
 
 
 def test_functions_that_came_and_went_are_not_confused():
@@ -145,7 +238,7 @@ def test_programs_for_ever_new_functions_are_let_go():
     gc.collect()
     before = len(programs())
     for value in range(12):
-        run(as_pytree_function(functools.partial(float, value)))
+        run(user_function(functools.partial(jnp.ones, value)))
     gc.collect()
     assert len(programs()) - before <= 3
 

@@ -207,6 +207,13 @@ def test_a_sequence_has_its_autocovariance_and_welchs_spectrum(pole):
     assert found.std.max() < 0.04 * power.max()
 
 
+@pytest.mark.parametrize("size", [97, 98, 206])
+def test_only_the_bins_at_zero_and_half_the_rate_are_not_doubled(size):
+    noise = np.random.default_rng(0).normal(size=40_000)
+    _, wanted = signal.welch(noise, nperseg=size, detrend=False)
+    np.testing.assert_allclose(spectra.power_spectrum(noise > 0, size=size).power, wanted, rtol=0.3)
+
+
 def test_a_sequence_is_moved_only_if_it_is_not_semidefinite():
     noise = np.random.default_rng(0).normal(size=1000)
     for poles, moves in ([1, -0.3], False), ([1, -1.8, 0.9], True):

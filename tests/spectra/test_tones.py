@@ -88,7 +88,8 @@ def test_noise_gives_tones_at_the_stated_level(poles):
 
 def test_a_plain_call_compiles_nothing(compilations):
     found = tones(*real_bits(np.cos(0.7 * TIMES[:333]), 0.5))
-    assert not compilations
+    # That one hands the results to JAX.
+    assert set(compilations) <= {"jit(_copied)"}
     assert all(isinstance(part, jax.Array) and part.real.dtype.itemsize <= 4 for part in found)
 
 

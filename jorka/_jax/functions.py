@@ -1,0 +1,259 @@
+"""Users' functions as arguments of ``jit``. Each is known by its trace, made anew at every call."""
+
+import functools
+import inspect
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+
+from jorka._jax.display import brief
+from jorka._jax.host import in_trace
+from jorka._jax.pytree import PyTree, static
+from jorka._jax.traces import by_value, trace
+from jorka._jax.varying import in_shard_map
+
+T = TypeVar("T")
+# For each code object: the layouts that it was called with in users' programs, and its readings.
+_SEEN: Any = weakref.WeakKeyDictionary()
+
+
+class _Layout(NamedTuple):
+    """A pytree's structure; and each array's shape and type, or each function's place."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> tuple[Self, list[Any], dict[int, Any]]:
+        """With the arrays, and the functions by their places."""
+        leaves, structure = jax.tree.flatten(tree, _is_placed)
+        kinds = (f.place if _is_placed(f) else _shape_of(f) for f in leaves)
+        arrays = [leaf for leaf in leaves if not _is_placed(leaf)]
+        return cls(structure, tuple(kinds)), arrays, {f.place: f for f in leaves if _is_placed(f)}
+
+    def filled(self, arrays: Any, functions: Any) -> Any:
+        rest = iter(arrays)
+        leaves = (functions[kind] if isinstance(kind, int) else next(rest) for kind in self.leaves)
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype)
+
+
+class StandIn(PyTree):
+    """What takes the place of a user's function inside a program."""
+
+    constants: Any
+    call: Callable[..., Any] = static()
+    # Its number among the functions that the program was given.
+    place: int | None = static()
+
+    def __call__(self, *args: Any) -> Any:
+        return self.call(self.constants, *args)
+
+
+def _is_placed(leaf: Any) -> bool:
+    return isinstance(leaf, StandIn) and leaf.place is not None
+
+
+def _watched(function: Any, place: int, calls: dict[Any, Any]) -> StandIn:
+    def call(_: None, *args: Any) -> Any:
+        result = function(*args)
+        calls[place, _Layout.of(args)[0]] = _Layout.of(result)[0]
+        return result
+
+    return StandIn(None, call, place)
+
+
+class _Traces:
+    """A function's program and the layout of its results, for each layout of its arguments."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+        self.programs: dict[_Layout, Any] = {}
+        self.descriptions: dict[_Layout, Hashable] = {}
+
+    def add(self, layout: _Layout, others: Any = (), with_rules: bool = True) -> list[Any]:
+        """Trace it now, and return the constants that it read."""
+        layouts, others = [], [_watched(f, place, {}) for place, f in enumerate(others)]
+
+        def of_arrays(*arrays: Any) -> list[Any]:
+            returned, results, _ = _Layout.of(self.function(*layout.filled(arrays, others)))
+            layouts.append(returned)
+            return results
+
+        owner = getattr(self.function, "function", self.function) if with_rules else None
+        inputs = [kind for kind in layout.leaves if not isinstance(kind, int)]
+        program, constants = trace(of_arrays, inputs, owner)
+        self.programs[layout] = program, layouts[0], len(self.programs)
+        self.descriptions[layout] = program.description, layouts[0]
+        return constants
+
+    def __call__(self, constants: list[Any], *args: Any) -> Any:
+        layout, arrays, others = _Layout.of(args)
+        if layout not in self.programs:
+            return self.function(*args)
+        program, returned, number = self.programs[layout]
+        return returned.filled(program(*constants[number], *arrays), others)
+
+    def __hash__(self) -> int:
+        return len(self.programs)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Traces) and self.descriptions == other.descriptions
+
+
+@jax.tree_util.register_pytree_node_class
+class UserFunction:
+    """``examples`` of its arguments, if they are known, save tracing a program to find them."""
+
+    def __init__(self, function: Any, *examples: Any, reading: "_Reading | None" = None) -> None:
+        self.function, self._reading = function, reading
+        self.examples = jax.tree.map(_shape_of, examples)
+
+    def __call__(self, *args: Any) -> Any:
+        if self._reading is not None and in_trace():
+            self._reading.use(_Layout.of(args)[0])
+        return self.function(*args)
+
+    def __repr__(self) -> str:
+        return brief(self.function)
+
+    def __reduce__(self) -> Any:
+        return UserFunction, (self.function, *self.examples)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+        if self._reading is None and not jax.tree_util.all_leaves([self.function]):
+            return (self.function,), (None, self.examples)
+        return (), (self._reading or _Reading(self.function), self.examples)
+
+    @classmethod
+    def tree_unflatten(cls, fixed: Any, parts: Any) -> Self:
+        reading, examples = fixed
+        function = reading.function if reading else parts[0]
+        return cls(function, *examples, reading=reading if in_trace() else None)
+
+
+class _Reading:
+    """How a user's own ``jit`` knows a function: by its traces, constants included, for all the
+    arguments that its code has been given there. They are taken as it enters, and kept inside,
+    since a loop's carry must not change when tracing has side effects."""
+
+    def __init__(self, function: Any) -> None:
+        code = inspect.unwrap(getattr(function, "func", function))
+        blank: Any = set(), weakref.WeakValueDictionary()
+        self.layouts, self.others = _SEEN.setdefault(getattr(code, "__code__", type(code)), blank)
+        self.function, self.others[id(self)] = function, self
+        self.values = {layout: self._read(layout) for layout in list(self.layouts)}
+
+    def use(self, layout: _Layout) -> None:
+        if self.values.get(layout) is None:
+            self.layouts.add(layout)
+            value = self._read(layout) or object()
+            # JAX reads an argument several times, and may file the program under any of them.
+            for other in list(self.others.values()):
+                if other.function is self.function and other.values.get(layout) is None:
+                    other.values[layout] = value
+
+    def _read(self, layout: _Layout) -> Any:
+        try:
+            constants = (traces := _Traces(self.function)).add(layout)
+            return traces.descriptions[layout], [*map(by_value, constants)]
+        # Another function with the same code may have had arguments that this one refuses.
+        except Exception:
+            return None
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Reading) or self.layouts is not other.layouts:
+            return False
+        pairs = [(self.values[at], other.values[at]) for at in self.values if at in other.values]
+        is_known = self.function is other.function or any(own for own, _ in pairs)
+        return is_known and all(own == others for own, others in pairs)
+
+
+def user_function(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """Make ``function`` a valid argument of ``jit``. jorka's own are that already."""
+    if isinstance(function, UserFunction):
+        return UserFunction(function.function, *examples, reading=function._reading)
+    is_own = isinstance(function, PyTree) and type(function).__module__.startswith("jorka.")
+    return function if is_own else UserFunction(function, *examples)
+
+
+def staged(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """What ``function`` does now for such arguments. The numbers that it read become leaves."""
+    if in_shard_map():
+        # The trace would fix which values differ between devices; the caller compiles anyway.
+        return UserFunction(function)
+    traces = _Traces(function)
+    return StandIn([traces.add(_Layout.of(examples)[0])], traces, None)
+
+
+def with_staged_functions(tree: T) -> T:
+    """For a call that hands the same functions to several programs."""
+
+    def stage(leaf: Any) -> Any:
+        is_ready = isinstance(leaf, UserFunction) and leaf.examples
+        return staged(leaf, *leaf.examples) if is_ready else leaf
+
+    return jax.tree.map(stage, tree, is_leaf=_is_function) if _functions_in(tree) else tree
+
+
+def _is_function(leaf: Any) -> bool:
+    return isinstance(leaf, UserFunction) or _is_placed(leaf)
+
+
+def _functions_in(tree: Any) -> bool:
+    return any(map(_is_function, jax.tree.leaves(tree, _is_function)))
+
+
+@functools.lru_cache(256)
+def _calls_by(key: Hashable) -> list[Any]:
+    """A slot for the layouts of the arguments and results of each function that a program calls."""
+    return [None]
+
+
+def call_with_traces(
+    compiled: Callable[[Any], T], plain: Callable[[Any], Any], args: Any, key: Hashable
+) -> T:
+    """``compiled(args)``, with each function replaced by its traces, whose constants are data.
+
+    ``plain`` does the same without ``jit``, and ``key`` tells it from other programs.
+    """
+    leaves, structure = jax.tree.flatten(args, _is_function)
+    given = [leaf for leaf in leaves if _is_function(leaf)]
+    if not given or in_shard_map() or jax.config.jax_disable_jit:
+        return compiled(args)
+    examples = [getattr(f, "examples", ()) for f in given]
+
+    def replaced(stand_ins: Any) -> Any:
+        return structure.unflatten(next(stand_ins) if _is_function(v) else v for v in leaves)
+
+    def stand_ins(calls: dict[Any, Any]) -> list[StandIn] | None:
+        """None if the results differ from those for which ``calls`` was noted."""
+        made = [StandIn([], _Traces(f), place) for place, f in enumerate(given)]
+        for (place, layout), returned in calls.items():
+            traces: Any = made[place].call
+            with_rules = bool(examples[place]) or in_trace()
+            made[place].constants.append(traces.add(layout, given, with_rules))
+            if returned not in (None, traces.programs[layout][1]):
+                return None
+        return made
+
+    if all(examples):
+        slot = [{(place, _Layout.of(own)[0]): None for place, own in enumerate(examples)}]
+    else:
+        kinds = tuple(None if _is_function(leaf) else jax.typeof(leaf) for leaf in leaves)
+        slot = _calls_by((key, structure, kinds))
+    if slot[0] is None or (made := stand_ins(slot[0])) is None:
+        seen: dict[Any, Any] = {}
+        jax.eval_shape(plain, replaced(_watched(f, i, seen) for i, f in enumerate(given)))
+        slot[0], made = seen, stand_ins(dict.fromkeys(seen))
+    returned, arrays, _ = _Layout.of(compiled(replaced(iter(made or ()))))
+    return returned.filled(arrays, given)  # type: ignore[no-any-return]
