@@ -202,14 +202,14 @@ def with_staged_functions(tree: T) -> T:
         is_ready = isinstance(leaf, UserFunction) and leaf.examples
         return staged(leaf, *leaf.examples) if is_ready else leaf
 
-    return jax.tree.map(stage, tree, is_leaf=_is_function) if _functions_in(tree) else tree
+    return jax.tree.map(stage, tree, is_leaf=_is_function) if has_functions(tree) else tree
 
 
 def _is_function(leaf: Any) -> bool:
     return isinstance(leaf, UserFunction) or _is_placed(leaf)
 
 
-def _functions_in(tree: Any) -> bool:
+def has_functions(tree: Any) -> bool:
     return any(map(_is_function, jax.tree.leaves(tree, _is_function)))
 
 
@@ -228,7 +228,7 @@ def call_with_traces(
     """
     leaves, structure = jax.tree.flatten(args, _is_function)
     given = [leaf for leaf in leaves if _is_function(leaf)]
-    if not given or in_shard_map() or jax.config.jax_disable_jit:
+    if in_shard_map() or jax.config.jax_disable_jit:
         return compiled(args)
     examples = [getattr(f, "examples", ()) for f in given]
 

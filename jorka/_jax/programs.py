@@ -12,7 +12,7 @@ import jaxlib
 from jax import lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jorka._jax.functions import call_with_traces
+from jorka._jax.functions import call_with_traces, has_functions
 from jorka._jax.host import fits_host, in_trace, to_host, uses_numpy, using_numpy
 from jorka._jax.varying import in_shard_map, vary, varying_axes
 
@@ -49,6 +49,8 @@ def jit_on_any_mesh(
             return recent(keep and jax.tree.structure(args), not in_trace())(*args)
 
         def run(args: Any) -> Any:
+            if not has_functions(args):
+                return compiled(args)
             fixed = tuple(args[i] for i in static_argnums)
             arrays = [None if i in static_argnums else arg for i, arg in enumerate(args)]
 
@@ -104,7 +106,7 @@ def _quick_compiling() -> dict[str, Any] | None:
     return {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": parts}
 
 
-def on_any_mesh(function: F) -> F:
+def on_any_mesh(function: F, may_use_numpy: bool = True) -> F:
     """As :func:`jit_on_any_mesh`, but a plain call unless a mesh makes that fail.
 
     Among NumPy's arrays, the method is compiled unless its object ``_works_in_numpy``.
@@ -115,7 +117,7 @@ def on_any_mesh(function: F) -> F:
     @functools.wraps(function)
     def placed(*args: Any, **keywords: Any) -> Any:
         if uses_numpy():
-            return (function if args[0]._works_in_numpy else jitted)(*args)
+            return (function if may_use_numpy and args[0]._works_in_numpy else jitted)(*args)
         if not (varying_axes((args, keywords)) or _explicit_mesh((args, keywords))):
             return function(*args, **keywords)
         result = jitted(*signature.bind(*args, **keywords).args)
@@ -124,11 +126,11 @@ def on_any_mesh(function: F) -> F:
     return cast(F, placed)
 
 
-def methods_on_any_mesh(cls: type, *names: str) -> None:
+def methods_on_any_mesh(cls: type, *names: str, may_use_numpy: bool = True) -> None:
     """Apply :func:`on_any_mesh` to those of the methods that ``cls`` itself defines."""
     for name in names:
         if inspect.isfunction(method := vars(cls).get(name)):
-            setattr(cls, name, on_any_mesh(method))
+            setattr(cls, name, on_any_mesh(method, may_use_numpy))
 
 
 def gathered(array: jax.Array) -> jax.Array:

@@ -1,7 +1,7 @@
 """One run of the inference. Outside ``jit`` it is all that is compiled, and it never sees ``m``."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ from jorka._inference.message_passing import MessagePassing
 from jorka._inference.sides import entry_variances
 from jorka._inference.stopping import StoppingRule
 from jorka._inference.unitary import Unitary
-from jorka._jax import PyTree, differentiated_as, jit_on_any_mesh, static, xp
+from jorka._jax import PyTree, differentiated_as, jit_on_any_mesh, static, uses_numpy, xp
+from jorka._jax.packed import Packed
 from jorka._numerics import dot, reciprocal, row_squares, totals
 from jorka._recover.frame import Frame, pattern_of
 from jorka.priors import Prior
@@ -78,17 +79,27 @@ def algorithm_of(
     return ExpectationPropagation(frame.operators, factors, frame.first_rows, terms, rule, step)
 
 
-@jit_on_any_mesh(keep=32)
 def run(job: Job) -> Fit:
     """Derivatives are those of the fixed point, and zero if it was not reached."""
+    return cast(Fit, _for_host(job).unpacked() if uses_numpy() else _differentiable(job))
 
-    def plainly(job: Job) -> Fit:
-        return _read(job, iterate(job.algorithm, job.budget))
 
-    def smoothly(job: Job) -> Fit:
-        return _read(job, iterate_smoothly(job.algorithm, job.budget))
+def _plainly(job: Job) -> Fit:
+    return _read(job, iterate(job.algorithm, job.budget))
 
-    return differentiated_as(plainly, smoothly, lambda fit: fit.settled)(job)
+
+def _smoothly(job: Job) -> Fit:
+    return _read(job, iterate_smoothly(job.algorithm, job.budget))
+
+
+@jit_on_any_mesh(keep=32)
+def _for_host(job: Job) -> Packed:
+    return Packed.of(_plainly(job))
+
+
+@jit_on_any_mesh(keep=32)
+def _differentiable(job: Job) -> Fit:
+    return differentiated_as(_plainly, _smoothly, lambda fit: fit.settled)(job)
 
 
 def _read(job: Job, state: Any) -> Fit:

@@ -30,6 +30,7 @@ from jorka.operators._base import refuse_huge
 from jorka.operators._dense import Dense
 from jorka.operators._transforms import Selection
 from jorka.priors._low_rank import LowRank
+from jorka.priors._total_variation import TotalVariation
 
 # Below this many rows or columns, message passing's averages are too rough.
 _FEWEST_FOR_MESSAGES = 64
@@ -60,9 +61,11 @@ def sure_method(system: System, model: Model) -> str:
     completes = isinstance(model.prior, LowRank) and isinstance(A, Selection)
     if completes and not model.offset and min(model.shape) >= _FEWEST_FOR_FACTORS:
         return "factors"
-    # Columns that are orthogonal leave a full covariance little to add.
-    is_orthogonal = (A.is_unitary or A._widths == (1, 1)) and A.shape[1] > _CHEAP_UNKNOWNS
-    return "exact" if is_affordable(A) and not is_orthogonal else "matrix_free"
+    # The full covariance adds little if the columns are orthogonal, unless the prior ties entries.
+    is_diagonal = A._widths == (1, 1) and not isinstance(model.prior, TotalVariation)
+    is_orthogonal = is_diagonal or (A.is_unitary and model.prior._on_entries)
+    is_needless = is_orthogonal and A.shape[1] > _CHEAP_UNKNOWNS
+    return "exact" if is_affordable(A) and not is_needless else "matrix_free"
 
 
 def _suits_messages(system: System, model: Model, per_bit: bool) -> bool:

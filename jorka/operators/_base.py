@@ -154,7 +154,7 @@ class Operator(PyTree):
         return self.matvec(x) if x.ndim == 1 else jax.vmap(self.matvec, 1, 1)(x)
 
 
-methods_on_any_mesh(Operator, "rmatvec", "row_norms", "to_dense")
+methods_on_any_mesh(Operator, "rmatvec", "row_norms", "to_dense", may_use_numpy=False)
 
 
 def exact_norms_affordable(operator: Operator) -> bool:

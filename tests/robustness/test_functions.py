@@ -93,7 +93,7 @@ def test_a_function_is_run_with_what_it_reads_now(monkeypatch, own_jit):
         holders[-1],
         optax.piecewise_constant_schedule(1.0, drops),
         functools.partial(_first, rates),
-        lambda count: jnp.asarray(rates)[count],
+        lambda count: jnp.asarray(rates[:4])[count],
         lambda count: RATE,
     ]
     solvers = [jorka.rka(relaxation=function) for function in functions]
