@@ -1,4 +1,4 @@
-"""What closing over A and long Python loops cost: python benchmarks/habits.py"""
+"""What closing over A, functions and long Python loops cost: python benchmarks/habits.py"""
 
 import argparse
 import subprocess
@@ -9,7 +9,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from measure import Rows, peak_gigabytes, print_machine, print_table
+import optax
+from measure import Rows, peak_gigabytes, print_machine, print_table, seconds
 
 import jorka
 
@@ -49,6 +50,29 @@ def closing_over() -> Rows:
         yield [f"`{name}`", f"{passed:.1f} s", f"{closed:.1f} s", f"{closed / passed:.2f}"]
 
 
+def functions() -> Rows:
+    """Every function is made anew at every call, as in a loop."""
+    yield ["`solve`, 100 steps of `rka`", "a call", "more than without"]
+    A, y, *bits = problem(500, 100, 30)
+    system, x = jorka.one_bit(A, *bits), np.linalg.lstsq(A, y)[0]
+
+    def run(relaxation: Any = 1.0, record: Any = None) -> Any:
+        solver, key = jorka.rka(relaxation=relaxation), jax.random.key(0)
+        return jorka.solve(solver, system, key, max_steps=100, record=record, record_every=10)
+
+    times = seconds(
+        {
+            "no function": run,
+            "a `lambda` schedule": lambda: run(lambda count: 1 / (1 + 0.01 * count)),
+            "optax's cosine schedule": lambda: run(optax.cosine_decay_schedule(1.0, 100)),
+            "`record` of a norm": lambda: run(record=lambda s: jax.numpy.linalg.norm(s.x - x)),
+            "`record` of `nmse_db`": lambda: run(record=lambda s: jorka.metrics.nmse_db(s.x, x)),
+        }
+    )
+    for name, taken in times.items():
+        yield [name, f"{1e3 * taken:.2f} ms", f"{1e3 * (taken - times['no function']):.2f} ms"]
+
+
 def footprint() -> str:
     maps = Path("/proc/self/maps")
     count = f", {len(maps.read_text().splitlines())} maps" if maps.exists() else ""
@@ -67,7 +91,14 @@ def long_loops() -> Rows:
     def score(key: Any, A: Any, y: Any, *bits: Any) -> Any:
         return jorka.metrics.nmse(A @ jorka.recover(A, *bits).x, y)
 
+    def lambdas(key: Any, A: Any, y: Any, *bits: Any) -> Any:
+        rate = float(abs(y[0]))
+        solver = jorka.rka(relaxation=lambda count: 1 / (1 + rate * count))
+        system = jorka.one_bit(A, *bits)
+        return jorka.solve(solver, system, key, max_steps=20, record=lambda state: A @ state.x - y)
+
     for name, call in (
+        ("`solve` with two new `lambda`s", lambdas),
         ("`adaptive.feedback`", feedback),
         ("`streams.sample`", sample),
         ("`recover`, `nmse`", score),
@@ -86,7 +117,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     if options.compile:
         raise SystemExit(print(compile_seconds(options.compile, options.closed)))
-    for section in (closing_over, long_loops):
+    for section in (closing_over, functions, long_loops):
         rows = section()
         print_table(section.__name__.replace("_", " "), next(rows), rows)
     print_machine()

@@ -3,7 +3,8 @@
 DIR holds afiro.npz, adlittle.npz, galenet.npz and etamacro.npz (Netlib LPs); illc1033.npz,
 well1850.npz and ash958.mtx (Harwell-Boeing); menarche.csv (Milicer and Szczotka, 1966); gps.npz
 (the TART telescope); anes96.npz (American National Election Studies); cdl_c.npz (3GPP TR 38.901);
-senate109.npz (roll calls collected by Lewis and Poole); and pulsar.npz (the baseband project).
+senate109.npz (roll calls collected by Lewis and Poole); pulsar.npz (the baseband project); and
+dncnn.npz (the weights of DnCNN 6N, from lanl/scico-data, BSD-3).
 """
 
 import argparse
@@ -14,7 +15,9 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pywt.data
 import radio
 import ratings
 import scipy.io
@@ -183,6 +186,38 @@ def pulsar(folder: Path) -> Checks:
     )
 
 
+def trained_network(folder: Path) -> Checks:
+    weights = dict(np.load(folder / "dncnn.npz"))
+    kernels = [weights["first"], *weights["middle"], weights["last"]]
+    biases = [0, *weights["biases"], 0]
+
+    def denoised(noisy: Any, std: Any) -> Any:
+        """The network sees the picture and the noise level, and predicts the noise."""
+        channels = jnp.stack([noisy, 0 * noisy + std])
+        for depth, (kernel, bias) in enumerate(zip(kernels, biases, strict=True)):
+            active = jnp.maximum(channels, 0) if depth else channels
+            periodic = jnp.pad(active, [(0, 0), (1, 1), (1, 1)], "wrap")[None]
+            filters = np.float32(kernel).transpose(3, 2, 0, 1)
+            channels = jax.lax.conv(periodic, filters, (1, 1), "VALID")[0]
+            channels += np.float32(bias).reshape(-1, 1, 1)
+        return noisy - channels[0]
+
+    picture = pywt.data.camera().reshape(64, 8, 64, 8).mean((1, 3)) / 255
+    A = jorka.operators.subsampled_dct(picture.shape, sign_key=KEY)
+    y = A @ picture.ravel()
+    for m in 1, 8:
+        bits = jorka.sample(KEY, y, jorka.problems.range_dither(y), sequences=m)
+        found = [
+            jorka.recover(A, *bits, prior=prior)
+            for prior in (priors.denoiser(denoised, picture.shape), priors.image(picture.shape))
+        ]
+        network, built_in = (-10 * np.log10(np.mean((e.x - picture) ** 2)) for e in found)
+        yield (
+            f"DnCNN, m = {m}: PSNR {network:.1f} dB, {name_of(found[0])}; image() {built_in:.1f}",
+            name_of(found[0]) == "CONVERGED" and network > built_in - 1.5,
+        )
+
+
 def name_of(result: Any) -> str:
     return jorka.Status(int(result.status)).name
 
@@ -247,6 +282,7 @@ if __name__ == "__main__":
         antennas,
         senate,
         pulsar,
+        trained_network,
         linear_programs,
         least_squares,
     ):

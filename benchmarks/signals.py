@@ -124,7 +124,7 @@ def one_large(name: str) -> str:
     estimate = jax.block_until_ready(jorka.recover(A, *bits, prior=prior))
     took, status = time.perf_counter() - start, jorka.Status(int(estimate.status)).name
     result = (
-        f"NMSE {jorka.metrics.nmse_db(estimate.x, x):.1f} dB; {status} in {estimate.steps} sweeps"
+        f"NMSE {jorka.metrics.nmse_db(estimate.x, x):.1f} dB; {status} in {estimate.steps} steps"
     )
     return f"{took:.0f} s | {peak_gigabytes():.2f} GB | {result}"
 

@@ -19,19 +19,25 @@ ENTRIES = operators.entry_sampling((20, 30), *np.divmod(np.arange(400), 30))
 # Each call, and the most lines of StableHLO in all that it compiles. Compiling takes about a
 # millisecond a line, so raise a budget only for something that every such call needs.
 PROGRAMS = {
-    "recover": (lambda: jorka.recover(*DATA.data), 1),
-    "sparse": (lambda: jorka.recover(*DATA.data, sparsity=9), 1),
-    "exact": (lambda: jorka.recover(*DATA.data, method="exact"), 1),
+    "recover": (lambda: jorka.recover(*DATA.data), 900),
+    "sparse": (lambda: jorka.recover(*DATA.data, sparsity=9), 800),
+    "exact": (lambda: jorka.recover(*DATA.data, method="exact"), 1300),
     "stationary": (
         lambda: jorka.recover(operators.identity(400), *BITS, prior=priors.stationary()),
-        1,
+        1150,
     ),
-    "completion": (lambda: jorka.recover(ENTRIES, *BITS, rank=2, shape=(20, 30)), 1),
-    "under jit": (lambda: jax.jit(lambda *d: jorka.recover(*d, sparsity=9)).lower(*DATA.data), 1),
-    "solve": (lambda: jorka.solve(jorka.block_skm(), DATA.system, KEY, max_steps=9), 1),
-    "sample": (lambda: jorka.sample(KEY, DATA.A[:, 0], jorka.uniform_dither(1.0), sequences=3), 1),
-    "tones": (lambda: spectra.tones(DATA.signs[0], DATA.thresholds[0]), 1),
-    "covariance": (lambda: spectra.covariance(DATA.signs.T[:, :4], DATA.thresholds.T[:, :4]), 1),
+    "completion": (lambda: jorka.recover(ENTRIES, *BITS, rank=2, shape=(20, 30)), 2650),
+    "under jit": (
+        lambda: jax.jit(lambda *d: jorka.recover(*d, sparsity=9)).lower(*DATA.data),
+        4100,
+    ),
+    "solve": (lambda: jorka.solve(jorka.block_skm(), DATA.system, KEY, max_steps=9), 900),
+    "sample": (
+        lambda: jorka.sample(KEY, DATA.A[:, 0], jorka.uniform_dither(1.0), sequences=3),
+        130,
+    ),
+    "tones under jit": (lambda: jax.jit(spectra.tones).lower(DATA.signs[0], DATA.thresholds[0]), 1),
+    "covariance": (lambda: spectra.covariance(DATA.signs.T[:, :4], DATA.thresholds.T[:, :4]), 400),
 }
 
 

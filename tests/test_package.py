@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import enum
+import graphlib
 import inspect
 import subprocess
 import sys
@@ -74,12 +75,17 @@ def test_nothing_else_is_public():
 
 def test_imports_point_one_way():
     level = {name: place for place, names in enumerate(LAYERS) for name in names}
+    imports = set()
     for path in PACKAGE.rglob("*.py"):
         own = Path(path.relative_to(PACKAGE).parts[0]).stem
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jorka":
                 for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert level[target] <= level[own], f"{path} imports {target}"
+                    imports.add((own, target))
+    # Nor is there a circle within a layer.
+    needs = {own: {b for a, b in imports if a == own != b} for own in level}
+    graphlib.TopologicalSorter(needs).prepare()
 
 
 def test_importing_starts_no_backend_and_loads_no_extra():

@@ -1,16 +1,30 @@
-"""Programs written against the first release keep working."""
+"""Programs written against a release keep working."""
 
 import ast
 import re
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 import jorka
 from tests.test_package import surface
 
-RELEASE = Path(__file__).with_name("release_0_1")
-PAGES = dict(re.findall(r"(?ms)^## (\S+)$(.*?)(?=^## |\Z)", (RELEASE / "examples.md").read_text()))
+RELEASES = sorted(Path(__file__).parent.glob("release_*"))
+
+
+def examples(text):
+    return re.findall(r"(?ms)^```python\n(.*?)^```", text)
+
+
+def pages():
+    """Those that today's manual no longer has as they were, since it is run too."""
+    for release in RELEASES:
+        whole = (release / "examples.md").read_text()
+        for page, text in re.findall(r"(?ms)^## (\S+)$(.*?)(?=^## |\Z)", whole):
+            today = Path(__file__).parents[1] / page
+            if not today.exists() or examples(today.read_text()) != examples(text):
+                yield pytest.param(page, text, id=f"{release.name}, {page}")
 
 
 def parameters(line):
@@ -32,9 +46,10 @@ def takes_every_call_of(old, new):
     return kept and all(default for _, default in added)
 
 
-def test_every_released_name_and_signature_holds():
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+def test_every_released_name_and_signature_holds(release):
     today = {line.partition("(")[0]: line for line in surface(jorka)}
-    released = (RELEASE / "public_api.txt").read_text().splitlines()
+    released = (release / "public_api.txt").read_text().splitlines()
     for line in released:
         now = today[line.partition("(")[0]]
         assert now == line or takes_every_call_of(line, now), line
@@ -50,8 +65,9 @@ def test_a_break_is_seen(new):
     assert not takes_every_call_of("f(a, b, *, c=1)", new)
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_the_released_examples_run(page):
+@pytest.mark.parametrize(("page", "text"), [*pages()])
+def test_the_released_examples_run(page, text):
     namespace = {"__name__": __name__}
-    for example in re.findall(r"(?ms)^```python\n(.*?)^```", PAGES[page]):
+    for example in examples(text):
         exec(compile(example, page, "exec"), namespace)
+        plt.close("all")

@@ -106,7 +106,7 @@ class MatrixFree(SiteStep):
         solutions, residuals = lax.map(solved, (stiffness, targets, guesses, tolerances))
         # This form's error is of second order in that of the solution.
         fixed = totals(*(solutions * (targets + residuals) / repeats)[1:].reshape(len(probed), -1))
-        counts = {i: (count, sizes[i] - count) for i, count in zip(probed, fixed, strict=True)}
+        counts: Any = {i: (count, sizes[i] - count) for i, count in zip(probed, fixed, strict=True)}
         rest: Any = d - sum(fixed)
         counts[largest] = rest, sizes[largest] - d + sum(fixed)
         return scale * solutions[0], solutions[1:], [counts[i] for i in range(len(sizes))]

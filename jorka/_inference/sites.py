@@ -59,7 +59,7 @@ class SiteStep(LinearStep):
         variance = pool(terms.start.variance, terms.pooled)
         unknowns = Sites(terms.start.mean, 1 / variance, jnp.zeros_like(variance))
         variances = tuple(row.variance for row in rows), variance
-        prior = terms.smoothing, jnp.ones((), variance.dtype), terms.steady, terms.pooled
+        prior: Any = terms.smoothing, jnp.ones((), variance.dtype), terms.steady, terms.pooled
         return cls(operators, sites, unknowns, *variances, jnp.int32(0), *prior, *own)
 
     def solve(self) -> tuple[Array, Self]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import jax
 
 from jorka._jax.display import brief
-from jorka._jax.host import in_trace
+from jorka._jax.host import in_trace, jit_is_disabled
 from jorka._jax.pytree import PyTree, static
 from jorka._jax.traces import by_value, trace
 from jorka._jax.varying import in_shard_map
@@ -228,12 +228,14 @@ def call_with_traces(
     """
     leaves, structure = jax.tree.flatten(args, _is_function)
     given = [leaf for leaf in leaves if _is_function(leaf)]
-    if in_shard_map() or jax.config.jax_disable_jit:
+    if in_shard_map() or jit_is_disabled():
         return compiled(args)
     examples = [getattr(f, "examples", ()) for f in given]
 
     def replaced(stand_ins: Any) -> Any:
-        return structure.unflatten(next(stand_ins) if _is_function(v) else v for v in leaves)
+        return jax.tree.unflatten(
+            structure, [next(stand_ins) if _is_function(v) else v for v in leaves]
+        )
 
     def stand_ins(calls: dict[Any, Any]) -> list[StandIn] | None:
         """None if the results differ from those for which ``calls`` was noted."""
@@ -256,4 +258,4 @@ def call_with_traces(
         jax.eval_shape(plain, replaced(_watched(f, i, seen) for i, f in enumerate(given)))
         slot[0], made = seen, stand_ins(dict.fromkeys(seen))
     returned, arrays, _ = _Layout.of(compiled(replaced(iter(made or ()))))
-    return returned.filled(arrays, given)  # type: ignore[no-any-return]
+    return returned.filled(arrays, given)

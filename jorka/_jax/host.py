@@ -107,6 +107,10 @@ def in_trace() -> bool:
     return bool(_HOME.get_opaque_trace_state() != _UNTRACED)
 
 
+def jit_is_disabled() -> bool:
+    return bool(jax.config.jax_disable_jit)  # type: ignore[attr-defined]
+
+
 def as_python(value: Any) -> Any:
     """A concrete scalar as a Python one, so that deciding on it dispatches nothing more."""
     return value if value is None or is_traced(value) else np.asarray(value).item()

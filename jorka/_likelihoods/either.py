@@ -36,7 +36,7 @@ def _tilt_if(
     flag: Array, likelihood: Likelihood, cavity: Gaussian, otherwise: Tilted
 ) -> tuple[Tilted, Likelihood]:
     """The likelihood's data is handed on untouched, as an iteration must."""
-    (leaves, structure), is_data = jax.tree.flatten(likelihood), []
+    (leaves, structure), is_data = jax.tree.flatten(likelihood), list[bool]()
 
     def tilt() -> tuple[Tilted, list[Array]]:
         tilted, learned = likelihood.tilt(cavity)

@@ -93,7 +93,8 @@ def conclude(
 
     approximation: Any
     if setting.method == "factors":
-        approximation = LowRankApproximation(*fit.unknowns, signal.variance)
+        left, right = fit.unknowns
+        approximation = LowRankApproximation(left, right, signal.variance)
     else:
         beliefs, pooled = (*fit.rows, fit.unknowns), frame.terms.pooled
         approximation = NormalApproximation.of(frame.operators, coordinates, beliefs, pooled)
@@ -161,10 +162,11 @@ def _status(
         unbounded |= tested & ~diagnosis.shows_signal(fit, system, model)
     is_complete = fit.settled
     if isinstance(prior := model.prior, LowRank) and isinstance(fit.prior, LowRank):
+        rank: Any = fit.prior.found
         if frame.setting.method == "factors" and not prior.biases:
-            unbounded |= direction_only & (fit.prior.found == 0)
+            unbounded |= direction_only & (rank == 0)
         if prior._chooses and prior.capacity < min(prior.shape):
-            is_complete &= fit.prior.found < prior.capacity
+            is_complete &= rank < prior.capacity
     has_blown_up = ~xp.isfinite(fit.change) | (is_wild & ~contradicted)
     return status_of(
         {

@@ -104,6 +104,7 @@ def _differentiable(job: Job) -> Fit:
 
 def _read(job: Job, state: Any) -> Fit:
     algorithm, root, evidence = job.algorithm, None, None
+    prior: Prior | None
     if isinstance(algorithm, Completion):
         sides = state.left, state.right
         mean = dot(state.left.mean, state.right.mean.T).ravel()

@@ -77,11 +77,12 @@ def frame_in(
     system: System, model: Model, method: str, A: Rows, unit: Array, origin: Array, known: Array
 ) -> Frame:
     """With the given ``unit`` of a measurement; ``known`` is what the ``origin`` adds to each."""
-    flags = (
+    ditherless, direction_only = (
         False if flag is None else flag
         for flag in (system.ditherless, model.direction_only(system))
     )
-    setting = Setting(A, unit * A.gain, origin, *flags, 1 + system._complex_signal, method)
+    parts = 1 + system._complex_signal
+    setting = Setting(A, unit * A.gain, origin, ditherless, direction_only, parts, method)
     terms = model.prior._terms(setting)
     operators = [A if terms.basis is None else _through(A, terms.basis)]
     operators += [] if terms.rows is None else [terms.rows[0]]

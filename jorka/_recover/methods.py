@@ -113,7 +113,8 @@ def _infer(
     def inferred(given: tuple[System, Model, Any, Any]) -> tuple[Result, Array]:
         system, model, independent, crossed = given
         frame = frame_of(system, model, attempts[0].method)
-        found, pending = None, model.is_valid(system)
+        found: Any = None
+        pending = model.is_valid(system)
         for attempt in attempts:
             suits = attempt.per_bit is None or crossed == attempt.per_bit
             wanted = pending & suits & (independent | (not attempt.is_quick))
@@ -162,7 +163,8 @@ def _refitted(
 
     def redo(given: tuple[Any, fit.Fit]) -> fit.Fit:
         problem, found = given
-        return run_if(problem[-1], lambda: _fitted(*problem, attempt, with_posterior), found)
+        arguments: Any = *problem, attempt, with_posterior
+        return run_if(problem[-1], lambda: _fitted(*arguments), found)
 
     if not in_turn:
         return redo((problem, found))

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jorka._jax.host import jit_is_disabled
+
 # A batch runs until its slowest trial stops, and is lost if it is interrupted.
 _LARGEST_BATCH = 256
 _HOST_MEMORY = 2**29
@@ -41,8 +43,8 @@ class Runner:
             batches = -(-count // (each * self._devices))
             each = -(-count // (batches * self._devices))
             self._size = each * self._devices
-            if jax.config.jax_disable_jit:
-                self._compiled = self._function
+            if jit_is_disabled():
+                self._compiled: Any = self._function
                 return self._size
             self._compiled = self._function.lower(self._shared, self._batch(jobs, 0)).compile()
             usage = self._compiled.memory_analysis()
@@ -77,7 +79,7 @@ class Runner:
                 return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
             if jax.typeof(leaf).weak_type:
                 # NumPy would give a Python number a type of its own.
-                return jax.device_put(leaf, sharding)  # type: ignore[no-any-return]
+                return jax.device_put(leaf, sharding)
             host = np.asarray(leaf)
             return jax.make_array_from_callback(host.shape, sharding, lambda part: host[part])
 

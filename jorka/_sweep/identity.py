@@ -17,6 +17,7 @@ import numpy as np
 
 from jorka._jax.display import Call
 from jorka._jax.functions import UserFunction
+from jorka._jax.pytree import PyTree
 
 _PLAIN = type(None), numbers.Number, str, bytes, range, np.dtype, np.generic
 _JITTED = type(jax.jit(abs))
@@ -78,7 +79,11 @@ def _as_call(value: Any) -> Call:
         return Call(name, (), vars(value))
     if dataclasses.is_dataclass(value) and not inspect.isclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return Call(name, (), fields | getattr(value, "__dict__", {}))
+        fields |= getattr(value, "__dict__", {})
+        if isinstance(value, PyTree):
+            # So that a later release can add a field.
+            fields = {n: part for n, part in fields.items() if part is not None}
+        return Call(name, (), fields)
     module = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None) or ""
     own = getattr(value, "__name__", "")
     is_named = inspect.ismodule(value) or getattr(sys.modules.get(module), own, None) is value
@@ -87,7 +92,7 @@ def _as_call(value: Any) -> Call:
     if isinstance(value, types.FunctionType):
         return _function(value)
     if isinstance(value, _JITTED):
-        return Call("jit", (value.__wrapped__,), {})
+        return Call("jit", (inspect.unwrap(value, stop=inspect.isfunction),), {})
     raise LookupError
 
 

@@ -86,7 +86,7 @@ def _assumed_layout(shape: tuple[int, ...], n: int) -> str | None:
     return "mn"
 
 
-def _orient(signs: Array, thresholds: Array, n: int, layout: str | None) -> tuple[Array, Array]:
+def _orient(signs: Any, thresholds: Any, n: int, layout: str | None) -> tuple[Array, Array]:
     """Signs as ``(m, n)``, and two-dimensional thresholds that broadcast against them."""
     given_signs, given_thresholds = signs.shape, thresholds.shape
     if signs.size == 0:

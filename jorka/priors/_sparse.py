@@ -117,7 +117,7 @@ class Sparse(Prior):
         is_small = setting.method != "matrix_free" and math.prod(setting.A.shape) <= DENSE_LIMIT
         if self.groups is not None or setting.parts == 2 or not is_small:
             return stated
-        assert self.sizes is not None
+        assert self.sizes is not None and self.weights is not None
         # One slab with the energy and the tails of them all.
         variances = setting.variance_of(self.sizes)
         energies = self.weights * variances

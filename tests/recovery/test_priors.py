@@ -303,3 +303,38 @@ def test_a_denoiser_that_fails_raises_or_gets_a_status():
 def test_a_prior_that_cannot_work_is_named(options, message):
     with pytest.raises((ValueError, TypeError), match=f"^{message}"):
         jorka.recover(*case().data, **options())
+
+
+def test_a_result_that_is_further_from_the_bits_than_the_start_is_no_success():
+    data = case(200, 20, 4)
+    contrary = priors.denoiser(lambda noisy, std: 0 * noisy - 50 * data.x)
+    found = jax.jit(lambda *bits: jorka.recover(*bits, prior=contrary, noise="measurement"))
+    assert found(*data.data).status == Status.DIVERGED
+
+
+def test_a_denoiser_is_kept_to_the_noise_that_it_can_remove():
+    def wiener(noisy, std):
+        return noisy / (1 + std**2)
+
+    def narrow(noisy, std):
+        return jnp.where(std < 0.25, wiener(noisy, std), 30 * std * noisy)
+
+    data = case(1000, 100, 1)
+    good, limited = (jorka.recover(*data.data, prior=priors.denoiser(f)) for f in (wiener, narrow))
+    assert data.error_db(limited.x) < data.error_db(good.x) + 3
+
+
+@pytest.mark.parametrize("has_gap", [False, True])
+def test_direct_samples_get_their_own_error_bars_without_the_full_covariance(has_gap):
+    kept = np.r_[:100, 112:256] if has_gap else np.arange(256)
+    A = operators.entry_sampling((1, 256), 0 * kept, kept) if has_gap else operators.identity(256)
+    data = case(A=np.eye(256)[kept], x=pywt.data.ecg()[:256], m=16)
+
+    def run(method="auto"):
+        return jorka.recover(A, *data.data[1:], prior=priors.stationary(256), method=method)
+
+    quick, exact = run(), run("exact")
+    assert "cholesky" not in str(jax.make_jaxpr(run)())
+    assert data.error_db(quick.x) < data.error_db(exact.x) + 0.5
+    assert np.corrcoef(quick.std, exact.std)[0, 1] > 0.8
+    assert quick.std.mean() == pytest.approx(exact.std.mean(), rel=0.25)

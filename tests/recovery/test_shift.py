@@ -55,7 +55,7 @@ def test_an_offset_takes_up_a_common_shift():
     assert_moved(far, near, 0)
 
 
-@pytest.mark.parametrize("prior", [priors.stationary(), priors.total_variation(256), None])
+@pytest.mark.parametrize("prior", [priors.stationary(), priors.gaussian(), None])
 def test_a_waveform_on_a_large_mean(prior):
     near, far = (
         jorka.recover(operators.identity(256), WAVE.signs, WAVE.thresholds + shift, prior=prior)
