@@ -288,9 +288,10 @@ def test_the_first_formats_texts_of_operators_are_as_released():
         "Function(function=cumsum(None, None, None), args=[], known_norms=None, sides=[3], "
         "outputs=3, element=dtype('float32'), by_parts=False)"
     )
-    assert format_1.text(operators.as_operator(scaling(1)), []) == (
-        "OnHost(source=Same(value=_CustomLinearOperator(args=[], dtype=dtype('float64'), "
-        "shape=[1, 1])), element=dtype('float32'))"
+    A = types.SimpleNamespace(shape=(1, 1), matvec=np.array, rmatvec=np.array)
+    assert format_1.text(operators.as_operator(A), []) == (
+        "OnHost(source=Same(value=SimpleNamespace(matvec=array(), rmatvec=array(), shape=[1, 1])), "
+        "element=dtype('float32'))"
     )
 
 

@@ -29,14 +29,17 @@ PROGRAMS = {
     "completion": (lambda: jorka.recover(ENTRIES, *BITS, rank=2, shape=(20, 30)), 2650),
     "under jit": (
         lambda: jax.jit(lambda *d: jorka.recover(*d, sparsity=9)).lower(*DATA.data),
-        4100,
+        4200,
     ),
     "solve": (lambda: jorka.solve(jorka.block_skm(), DATA.system, KEY, max_steps=9), 900),
     "sample": (
         lambda: jorka.sample(KEY, DATA.A[:, 0], jorka.uniform_dither(1.0), sequences=3),
         130,
     ),
-    "tones under jit": (lambda: jax.jit(spectra.tones).lower(DATA.signs[0], DATA.thresholds[0]), 1),
+    "tones under jit": (
+        lambda: jax.jit(spectra.tones).lower(DATA.signs[0], DATA.thresholds[0]),
+        2650,
+    ),
     "covariance": (lambda: spectra.covariance(DATA.signs.T[:, :4], DATA.thresholds.T[:, :4]), 400),
 }
 

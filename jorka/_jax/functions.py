@@ -4,107 +4,20 @@ import functools
 import inspect
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 
 from jorka._jax.display import brief
 from jorka._jax.host import in_trace, jit_is_disabled
-from jorka._jax.pytree import PyTree, static
-from jorka._jax.traces import by_value, trace
+from jorka._jax.pytree import PyTree
+from jorka._jax.stand_ins import Layout, StandIn, Traces, is_placed, shape_of, watched
+from jorka._jax.traces import by_value
 from jorka._jax.varying import in_shard_map
 
 T = TypeVar("T")
 # For each code object: the layouts that it was called with in users' programs, and its readings.
 _SEEN: Any = weakref.WeakKeyDictionary()
-
-
-class _Layout(NamedTuple):
-    """A pytree's structure; and each array's shape and type, or each function's place."""
-
-    structure: Any
-    leaves: tuple[Any, ...]
-
-    @classmethod
-    def of(cls, tree: Any) -> tuple[Self, list[Any], dict[int, Any]]:
-        """With the arrays, and the functions by their places."""
-        leaves, structure = jax.tree.flatten(tree, _is_placed)
-        kinds = (f.place if _is_placed(f) else _shape_of(f) for f in leaves)
-        arrays = [leaf for leaf in leaves if not _is_placed(leaf)]
-        return cls(structure, tuple(kinds)), arrays, {f.place: f for f in leaves if _is_placed(f)}
-
-    def filled(self, arrays: Any, functions: Any) -> Any:
-        rest = iter(arrays)
-        leaves = (functions[kind] if isinstance(kind, int) else next(rest) for kind in self.leaves)
-        return jax.tree.unflatten(self.structure, leaves)
-
-
-def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
-    kind = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype)
-
-
-class StandIn(PyTree):
-    """What takes the place of a user's function inside a program."""
-
-    constants: Any
-    call: Callable[..., Any] = static()
-    # Its number among the functions that the program was given.
-    place: int | None = static()
-
-    def __call__(self, *args: Any) -> Any:
-        return self.call(self.constants, *args)
-
-
-def _is_placed(leaf: Any) -> bool:
-    return isinstance(leaf, StandIn) and leaf.place is not None
-
-
-def _watched(function: Any, place: int, calls: dict[Any, Any]) -> StandIn:
-    def call(_: None, *args: Any) -> Any:
-        result = function(*args)
-        calls[place, _Layout.of(args)[0]] = _Layout.of(result)[0]
-        return result
-
-    return StandIn(None, call, place)
-
-
-class _Traces:
-    """A function's program and the layout of its results, for each layout of its arguments."""
-
-    def __init__(self, function: Any) -> None:
-        self.function = function
-        self.programs: dict[_Layout, Any] = {}
-        self.descriptions: dict[_Layout, Hashable] = {}
-
-    def add(self, layout: _Layout, others: Any = (), with_rules: bool = True) -> list[Any]:
-        """Trace it now, and return the constants that it read."""
-        layouts, others = [], [_watched(f, place, {}) for place, f in enumerate(others)]
-
-        def of_arrays(*arrays: Any) -> list[Any]:
-            returned, results, _ = _Layout.of(self.function(*layout.filled(arrays, others)))
-            layouts.append(returned)
-            return results
-
-        owner = getattr(self.function, "function", self.function) if with_rules else None
-        inputs = [kind for kind in layout.leaves if not isinstance(kind, int)]
-        program, constants = trace(of_arrays, inputs, owner)
-        self.programs[layout] = program, layouts[0], len(self.programs)
-        self.descriptions[layout] = program.description, layouts[0]
-        return constants
-
-    def __call__(self, constants: list[Any], *args: Any) -> Any:
-        layout, arrays, others = _Layout.of(args)
-        if layout not in self.programs:
-            return self.function(*args)
-        program, returned, number = self.programs[layout]
-        return returned.filled(program(*constants[number], *arrays), others)
-
-    def __hash__(self) -> int:
-        return len(self.programs)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Traces) and self.descriptions == other.descriptions
 
 
 @jax.tree_util.register_pytree_node_class
@@ -113,11 +26,11 @@ class UserFunction:
 
     def __init__(self, function: Any, *examples: Any, reading: "_Reading | None" = None) -> None:
         self.function, self._reading = function, reading
-        self.examples = jax.tree.map(_shape_of, examples)
+        self.examples = jax.tree.map(shape_of, examples)
 
     def __call__(self, *args: Any) -> Any:
         if self._reading is not None and in_trace():
-            self._reading.use(_Layout.of(args)[0])
+            self._reading.use(Layout.of(args)[0])
         return self.function(*args)
 
     def __repr__(self) -> str:
@@ -150,7 +63,7 @@ class _Reading:
         self.function, self.others[id(self)] = function, self
         self.values = {layout: self._read(layout) for layout in list(self.layouts)}
 
-    def use(self, layout: _Layout) -> None:
+    def use(self, layout: Layout) -> None:
         if self.values.get(layout) is None:
             self.layouts.add(layout)
             value = self._read(layout) or object()
@@ -159,9 +72,9 @@ class _Reading:
                 if other.function is self.function and other.values.get(layout) is None:
                     other.values[layout] = value
 
-    def _read(self, layout: _Layout) -> Any:
+    def _read(self, layout: Layout) -> Any:
         try:
-            constants = (traces := _Traces(self.function)).add(layout)
+            constants = (traces := Traces()).add(self.function, layout, owner=self.function)
             return traces.descriptions[layout], [*map(by_value, constants)]
         # Another function with the same code may have had arguments that this one refuses.
         except Exception:
@@ -191,8 +104,13 @@ def staged(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     if in_shard_map():
         # The trace would fix which values differ between devices; the caller compiles anyway.
         return UserFunction(function)
-    traces = _Traces(function)
-    return StandIn([traces.add(_Layout.of(examples)[0])], traces, None)
+    traces = Traces(function if isinstance(function, UserFunction) else None)
+    constants = traces.add(function, Layout.of(examples)[0], owner=_unwrapped(function))
+    return StandIn([constants], traces, None)
+
+
+def _unwrapped(function: Any) -> Any:
+    return function.function if isinstance(function, UserFunction) else function
 
 
 def with_staged_functions(tree: T) -> T:
@@ -206,7 +124,7 @@ def with_staged_functions(tree: T) -> T:
 
 
 def _is_function(leaf: Any) -> bool:
-    return isinstance(leaf, UserFunction) or _is_placed(leaf)
+    return isinstance(leaf, UserFunction) or is_placed(leaf)
 
 
 def has_functions(tree: Any) -> bool:
@@ -233,29 +151,29 @@ def call_with_traces(
     examples = [getattr(f, "examples", ()) for f in given]
 
     def replaced(stand_ins: Any) -> Any:
-        return jax.tree.unflatten(
-            structure, [next(stand_ins) if _is_function(v) else v for v in leaves]
-        )
+        parts = [next(stand_ins) if _is_function(leaf) else leaf for leaf in leaves]
+        return jax.tree.unflatten(structure, parts)
 
     def stand_ins(calls: dict[Any, Any]) -> list[StandIn] | None:
         """None if the results differ from those for which ``calls`` was noted."""
-        made = [StandIn([], _Traces(f), place) for place, f in enumerate(given)]
+        made = [StandIn([], Traces(f), place) for place, f in enumerate(given)]
         for (place, layout), returned in calls.items():
             traces: Any = made[place].call
-            with_rules = bool(examples[place]) or in_trace()
-            made[place].constants.append(traces.add(layout, given, with_rules))
+            # An operator's adjoint is a derivative too; otherwise a plain call takes none.
+            owner = _unwrapped(given[place]) if examples[place] or in_trace() else None
+            made[place].constants.append(traces.add(given[place], layout, given, owner))
             if returned not in (None, traces.programs[layout][1]):
                 return None
         return made
 
     if all(examples):
-        slot = [{(place, _Layout.of(own)[0]): None for place, own in enumerate(examples)}]
+        slot = [{(place, Layout.of(own)[0]): None for place, own in enumerate(examples)}]
     else:
         kinds = tuple(None if _is_function(leaf) else jax.typeof(leaf) for leaf in leaves)
         slot = _calls_by((key, structure, kinds))
     if slot[0] is None or (made := stand_ins(slot[0])) is None:
         seen: dict[Any, Any] = {}
-        jax.eval_shape(plain, replaced(_watched(f, i, seen) for i, f in enumerate(given)))
+        jax.eval_shape(plain, replaced(watched(f, i, seen) for i, f in enumerate(given)))
         slot[0], made = seen, stand_ins(dict.fromkeys(seen))
-    returned, arrays, _ = _Layout.of(compiled(replaced(iter(made or ()))))
+    returned, arrays, _ = Layout.of(compiled(replaced(iter(made or ()))))
     return returned.filled(arrays, given)

@@ -124,7 +124,7 @@ def fits_host(tree: Any) -> bool:
 def _fits_host(leaf: Any) -> bool:
     if isinstance(leaf, _ON_HOST) or not isinstance(leaf, jax.Array):
         return getattr(leaf, "size", 1) <= _MOST_ENTRIES_ON_CPU
-    if not isinstance(leaf.sharding, jax.sharding.SingleDeviceSharding):
+    if isinstance(leaf.sharding, jax.sharding.NamedSharding) or leaf.sharding.num_devices > 1:
         return False
     device: Any
     (device,) = leaf.sharding.device_set

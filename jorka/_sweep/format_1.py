@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jorka._jax.display import Call
-from jorka._jax.functions import StandIn, UserFunction
+from jorka._jax.functions import UserFunction
+from jorka._jax.stand_ins import StandIn
 from jorka._sweep.identity import digest
 
 

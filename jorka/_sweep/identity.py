@@ -135,7 +135,7 @@ def _is_installed(value: Any) -> bool:
     if isinstance(value, types.FunctionType):
         name = value.__globals__.get("__name__")
     file = getattr(sys.modules.get(name), "__file__", None) or ""
-    is_standard = str(name).partition(".")[0] in {*sys.stdlib_module_names, "jorka"}
+    is_standard = str(name).partition(".")[0] in {*sys.stdlib_module_names, "jorka", "jax", "numpy"}
     return is_standard or "site-packages" in file or "dist-packages" in file
 
 

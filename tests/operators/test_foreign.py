@@ -141,7 +141,16 @@ def test_the_product_is_the_one_for_numpys_arrays(matvec):
 @pytest.mark.parametrize("gain", [1 + 1e-9, 1j + 1e-9])
 def test_a_callback_keeps_double_precision_in_the_x64_context(gain):
     # So large that JAX runs the callback on another thread.
-    with jax.enable_x64(True):
+    with (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(True):
         system = jorka.equations(by_products(gain * np.eye(300)), np.full(300, gain))
         found = jorka.solve(jorka.conjugate_cimmino(), system, KEY, tol=1e-12)
         np.testing.assert_allclose(found.x, 1, rtol=1e-11)
+
+
+def test_operators_from_real_to_complex_values_are_not_confused():
+    for matrix in C, 2 * C:
+        A = lineax.FunctionLinearOperator(
+            lambda x, M=matrix: M @ (x + 0j), jax.ShapeDtypeStruct((6,), "f")
+        )
+        found = operators.as_operator(A).row_norms()
+        np.testing.assert_allclose(found, np.linalg.norm(matrix, axis=1), rtol=1e-4)

@@ -293,3 +293,12 @@ def test_plain_pickle_serves_all_that_holds_no_closure():
             )
     result = jorka.sweep(jax.random.normal, KEY, trials=2, progress=False)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)).values, result.values)
+
+
+def test_a_cached_program_keeps_no_traced_value():
+    def total(gain):
+        A = operators.from_function(lambda x: gain * x, 2)
+        return solved(jorka.rka(relaxation=lambda count: gain / 2), A, tol=None).x.sum()
+
+    with jax.checking_leaks():
+        assert np.isfinite(jax.grad(total)(1.0))
