@@ -37,7 +37,7 @@ def iterate_smoothly(algorithm: Algorithm, budget: Array) -> Any:
     leaves, structure = jax.tree.flatten(last._replace(progress=None))
     data = jax.tree.leaves(algorithm.init()._replace(progress=None))
     held = [
-        new if jnp.issubdtype(old.dtype, jnp.inexact) else old
+        new if jnp.issubdtype(jnp.result_type(old), jnp.inexact) else old
         for old, new in zip(leaves, data, strict=True)
     ]
 
