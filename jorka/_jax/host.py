@@ -121,10 +121,15 @@ def fits_host(tree: Any) -> bool:
     return not in_trace() and all(map(_fits_host, jax.tree.leaves(tree)))
 
 
+def is_on_mesh(leaf: Any) -> bool:
+    sharding = None if is_traced(leaf) else getattr(leaf, "sharding", None)
+    return isinstance(sharding, jax.sharding.NamedSharding)
+
+
 def _fits_host(leaf: Any) -> bool:
     if isinstance(leaf, _ON_HOST) or not isinstance(leaf, jax.Array):
         return getattr(leaf, "size", 1) <= _MOST_ENTRIES_ON_CPU
-    if isinstance(leaf.sharding, jax.sharding.NamedSharding) or leaf.sharding.num_devices > 1:
+    if is_on_mesh(leaf) or leaf.sharding.num_devices > 1:
         return False
     device: Any
     (device,) = leaf.sharding.device_set

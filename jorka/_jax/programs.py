@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jorka._jax.functions import call_with_traces, has_functions
-from jorka._jax.host import fits_host, in_trace, to_host, uses_numpy, using_numpy
+from jorka._jax.host import fits_host, in_trace, is_on_mesh, to_host, uses_numpy, using_numpy
 from jorka._jax.varying import in_shard_map, vary, varying_axes
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -38,15 +38,19 @@ def jit_on_any_mesh(
     """
 
     def decorate(function: F) -> Any:
-        def jitted(structure: Any, is_outermost: bool) -> Any:
+        def jitted(structure: Any, is_outermost: bool, on_mesh: bool) -> Any:
             placed = functools.wraps(function)(functools.partial(_placed, function, static_argnums))
             options = _quick_compiling() if is_outermost and quick else None
-            return jax.jit(placed, static_argnums=static_argnums, compiler_options=options)
+            # A result that needs none of the arguments must still find their devices.
+            return jax.jit(
+                placed, static_argnums=static_argnums, compiler_options=options, keep_unused=on_mesh
+            )
 
         recent = functools.lru_cache(keep)(jitted)
 
         def compiled(args: Any) -> Any:
-            return recent(keep and jax.tree.structure(args), not in_trace())(*args)
+            leaves, structure = jax.tree.flatten(args)
+            return recent(keep and structure, not in_trace(), any(map(is_on_mesh, leaves)))(*args)
 
         def run(args: Any) -> Any:
             if not has_functions(args):
