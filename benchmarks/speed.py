@@ -246,8 +246,6 @@ def first_call() -> Rows:
     solvers = ("conjugate_cimmino()", "rka()", "skm(50)", "block_skm()", "prskm(50)")
     system = "system = jorka.one_bit(A, signs, thresholds)"
     calls = [(f"jorka.solve(jorka.{solver}, system, key)", system, 100) for solver in solvers]
-    calls += [("jorka.recover(A, signs, thresholds)", "", d) for d in (100, 10)]
-    calls += [("jax.jit(jorka.recover)(A, signs, thresholds)", "", 100)]
     for call, setup, d in calls:
         script = _FIRST_CALL.format(call=call, setup=setup, d=d)
         time = float(subprocess.check_output([sys.executable, "-c", script]))

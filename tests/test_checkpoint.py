@@ -20,6 +20,8 @@ import optax
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.scipy import stats
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 import jorka
@@ -191,6 +193,11 @@ CERTAIN = {
     "global": (by_global, called),
     "code": (lambda n: [lambda: 1, lambda: 2, lambda: 3][n - 1], called),
     "jitted": (lambda n: jax.jit(lambda: n), called),
+    "library's namesakes": (
+        lambda n: [stats.uniform.pdf, stats.expon.pdf, stats.laplace.pdf][n - 1],
+        lambda pdf: jnp.digitize(pdf(1.0), jnp.array([1.1, 0.5, 0.2])),
+    ),
+    "sparse matrix": (lambda n: sparse.csr_array([[n]]), measured),
     "schedule": (lambda n: optax.linear_schedule(n, 0, 9), lambda v: v(0)),
     "operator": (lambda n: operators.from_function(lambda x: n * x, 1), measured),
 }
@@ -301,7 +308,7 @@ def second_sweep(path):
     values = [
         (Level.LOW, range(3), fractions.Fraction(1, 3), Path("a/b"), {"b": {2, 1}}, Amplifier(2)),
         [jorka.projected(jorka.skm(3), jorka.projections.box(0, 1)), jorka.uniform_dither(1.0)],
-        [operators.compose(A, operators.dct_basis(8)), jorka.equations(A, 1.0), jnp.cumsum],
+        [operators.compose(A, operators.dct_basis(8)), jorka.equations(A, 1.0), abs],
         Private(1),
     ]
 

@@ -84,11 +84,14 @@ def _as_call(value: Any) -> Call:
             # So that a later release can add a field.
             fields = {n: part for n, part in fields.items() if part is not None}
         return Call(name, (), fields)
-    module = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None) or ""
-    own = getattr(value, "__name__", "")
-    is_named = inspect.ismodule(value) or getattr(sys.modules.get(module), own, None) is value
-    if is_named and _is_installed(value):
-        return Call(f"{module.partition('.')[0]}.{own}", (), {})
+    if hasattr(value, "tocoo") and _is_installed(type(value)):
+        entries = value.tocoo()
+        return Call(name, (entries.shape, entries.row, entries.col, entries.data), {})
+    if inspect.ismodule(value) and _is_installed(value):
+        return Call("module", (value.__name__,), {})
+    home = sys.modules.get(getattr(value, "__module__", ""))
+    if getattr(home, getattr(value, "__name__", ""), None) is value and _is_installed(value):
+        return Call(_public_name(value), (), {})
     if isinstance(value, types.FunctionType):
         return _function(value)
     if isinstance(value, _JITTED):
@@ -100,13 +103,21 @@ def _function(function: types.FunctionType) -> Call:
     """By its code, unless that is a library's, and by all the values that the code can read."""
     code, cells = function.__code__, function.__closure__ or ()
     read = {n: cell.cell_contents for n, cell in zip(code.co_freevars, cells, strict=True)}
-    name = function.__name__
-    if not _is_installed(function):
-        parts = _parts(code)
-        name += f"#{hashlib.sha256(repr(parts).encode()).hexdigest()[:16]}"
+    is_installed = _is_installed(function)
+    name = _public_name(function) if is_installed else function.__name__
+    if not is_installed or function.__name__ == "<lambda>":
+        name += f"#{hashlib.sha256(repr(_parts(code)).encode()).hexdigest()[:16]}"
+    if not is_installed:
         read |= _globals(code, function.__globals__)
     read |= function.__kwdefaults__ or {}
     return Call(name, function.__defaults__ or (), dict(sorted(read.items())))
+
+
+def _public_name(value: Any) -> str:
+    """Without the private files, which a new release may rename."""
+    module = str(value.__module__).replace("._src.", ".")
+    module = module.partition("._")[0] if module.startswith("jorka.") else module
+    return f"{module}.{getattr(value, '__qualname__', value.__name__)}"
 
 
 def _parts(code: types.CodeType) -> Any:
