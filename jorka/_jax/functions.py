@@ -11,7 +11,7 @@ import jax
 from jorka._jax.display import brief
 from jorka._jax.host import in_trace, jit_is_disabled
 from jorka._jax.pytree import PyTree
-from jorka._jax.stand_ins import Layout, StandIn, Traces, is_placed, shape_of, watched
+from jorka._jax.stand_ins import Layout, StandIn, Traces, shape_of, watched
 from jorka._jax.traces import by_value
 from jorka._jax.varying import in_shard_map
 
@@ -124,7 +124,7 @@ def with_staged_functions(tree: T) -> T:
 
 
 def _is_function(leaf: Any) -> bool:
-    return isinstance(leaf, UserFunction) or is_placed(leaf)
+    return type(leaf) is UserFunction or (type(leaf) is StandIn and leaf.place is not None)
 
 
 def has_functions(tree: Any) -> bool:

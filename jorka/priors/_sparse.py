@@ -117,19 +117,17 @@ class Sparse(Prior):
         is_small = setting.method != "matrix_free" and math.prod(setting.A.shape) <= DENSE_LIMIT
         if self.groups is not None or setting.parts == 2 or not is_small:
             return stated
-        assert self.sizes is not None and self.weights is not None
-        # One slab with the energy and the tails of them all.
-        variances = setting.variance_of(self.sizes)
-        energies = self.weights * variances
-        variance = (energies * variances).sum() / energies.sum()
-        slab = variance, xp.minimum(energies.sum() / variance, 0.9)
-        given = constant((findings, setting.A, *slab))
-        rivals = run_if(
-            findings.is_exact,
-            lambda: rival_variance(*given, self.nonnegative),
-            0 * constant(stated),
-        )
-        return stated + rivals
+
+        def rivals() -> Array:
+            assert self.sizes is not None and self.weights is not None
+            # One slab with the energy and the tails of them all.
+            variances = setting.variance_of(self.sizes)
+            energies = self.weights * variances
+            variance = (energies * variances).sum() / energies.sum()
+            slab = variance, xp.minimum(energies.sum() / variance, 0.9)
+            return rival_variance(*constant((findings, setting.A, *slab)), self.nonnegative)
+
+        return stated + run_if(findings.is_exact, rivals, xp.zeros_like(stated))
 
 
 class _Slabs(Factor):
