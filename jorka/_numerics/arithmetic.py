@@ -20,13 +20,16 @@ _ONE_THREAD = 2**18
 
 
 def _dot_in_numpy(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """OpenBLAS's threads take milliseconds to wake, so a middling product goes in small pieces."""
-    if a.ndim != 2 or b.ndim != 2 or not _ONE_THREAD < a.size * b.shape[1] < 2**9 * _ONE_THREAD:
+    """OpenBLAS's threads take milliseconds to wake, and then spin on the cores that XLA needs. So
+    a middling product goes in small pieces."""
+    work = a.size * b.size // max(len(b), 1) if max(a.ndim, b.ndim) == 2 else 0
+    if not _ONE_THREAD < work < 2**9 * _ONE_THREAD:
         return a @ b
-    step = max(_ONE_THREAD // (len(a) * b.shape[1]), 16)
-    return functools.reduce(
-        np.add, (a[:, i : i + step] @ b[i : i + step] for i in range(0, len(b), step))
-    )
+    if b.ndim == 1:
+        return np.vecdot(np.ascontiguousarray(b.conj()), a)
+    step = max(_ONE_THREAD * len(b) // work, 16)
+    pieces = (a[..., i : i + step] @ b[i : i + step] for i in range(0, len(b), step))
+    return functools.reduce(np.add, pieces)
 
 
 @with_numpy(_dot_in_numpy)

@@ -17,7 +17,7 @@ from jorka._factors import (
     resolution,
 )
 from jorka._inference.approximation import least_squares
-from jorka._jax import PyTree, constant, run_if, select, xp
+from jorka._jax import PyTree, as_python, constant, run_if, select, xp
 from jorka._numerics import dot, norm, reciprocal, totals
 from jorka._recover.model import Model
 from jorka._recover.units import common_level, guesses, measurement_size, unit_rows
@@ -119,6 +119,8 @@ def _near_thresholds(frame: Frame, system: System) -> Frame:
         return centre, absorbed, square * reciprocal(xp.maximum(count - len(centre), 0))
 
     is_open = totals(is_closed.astype(B.dtype))[0] < len(lower) / 2
+    if as_python(is_open) is False:
+        return frame
     centre, absorbed, variance = run_if(
         is_open, regressed, (frame.centre, frame.absorbed, 0 * terms.typical)
     )

@@ -1,9 +1,11 @@
 """A quick test of whether message passing can be trusted on a dense matrix."""
 
+import numpy as np
 from jax import Array
 
 from jorka._factors import Rows
 from jorka._jax import each, fixed_signs, xp
+from jorka._jax.host import with_numpy
 from jorka._numerics import cholesky, dot, peaks, row_squares, totals
 
 # Up to this width the Gram matrix costs no more than a few iterations.
@@ -39,6 +41,10 @@ def _by_probes(A: Rows) -> tuple[Array, Array]:
     # One at a time: a product with a few vectors would first repack the matrix.
     images = each(A.matvec, probes)
     returned = each(A.rmatvec, images)
-    return totals(returned.ravel() ** 2)[0] / totals(images.ravel() ** 2)[0], xp.square(
-        A.to_dense()
-    ).sum(0)
+    gain = totals(returned.ravel() ** 2)[0] / totals(images.ravel() ** 2)[0]
+    return gain, _column_squares(A.to_dense())
+
+
+@with_numpy(lambda matrix: np.einsum("ij,ij->j", matrix, matrix))
+def _column_squares(matrix: Array) -> Array:
+    return xp.square(matrix).sum(0)
