@@ -28,6 +28,8 @@ from jorka._systems.system import System
 _DRAWN_NUMBERS = 2**18
 # The most steps drawn ahead of an unknown limit, which may leave them unused.
 _LONGEST_BATCH = 512
+# Beyond so many steps, the speed of each matters more than that of compiling.
+_BRIEF = 2**16
 
 
 class Solution(NamedTuple):
@@ -73,7 +75,9 @@ def solve(
         solver: A solver, such as ``conjugate_cimmino()``.
         system: The constraints.
         key: A PRNG key.
-        max_steps: The most steps to take. Without a ``record``, a new value compiles nothing.
+        max_steps: The most steps to take. Without a ``record``, a new value compiles nothing,
+            but for the first one over 65,536, which gets a program that is slower to compile
+            and faster to run.
         tol: Stop once no constraint is violated by more than ``tol`` times the scale of the
             bounds, which is the largest violation at ``x = 0``. If zero is feasible the scale is
             the tightest non-zero bound. If every bound is zero it is ``max |A x|`` for
@@ -95,7 +99,8 @@ def solve(
     """
     stepper, system, key = as_solver(solver), check_system(system), checks.prng_key(key)
     plan = Plan.checked(system, max_steps, tol, atol, x0, record, record_every)
-    return run_plan(stepper, system, key, plan)
+    is_brief = plan.max_steps <= _BRIEF and system.A._widths is None
+    return (run_plan if is_brief else _run_long_plan)(stepper, system, key, plan)
 
 
 class Plan(PyTree):
@@ -172,8 +177,7 @@ class _Run(NamedTuple):
     last_record: Any
 
 
-@jit_on_any_mesh(keep=64)
-def run_plan(solver: SplitSolver, system: System, key: Array, plan: Plan) -> Solution:
+def _run(solver: SplitSolver, system: System, key: Array, plan: Plan) -> Solution:
     state = solver.init(system, key, plan.x0)
     rule, outcome = StoppingRule.start(solver, system, state, plan.x0, plan.tol, plan.atol)
     run = _Run(state, jnp.int32(0), outcome, plan.record(state) if plan.record else None)
@@ -193,6 +197,11 @@ def run_plan(solver: SplitSolver, system: System, key: Array, plan: Plan) -> Sol
     if not rule.has_limit or (plan.record and plan.fixed_steps == 0):
         outcome = rule.review(outcome, run.state, plan.max_steps, True)
     return Solution(*rule.conclude(outcome), history)
+
+
+# The options that halve the compiling make a row step up to twice as slow, and more on sparse rows.
+run_plan = jit_on_any_mesh(keep=64)(_run)
+_run_long_plan = jit_on_any_mesh(keep=64, quick=False)(_run)
 
 
 class _Stepper(NamedTuple):
