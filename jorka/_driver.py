@@ -22,7 +22,7 @@ from jorka._numerics.arithmetic import is_complex
 from jorka._solvers.protocol import Solver, SplitSolver, as_solver, check_system
 from jorka._status import result_text
 from jorka._stopping import RUNNING, Outcome, StoppingRule
-from jorka._systems.system import System
+from jorka._systems.system import System, for_kept_rows
 
 # The most numbers drawn ahead of their steps: a megabyte, which stays in the cache.
 _DRAWN_NUMBERS = 2**18
@@ -145,7 +145,8 @@ def _is_compiling() -> bool:
 
 
 def _row_limits(system: System, atol: Any) -> Array:
-    atol, rows = as_array("atol", atol), system.A.shape[0] // system._channels
+    atol = as_array("atol", for_kept_rows(system, "atol", atol))
+    rows = system.A.shape[0] // system._channels
     if atol.shape not in ((), (rows,)) or is_complex(atol.dtype):
         raise ValueError(
             f"atol must be a real scalar or one value for each of the {rows} rows, got "

@@ -61,7 +61,10 @@ class StoppingRule(NamedTuple):
         valid &= True if atol is None else (atol >= 0).all()
         valid &= True if x0 is None else jnp.isfinite(x0).all()
         valid &= _can_work(solver, state)
-        status = jnp.where(valid, RUNNING, Status.INVALID_INPUT.value).astype(jnp.int32)
+        status: Any = RUNNING
+        if system._kept is not None:
+            status = jnp.where(system._kept.any(), status, Status.UNBOUNDED.value)
+        status = jnp.where(valid, status, Status.INVALID_INPUT.value).astype(jnp.int32)
         signal = jax.eval_shape(lambda state: state.x, state)
         x = jnp.zeros(signal.shape, signal.dtype) if x0 is None else jnp.where(valid, state.x, 0)
         outcome = Outcome(x, status, jnp.int32(0), jnp.full((), jnp.inf, scale.dtype))

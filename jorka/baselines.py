@@ -9,7 +9,7 @@ from jorka import projections
 from jorka._inputs import checks
 from jorka._jax.display import prints_as_call
 from jorka._jax.pytree import static
-from jorka._numerics.arithmetic import norm, reciprocal
+from jorka._numerics.arithmetic import average, norm, reciprocal
 from jorka._solvers.protocol import Pace, Solver, SplitSolver, State, check_system
 from jorka._solvers.relaxation import Schedule, as_level, value_at
 from jorka._systems.system import (
@@ -17,6 +17,7 @@ from jorka._systems.system import (
     bit_bounds,
     on_sphere,
     present_bits,
+    row_count,
     shortfall,
     to_iterate,
     to_signal,
@@ -120,7 +121,7 @@ class _HSVT(SplitSolver):
         return state, None
 
     def _pace(self, system: System) -> Pace:
-        return Pace(system.A.shape[0], 4096)
+        return Pace(row_count(system), 4096)
 
 
 def _project(system: System, projection: projections.Projection, iterate: Array) -> Array:
@@ -132,8 +133,8 @@ def _sign_gain(system: System) -> Array:
     """The ``g`` for which ``g * sign`` is, on average, the measurement."""
     if system.bits is None:
         raise ValueError("system must hold its bits for a baseline; pass one_bit(...) untightened.")
-    dither_range = 2 * _mean_of_bits(system, jnp.abs(system.bits.thresholds)).mean()
-    n, d = system.A.shape
+    sizes = _mean_of_bits(system, jnp.abs(system.bits.thresholds))
+    dither_range, n, d = 2 * average(sizes, system._kept), row_count(system), system.A.shape[1]
     unit_signal = (jnp.pi / 2 / n / d) ** 0.5 * norm(system.row_norms)
     return jnp.where(dither_range > 0, dither_range, unit_signal)
 
@@ -142,7 +143,7 @@ def _mean_of_bits(system: System, values: Array) -> Array:
     """Each row's mean over its bits, with those present making up for the missing ones."""
     present, dtype = present_bits(system), system.A.dtype
     means = jnp.where(present, values, 0).mean(0, dtype=dtype)
-    return means * reciprocal(present.mean(dtype=dtype))
+    return means * reciprocal(average(present.mean(0, dtype=dtype), system._kept))
 
 
 def _back_project(system: System, signs: Array, gain: Array) -> Array:

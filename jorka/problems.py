@@ -4,13 +4,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jorka._inputs import checks
-from jorka._inputs.arrays import as_data
-from jorka._jax.host import to_device
+from jorka._inputs.arrays import as_data, read_mask
+from jorka._jax.host import is_traced, to_device
 from jorka._jax.programs import jit_on_any_mesh, numpy_or_jit
-from jorka._numerics.arithmetic import as_inexact, dot, unit
+from jorka._numerics.arithmetic import as_inexact, dot, only, unit
+from jorka._numerics.selection import leading
 from jorka._sampling import Dither, uniform_dither
 
 __all__ = [
@@ -59,25 +61,45 @@ def dense_signal(key: Array, d: int) -> Array:
 def sparse_signal(key: Array, d: int, sparsity: int) -> Array:
     """``sparsity`` standard normal entries at random places among ``d``.
 
+    ``sparsity`` may be traced. The signal is then NaN, which solvers report, if it is out of range.
+
     >>> int((sparse_signal(jax.random.key(0), 100, 10) != 0).sum())
     10
     """
     key, d = checks.prng_key(key), checks.count("d", d)
+    if is_traced(sparsity):
+        return _sparse_signal(key, d, checks.level("sparsity", sparsity, d))
     return _sparse_signal(key, d, checks.sparsity_level(sparsity, d))
 
 
 @jit_on_any_mesh(1)
 def _sparse_signal(key: Array, d: int, sparsity: Any) -> Array:
     value_key, place_key = jax.random.split(key)
-    kept = jax.random.permutation(place_key, d) < sparsity
-    return jnp.where(kept, jax.random.normal(value_key, (d,)), 0)
+    kept = jax.random.permutation(place_key, d).astype(sparsity.dtype) < sparsity
+    x = jnp.where(kept, jax.random.normal(value_key, (d,)), 0)
+    return jnp.where(jnp.isnan(sparsity), jnp.nan, x)
 
 
 def low_rank_matrix(key: Array, shape: tuple[int, int], rank: int) -> Array:
-    """A product of standard normal factors, scaled to unit Frobenius norm."""
+    """A product of standard normal factors, scaled to unit Frobenius norm.
+
+    ``rank`` may be traced, as the sparsity of :func:`sparse_signal` may.
+    """
     rows, columns = checks.matrix_shape(shape)
-    factors = gaussian_matrix(key, rows + columns, checks.matrix_rank(rank, shape))
+    if is_traced(rank):
+        factors = gaussian_matrix(key, rows + columns, most := min(rows, columns))
+        factors = _as_if_narrower(factors, checks.level("rank", rank, most))
+    else:
+        factors = gaussian_matrix(key, rows + columns, checks.matrix_rank(rank, shape))
     return to_device(_unit_product(factors, rows))
+
+
+def _as_if_narrower(draws: Array, width: Array) -> Array:
+    """What the same key draws for ``width`` columns, followed by zeros."""
+    rows, columns = jnp.indices(draws.shape, np.int32)
+    return jax.vmap(leading, (None, 0))(
+        width, draws.ravel()[rows * width.astype(np.int32) + columns]
+    )
 
 
 @numpy_or_jit(1)
@@ -99,6 +121,17 @@ def _impulses(key: Array, n: int, probability: Array, std: Array) -> Array:
     return jnp.where(jax.random.bernoulli(hit_key, probability, (n,)), sizes, 0)
 
 
-def range_dither(y: Any) -> Dither:
-    """The paper's dither: uniform over the dynamic range of the measurements ``y``."""
-    return uniform_dither(abs(checks.finite("y", as_inexact(as_data("y", y)))).max())
+def range_dither(y: Any, *, where: Any = None) -> Dither:
+    """The paper's dither: uniform over the dynamic range of the measurements ``y``.
+
+    Only those count for which ``where`` is true.
+    """
+    y = as_inexact(as_data("y", y))
+    if where is not None:
+        if (where := read_mask(where)).shape not in ((), y.shape):
+            raise ValueError(f"where must have the shape of y, {y.shape}; got {where.shape}.")
+        y = _only(where, y)
+    return uniform_dither(abs(checks.finite("y", y)).max())
+
+
+_only = numpy_or_jit()(only)

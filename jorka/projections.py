@@ -1,8 +1,8 @@
 """Maps onto structured sets, for :func:`jorka.projected`.
 
 Each function here returns the map, which keeps the shape of its argument and is a pytree: its
-real-valued parameters can be traced. Maps on matrices take the matrix itself, or its entries in
-C order. For the latter they need ``shape``, unless the matrix is square.
+parameters can be traced, a sparsity or a rank too. Maps on matrices take the matrix itself, or its
+entries in C order. For the latter they need ``shape``, unless the matrix is square.
 
 >>> hard_threshold(1)([1.0, -3.0, 2.0])
 Array([ 0., -3.,  0.], dtype=float32)
@@ -24,6 +24,7 @@ from jorka._jax.host import is_traced, to_device
 from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import PyTree, bind
 from jorka._numerics.arithmetic import as_inexact, is_complex, unit
+from jorka._numerics.selection import leading
 from jorka._numerics.spectral import map_eigenvalues, map_singular_values
 
 __all__ = [
@@ -50,7 +51,7 @@ _Shape = tuple[int, int] | None
 @prints_as_call
 def hard_threshold(sparsity: int) -> Projection:
     """Keep the ``sparsity`` entries of largest size."""
-    return _on_entries(_keep_largest, sparsity=checks.count("sparsity", sparsity))
+    return _on_entries(_keep_largest, checks.level("sparsity", sparsity))
 
 
 @prints_as_call
@@ -92,7 +93,10 @@ def sphere(radius: Any = 1.0) -> Projection:
 @prints_as_call
 def rank(shape: _Shape, rank: int) -> Projection:
     """Keep the ``rank`` largest singular values."""
-    return _on_matrix(_truncate, shape, rank=checks.count("rank", rank))
+    if shape is not None and not is_traced(rank):
+        checks.matrix_rank(rank, checks.matrix_shape(shape))
+    most = math.inf if shape is None else min(checks.matrix_shape(shape))
+    return _on_matrix(_truncate, shape, checks.level("rank", rank, most))
 
 
 @prints_as_call
@@ -155,8 +159,6 @@ def _on_matrix(
     function: Callable[..., Array], shape: _Shape, *arrays: Any, **options: Any
 ) -> Projection:
     shape = None if shape is None else checks.matrix_shape(shape)
-    if shape and "rank" in options:
-        checks.matrix_rank(options["rank"], shape)
     return bind(_apply_to_matrix, bind(function, *arrays, **options), shape=shape)
 
 
@@ -167,9 +169,10 @@ def _apply_to_matrix(function: Projection, x: Any, shape: tuple[int, ...] | None
     return _apply(function, x, shape)
 
 
-def _keep_largest(x: Array, sparsity: int) -> Array:
-    _, kept = lax.top_k(jnp.abs(x), checks.sparsity_level(sparsity, len(x)))
-    return jnp.zeros_like(x).at[kept].set(x[kept])
+def _keep_largest(sparsity: Any, x: Array) -> Array:
+    is_fixed = isinstance(sparsity, int)
+    _, kept = lax.top_k(jnp.abs(x), checks.sparsity_level(sparsity, len(x)) if is_fixed else len(x))
+    return jnp.zeros_like(x).at[kept].set(x[kept] if is_fixed else leading(sparsity, x[kept]))
 
 
 def _with_sizes(x: Array, sizes: Array) -> Array:
@@ -199,12 +202,10 @@ def _onto_sphere(radius: Any, x: Array) -> Array:
     return jnp.asarray(radius, x.dtype) * unit(jnp.where((x == 0).all(), 1, x))
 
 
-def _truncate(X: Array, rank: int) -> Array:
-    return map_singular_values(bind(_leading, count=checks.matrix_rank(rank, X.shape)), X)
-
-
-def _leading(values: Array, count: int) -> Array:
-    return values.at[count:].set(0)
+def _truncate(rank: Any, X: Array) -> Array:
+    if isinstance(rank, int):
+        checks.matrix_rank(rank, X.shape)
+    return map_singular_values(bind(leading, rank), X)
 
 
 def _hermitian_part(X: Array) -> Array:

@@ -21,10 +21,10 @@ from jorka._jax.control import run_if
 from jorka._jax.display import prints_as_call
 from jorka._jax.keys import batch_invariant
 from jorka._numerics.arithmetic import dot, peaks, reciprocal, root, totals
-from jorka._solvers.draws import Lottery, below, permuted, random_words
+from jorka._solvers.draws import Lottery, Numbering, below, numbering, permuted, random_words
 from jorka._solvers.kaczmarz import FunctionRule, RowRule, Rule, as_rule
 from jorka._solvers.protocol import State
-from jorka._systems.system import System, bit_bounds, constraint_count, shortfall
+from jorka._systems.system import System, bit_bounds, shortfall
 from jorka.operators._base import refuse_huge
 
 __all__ = ["blind", "cyclic", "farthest", "greedy", "lookahead", "shuffled", "uniform", "weighted"]
@@ -33,7 +33,7 @@ __all__ = ["blind", "cyclic", "farthest", "greedy", "lookahead", "shuffled", "un
 @prints_as_call
 def cyclic() -> RowRule:
     """Each constraint in turn: Kaczmarz's own rule, and ART's."""
-    return blind(_in_turn)
+    return _Cyclic()
 
 
 @prints_as_call
@@ -45,7 +45,7 @@ def shuffled() -> RowRule:
 @prints_as_call
 def uniform() -> RowRule:
     """Any constraint, with equal chances."""
-    return blind(_at_random)
+    return _Uniform()
 
 
 @prints_as_call
@@ -98,23 +98,38 @@ class _Blind(FunctionRule):
     is_blind: ClassVar[bool] = True
 
 
-def _in_turn(state: State, key: Array) -> Array:
-    return state.count
+class _Cyclic(Rule):
+    is_blind: ClassVar[bool] = True
+
+    def prepared(self, state: State, key: Array) -> State:
+        return state.replace(memory=numbering(state.system))
+
+    def __call__(self, state: State, key: Array) -> Array:
+        numbered = self._numbered(state)
+        return numbered(state.count % numbered.count)
+
+    def _numbered(self, state: State) -> Numbering:
+        # A user's own rule may call this one, which is then not prepared.
+        return state.memory if isinstance(state.memory, Numbering) else numbering(state.system)
 
 
-def _at_random(state: State, key: Array) -> Array:
-    return below(random_words(key, 1)[0], jnp.uint32(constraint_count(state.system)))
+class _Uniform(_Cyclic):
+    def __call__(self, state: State, key: Array) -> Array:
+        numbered = self._numbered(state)
+        return numbered(below(random_words(key, 1)[0], jnp.uint32(numbered.count)))
 
 
 class _Shuffled(Rule):
     is_blind: ClassVar[bool] = True
 
     def prepared(self, state: State, key: Array) -> State:
-        return state.replace(memory=jax.random.key_data(batch_invariant(key)))
+        seed = jax.random.key_data(batch_invariant(key))
+        return state.replace(memory=(numbering(state.system), seed))
 
     def __call__(self, state: State, key: Array) -> Array:
-        sweep, place = jnp.divmod(state.count, total := constraint_count(state.system))
-        return permuted(place, total, state.memory, sweep)
+        numbered: Numbering = state.memory[0]
+        sweep, place = jnp.divmod(state.count, numbered.count)
+        return numbered(permuted(place, numbered.count, state.memory[1], sweep))
 
 
 class _Weighted(Rule):
@@ -128,11 +143,11 @@ class _Weighted(Rule):
                 f"weights must be one for each of the {rows} rows, got shape {weights.shape}."
             )
         valid = system.valid & ((weights >= 0) & jnp.isfinite(weights)).all() & (weights > 0).any()
-        lottery = Lottery.by_squares(root(jnp.tile(weights, system._channels)))
+        lottery = Lottery.of_constraints(system, root(jnp.tile(weights, system._channels)))
         return state.replace(system=system.replace(valid=valid), memory=lottery)
 
     def __call__(self, state: State, key: Array) -> Array:
-        sequence, row = state.memory.draw(key, state.system.sequences)
+        sequence, row = state.memory.draw_constraint(state.system, key)
         return sequence * state.system.A.shape[0] + row
 
 
@@ -159,10 +174,8 @@ class _Greedy(Rule):
         residual, total = totals(squares * norms, norms)
         theta = jnp.asarray(self.theta, squares.dtype)
         level = jnp.minimum(theta + (1 - theta) * residual * reciprocal(total), squares.max())
-        _, row = Lottery.by_squares(
-            jnp.where(squares >= level, root(squares * norms), 0), guided=False
-        ).draw(key, 1)
-        return _worst_of(system, row, values)
+        sizes = jnp.where(squares >= level, root(squares * norms), 0)
+        return _worst_of(system, Lottery.by_squares(sizes, guided=False).draw(key), values)
 
 
 class _Lookahead(Rule):
@@ -199,8 +212,13 @@ def _distances(system: System, values: Array) -> Array:
 
 def _worst_of(system: System, row: Array, values: Array) -> Array:
     """The number of the row's most violated constraint."""
+    if system._kept is not None:
+        # A row that is left out can win only once nothing is violated.
+        row = jnp.where(system._kept[row], row, system._kept.argmax().astype(row.dtype))
     if system.bits is None:
         return row
-    shortfalls = shortfall(values[row], *bit_bounds(*(part[:, row] for part in system.bits)))
-    sequence = jnp.abs(shortfalls).argmax().astype(jnp.int32)
+    sizes = abs(shortfall(values[row], *bit_bounds(*(part[:, row] for part in system.bits))))
+    if system._kept is not None:
+        sizes = jnp.where(jnp.isfinite(system.bits.thresholds[:, row]), sizes, -1)
+    sequence = sizes.argmax().astype(jnp.int32)
     return sequence * system.A.shape[0] + row.astype(jnp.int32)

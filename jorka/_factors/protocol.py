@@ -37,8 +37,9 @@ class Tilted(NamedTuple):
 
     @classmethod
     def from_moments(cls, cavity: Gaussian, mean: Array, variance: Array) -> Self:
-        curvature = (1 - variance / cavity.variance) / cavity.variance
-        return cls(mean, variance, (mean - cavity.mean) / cavity.variance, curvature)
+        precision = reciprocal(cavity.variance)
+        curvature = (1 - variance * precision) * precision
+        return cls(mean, variance, (mean - cavity.mean) * precision, curvature)
 
 
 class Belief(NamedTuple):

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jorka._jax import PyTree, static, xp
+from jorka._numerics import count_kept
 from jorka.operators import Operator
 from jorka.operators._dense import Dense
 from jorka.operators._squares import Squares, squares_of
@@ -20,6 +21,8 @@ class Rows(PyTree):
     A: Operator
     gain: Array
     squares: Array
+    # The rows that take part, if some may not.
+    kept: Array | None = None
 
     @classmethod
     def of(cls, A: Operator, gain: Any = 1.0, norms: Array | None = None) -> Self:
@@ -29,6 +32,11 @@ class Rows(PyTree):
     @property
     def shape(self) -> tuple[int, int]:
         return self.A.shape
+
+    @property
+    def count(self) -> Any:
+        """The rows that take part; it may be traced."""
+        return count_kept(self.kept, self.squares)
 
     @property
     def dtype(self) -> np.dtype:

@@ -56,9 +56,9 @@ class Setting(PyTree):
 
     def natural_variances(self) -> Array:
         """The variance at which each entry adds an even share to measurements of order 1."""
-        n, d = self.A.shape
-        columns = self.A.squared().of_columns(xp.ones(n, self.A.dtype))
-        return xp.where(columns > 0, xp.minimum(n / d * reciprocal(columns), 1e20), 1)
+        columns = self.A.squared().of_columns(xp.ones(self.A.shape[0], self.A.dtype))
+        even = self.A.count / self.size * reciprocal(columns)
+        return xp.where(columns > 0, xp.minimum(even, 1e20), 1)
 
     def entries(self, values: Array, *, for_each_part: bool = False) -> Array:
         """A scalar, or a value for each entry, in the inference's terms.

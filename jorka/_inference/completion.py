@@ -137,7 +137,7 @@ class Completion(PyTree):
         else:
             left, right, sites, parts = refitted(columns)
         state = State((likelihood,), (rows,), left, right, sites, parts, last.progress)
-        return state._replace(progress=self.rule.measure(last, state, 1.0))
+        return state._replace(progress=self.rule.measure(last, state, 1.0, self.rule.kept))
 
     def is_done(self, state: State) -> Array:
         """Not before every factor that is going to be dropped has been."""

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jorka._factors import resolution
 from jorka._jax import PyTree
-from jorka._numerics import reciprocal, totals
+from jorka._numerics import count_kept, only, reciprocal, totals
 
 # The iterations that go undamped; and the least damping, as a smaller step would pass for settling.
 _PATIENCE, _LEAST_DAMPING = 4, 0.15
@@ -34,6 +34,8 @@ class StoppingRule(PyTree):
     # None if it is known not to be so.
     direction_only: Array | None
     fewest_steps: Any
+    # The measurements that take part, if some may not.
+    kept: Array | None
 
     def start(self, mean: Array) -> Progress:
         one, still = jnp.ones_like(self.tol), jnp.zeros_like(mean)
@@ -45,12 +47,11 @@ class StoppingRule(PyTree):
             progress.steps >= self.fewest_steps
         )
 
-    def measure(self, last: Any, state: Any, creep: float) -> Progress:
-        """From the states before and after an iteration."""
+    def measure(self, last: Any, state: Any, creep: float, used: Array | None = None) -> Progress:
+        """From the states before and after an iteration, and the unknowns that are ``used``."""
         before, (cavity, after), progress = last.unknowns.tilted, state.unknowns, last.progress
-        variance, square = (
-            total / len(after.mean) for total in totals(after.variance, after.mean**2)
-        )
+        sums = totals(only(used, after.variance), only(used, after.mean**2))
+        variance, square = (total / count_kept(used, after.mean) for total in sums)
         gain, rescale = None, 1.0
         if progress.gain is not None and self.direction_only is not None:
             gain = jnp.where(self.direction_only, lax.rsqrt(variance + square), 1)
@@ -60,7 +61,7 @@ class StoppingRule(PyTree):
         jitter = 16 * resolution(move.dtype) / self.tol**2
         # Entries may be in different units. One that its prior pins counts like the others.
         own = after.variance + jitter * (after.mean**2 + square) / 2
-        weights = 1 / (own + jnp.minimum(cavity.variance, variance))
+        weights = only(used, 1 / (own + jnp.minimum(cavity.variance, variance)))
         moved, earlier, overlap, widened, count = totals(
             move**2 * weights,
             progress.move**2 * weights,
@@ -69,11 +70,8 @@ class StoppingRule(PyTree):
             own * weights,
         )
         old, new = (s.row_factors[0].noise().variance for s in (last, state))
-        drift, noise = totals(
-            *jnp.broadcast_arrays(
-                abs(new - rescale**2 * old), new + 2 * (state.rows[0].tilted.variance + jitter)
-            )
-        )
+        of_rows = abs(new - rescale**2 * old), new + 2 * (state.rows[0].tilted.variance + jitter)
+        drift, noise = totals(*(only(self.kept, part) for part in jnp.broadcast_arrays(*of_rows)))
         change = jnp.maximum(
             jnp.sqrt(jnp.maximum(moved, creep**2 * widened) / count), 3 * drift / noise
         )

@@ -24,6 +24,15 @@ def as_data(name: str, value: Any) -> Any:
     return whole(name, *data_with_gaps(name, value))
 
 
+def read_mask(where: Any) -> Any:
+    if (mask := as_data("where", where)).dtype != bool:
+        raise TypeError(
+            f"where must be boolean, got {mask.dtype}; pass a comparison, such as where != 0 or "
+            "jnp.arange(rows) < n."
+        )
+    return mask
+
+
 def with_gaps(name: str, value: Any) -> tuple[Array, Array | None]:
     """``value`` as a JAX array, and which entries are masked, ``None`` or ``pd.NA``, if any."""
     if isinstance(value, jax.Array):

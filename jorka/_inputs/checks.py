@@ -12,6 +12,7 @@ from jax import Array
 
 from jorka._inputs import arrays
 from jorka._jax.host import fits_host, is_traced
+from jorka._jax.pytree import Fixed
 from jorka._numerics.arithmetic import as_inexact
 
 # Steps are counted in 32 bits, with room for a chunk to overshoot.
@@ -23,7 +24,8 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     if is_traced(value):
         raise TypeError(
             f"{name} fixes the size of the compiled program and cannot be traced; pass a Python "
-            "integer (under jit, list it in static_argnames)."
+            "integer (under jit, list it in static_argnames). For a number of rows or sequences, "
+            "pad to the largest and leave the rest out with where=."
         )
     if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:
         value = value.item()
@@ -32,6 +34,22 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}.")
     return int(value)
+
+
+def level(name: str, value: Any, most: float = math.inf) -> Any:
+    """A sparsity or a rank. A traced one becomes a float: NaN unless it is from 1 to ``most``."""
+    if not is_traced(value):
+        return Fixed(count(name, value))
+    if value.ndim or not jnp.issubdtype(value.dtype, jnp.integer):
+        raise TypeError(
+            f"{name} must be an integer, got {value.dtype} of shape {value.shape}; round it and "
+            "use .astype(int), or jax.vmap for many."
+        )
+    return at_most(most, jnp.where(value >= 1, value.astype(np.float32), np.nan))
+
+
+def at_most(most: Any, level: Array) -> Array:
+    return jnp.where(level <= most, level, np.nan)
 
 
 def step_limit(name: str, value: Any, minimum: int = 1) -> int:

@@ -48,6 +48,11 @@ class Bound(PyTree):
         return self.function(*self.arrays, *args, **dict(self.options))
 
 
+@jax.tree_util.register_static
+class Fixed(int):
+    """An integer that is compiled in, at a place in a pytree that can also hold a traced one."""
+
+
 class Same:
     """Equal only for one object. It holds the object, so that no other can take its ``id``."""
 

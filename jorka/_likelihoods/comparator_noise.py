@@ -9,7 +9,7 @@ from jax import Array, lax
 from jorka._factors import Gaussian, Likelihood, Noise, Tilted, blend, is_missing
 from jorka._factors.moments import site_share
 from jorka._jax import static
-from jorka._likelihoods.shared_noise import refit, tilt_twice
+from jorka._likelihoods.shared_noise import refit, tilt_twice, unless_hidden
 from jorka._numerics import reciprocal, totals
 from jorka._numerics.truncated_normal import half_open_normal
 
@@ -30,6 +30,7 @@ class ComparatorNoise(Likelihood):
     precision: Array
     pull: Array
     shared_variance: Array
+    is_hidden: Array | None
     # None unless robust.
     flip_rate: Array | None
     corrupt: Array | None
@@ -53,6 +54,7 @@ class ComparatorNoise(Likelihood):
             # The bits' own noise widens the variance against which the shared part is measured.
             widened = total + 1 / jnp.maximum(precision, 1e-20)
             fitted = refit(self.shared_variance, surprise, tilted.curvature, widened)
+            fitted = unless_hidden(self.is_hidden, fitted)
             refined = refined.replace(shared_variance=blend(self.shared_variance, fitted, _DAMPING))
         return tilted, refined
 

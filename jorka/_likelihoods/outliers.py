@@ -9,8 +9,8 @@ from jax import Array, lax
 from jorka._factors import Gaussian, Likelihood, Noise, Tilted
 from jorka._factors.moments import cut_to
 from jorka._jax import static, xp
-from jorka._likelihoods.shared_noise import refit, tilt_twice
-from jorka._numerics import average, totals
+from jorka._likelihoods.shared_noise import refit, tilt_twice, unless_hidden
+from jorka._numerics import average, only, totals
 
 
 class Cells(NamedTuple):
@@ -32,11 +32,13 @@ def cells_of(signs: Array, thresholds: Array) -> Cells:
 
 def errors_are_local(signs: Array, thresholds: Array) -> Array:
     """Whether wrong bits crowd around the measurement, as with comparator noise and not flips."""
-    wrong = cells_of(signs, thresholds).wrong
+    edges, wrong = cells_of(signs, thresholds)
     best = wrong.argmin(0).astype(wrong.dtype)
     offsets = xp.arange(len(signs), dtype=wrong.dtype)[:, None] + 0.5 - best[None]
     mistaken = (xp.diff(wrong, axis=0) * offsets < 0).astype(wrong.dtype)
-    return (abs(offsets) * mistaken).sum() < 0.7 * abs(offsets).mean() * mistaken.sum()
+    is_present = xp.isfinite(edges[1:-1]).astype(wrong.dtype)
+    usual = (abs(offsets) * is_present).sum()
+    return (abs(offsets) * mistaken).sum() * is_present.sum() < 0.7 * usual * mistaken.sum()
 
 
 class _Component(NamedTuple):
@@ -57,6 +59,8 @@ class Outliers(Likelihood):
     flip_rate: Array
     least_flip_rate: Array
     corrupt: Array
+    kept: Array | None
+    is_hidden: Array | None
     learns: bool = static()
 
     def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
@@ -74,14 +78,14 @@ class Outliers(Likelihood):
         variance = cavity.variance * jnp.maximum(1 - cavity.variance * curvature, 0)
         flips = average(spared * calm.flips + struck * hit.flips) / (len(self.cells.wrong) - 1)
         learned = self.replace(
-            impulse_rate=jnp.clip(average(struck), 1e-6, 0.4),
+            impulse_rate=jnp.clip(average(struck, self.kept), 1e-6, 0.4),
             flip_rate=jnp.clip(flips / self.present, self.least_flip_rate, 0.3),
-            corrupt=1 - spared * calm.unflipped,
+            corrupt=only(self.kept, 1 - spared * calm.unflipped),
         )
         if self.learns:
             information = spared * jnp.abs(calm.score**2 - calm.surprise)
             fitted = refit(self.variance, spared * calm.surprise, information, total)
-            learned = learned.replace(variance=fitted)
+            learned = learned.replace(variance=unless_hidden(self.is_hidden, fitted))
         return Tilted.from_slopes(cavity, score, curvature, variance), learned
 
     def log_evidence(self, cavity: Gaussian) -> Array:

@@ -17,7 +17,9 @@ L = TypeVar("L", bound=Likelihood)
 class SharedNoise(Likelihood):
     lower: Array
     upper: Array
-    # If set, the level stays at zero for this many iterations, and then until a test rejects that.
+    # See ``unless_hidden``.
+    is_hidden: Array | None
+    # If set, a hidden level stays at zero for this many iterations, and then until a test says no.
     wait: Array | None
     learns: bool = static()
 
@@ -37,10 +39,12 @@ class SharedNoise(Likelihood):
             return tilted, self
         surprise = score**2 - curvature
         fitted = refit(self.variance, surprise, curvature, total)
+        is_hidden = self.is_hidden
         if self.wait is not None:
             rejected = totals(surprise)[0] > SIGNIFICANT * norm(surprise)
-            fitted = jnp.where((self.wait <= 0) & (rejected | (self.variance > 0)), fitted, 0)
-        return tilted, self.replace(variance=fitted)
+            waits = (self.wait > 0) | ~(rejected | (self.variance > 0))
+            is_hidden = waits if is_hidden is None else waits & is_hidden
+        return tilted, self.replace(variance=unless_hidden(is_hidden, fitted))
 
     def log_evidence(self, cavity: Gaussian) -> Array:
         """A measurement that is known exactly counts by its density."""
@@ -62,6 +66,11 @@ def refit(variance: Array, surprise: Array, curvature: Array, total: Array | flo
     scale = resolution(variance.dtype)
     slope, information = totals(surprise * scale, curvature * scale / total)
     return jnp.maximum(variance + slope * reciprocal(information), 0)
+
+
+def unless_hidden(is_hidden: Array | None, variance: Array) -> Array:
+    """Shared noise is not learned if it would pass for signal, which a traced ``n`` may decide."""
+    return variance if is_hidden is None else jnp.where(is_hidden, 0, variance)
 
 
 def tilt_twice(

@@ -3,11 +3,13 @@
 from jorka._numerics.arithmetic import (
     as_inexact,
     average,
+    count_kept,
     dot,
     is_complex,
     join_parts,
     like,
     norm,
+    only,
     peaks,
     real_dtype,
     reciprocal,

@@ -93,9 +93,22 @@ def _running_sums_jvp(terms: tuple[Array, ...], tangents: tuple[Array, ...]) -> 
     return _running_sums(*terms), _products_with_ones(*tangents)
 
 
-def average(values: Any) -> Array:
-    """The mean of a vector; a scalar stays as it is."""
-    return values if np.ndim(values) == 0 else totals(values)[0] / len(values)
+def average(values: Any, kept: Array | None = None) -> Array:
+    """The mean of a vector, or of the entries that are ``kept``; a scalar stays as it is."""
+    if kept is None or np.ndim(values) == 0:
+        return values if np.ndim(values) == 0 else totals(values)[0] / len(values)
+    total, count = totals(only(kept, values), kept.astype(values.dtype))
+    return total / xp.maximum(count, 1)
+
+
+def only(kept: Array | None, values: Any) -> Any:
+    """``values``, with zero for the entries that are not ``kept``. ``None`` keeps all."""
+    return values if kept is None else xp.where(kept, values, 0)
+
+
+def count_kept(kept: Array | None, like: Array) -> Any:
+    """How many entries of a vector are kept: its length, or a float of at least 1."""
+    return len(like) if kept is None else xp.maximum(totals(kept.astype(like.dtype))[0], 1)
 
 
 @with_numpy(lambda *values: tuple(map(np.maximum.reduce, values)))

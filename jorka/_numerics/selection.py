@@ -9,6 +9,15 @@ from jorka._jax.control import scan
 from jorka._numerics.arithmetic import totals
 
 
+def leading(count: Any, values: Array) -> Array:
+    """``values`` with all but the first ``count`` made zero; NaN if a traced count is."""
+    if isinstance(count, int):
+        return values.at[count:].set(0)
+    return values * jnp.clip(count - jnp.arange(len(values), dtype=count.dtype), 0, 1).astype(
+        values.dtype
+    )
+
+
 def kth_smallest(sizes: Array, k: Any) -> Array:
     """The ``k``-th smallest of non-negative ``sizes``, counted from 1; up to 0.4% too high."""
     sizes = lax.stop_gradient(sizes)

@@ -7,11 +7,11 @@ from jax import Array
 
 from jorka._factors import Belief, resolution
 from jorka._jax import xp
-from jorka._numerics import SIGNIFICANT, average, chi_square_limit, reciprocal, root, totals
+from jorka._numerics import SIGNIFICANT, average, chi_square_limit, only, reciprocal, root, totals
 from jorka._recover.fit import Fit
 from jorka._recover.frame import Frame, pattern_of
 from jorka._recover.model import Model
-from jorka._systems.system import System
+from jorka._systems.system import System, row_count
 
 # A size is free if its logarithm has a standard error over 1/2.
 _LEAST_INFORMATION = 4
@@ -35,14 +35,15 @@ def shows_signal(fit: Fit, system: System, model: Model) -> Array:
     For noise, the score statistic ``T`` of ``d`` unknowns is chi-square, and leaving each bit out
     of its own prediction makes their correlation ``(T - d) / sqrt(T)``.
     """
-    dtype, d, rows = system.A.dtype, min(system.A.shape), fit.rows[0]
+    dtype, rows, kept = system.A.dtype, fit.rows[0], system._kept
+    d = xp.asarray(xp.minimum(row_count(system), system.A.shape[1]), dtype)
     if system.bits is None:
         signs = xp.isfinite(system.lower).astype(dtype) - xp.isfinite(system.upper).astype(dtype)
     else:
         signs = xp.where(xp.isfinite(system.bits.thresholds), system.bits.signs, 0).sum(0, dtype)
     predictions = xp.tanh(rows.cavity.mean / xp.sqrt(_total_variance(rows, fit.noise.variance)))
     if model.offset:
-        signs, predictions = signs - average(signs), predictions - average(predictions)
+        signs, predictions = (only(kept, v - average(v, kept)) for v in (signs, predictions))
     agreement, square = totals(signs * predictions, xp.square(signs * predictions))
     limit = d * chi_square_limit(d)
     return agreement > (limit - d) / limit**0.5 * xp.sqrt(square)
@@ -113,9 +114,8 @@ def size_of(fit: Fit, values: Array, frame: Frame, system: System, model: Model)
     information += from_ends + fit.noise.size_information + (0 if is_learned else from_noise)
     is_given = model.prior._scale().is_fixed | frame.setting.direction_only
     # A few bits that fence the signal in carry little information, yet lie all around it.
-    is_free = (
-        (information < _LEAST_INFORMATION) & (extent > 10 * reach) & (closed_rows < len(used) / 2)
-    )
+    is_free = (information < _LEAST_INFORMATION) & (extent > 10 * reach)
+    is_free &= closed_rows < row_count(system) / 2
     share = xp.where(is_given | (not is_learned), 0, noisy * reciprocal(weight))
     return Size(
         is_free & xp.logical_not(is_given),

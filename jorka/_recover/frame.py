@@ -18,12 +18,13 @@ from jorka._factors import (
 )
 from jorka._inference.approximation import least_squares
 from jorka._jax import PyTree, as_python, constant, run_if, select, xp
-from jorka._numerics import dot, norm, reciprocal, totals
+from jorka._numerics import dot, norm, only, reciprocal, totals
 from jorka._recover.model import Model
 from jorka._recover.units import common_level, guesses, measurement_size, unit_rows
 from jorka._systems.system import System
 from jorka.operators import Operator
 from jorka.operators._dense import Dense
+from jorka.operators._masked import unmasked
 from jorka.operators._pattern import Pattern
 from jorka.operators._product import Product, WithColumn
 from jorka.operators._transforms import Selection
@@ -64,7 +65,7 @@ def frame_of(system: System, model: Model, method: str) -> Frame:
         level, known = common_level(system, A)
     if model.unit_norm is False and model.noise_std is not None:
         levels = xp.asarray(model.noise_std, A.dtype)
-        noise = norm(levels) / levels.size**0.5
+        noise = norm(levels) / (A.count / system._channels if levels.ndim else 1) ** 0.5
     fallbacks = xp.asarray(scale.size, A.dtype) / A.gain, noise, A.shape[1] ** -0.5 / A.gain
     bounds = system.lower - known, system.upper - known
     unit = measurement_size(*constant((*bounds, level, fallbacks)), A.shape[1])
@@ -91,7 +92,8 @@ def frame_in(
         known, coordinates = known + A.matvec(terms.shift), coordinates.replace(shift=terms.shift)
     if model.offset:
         # A bias on the thresholds is one more unknown, which only the measurements see.
-        operators = [_with_column(B, -1.0 if i == 0 else 0.0) for i, B in enumerate(operators)]
+        bias = only(A.kept, setting.number(-1))
+        operators = [_with_column(B, 0.0 if i else bias) for i, B in enumerate(operators)]
         start = Gaussian(*map(xp.append, terms.start, map(setting.number, (0, 1))))
         terms = terms.replace(factor=Joined(terms.factor, Anything(), 1), start=start)
     blanks = (), known, xp.zeros_like(terms.start.mean), xp.zeros_like(known)
@@ -118,12 +120,12 @@ def _near_thresholds(frame: Frame, system: System) -> Frame:
         square, count = totals(used * xp.square(values - absorbed), used)
         return centre, absorbed, square * reciprocal(xp.maximum(count - len(centre), 0))
 
-    is_open = totals(is_closed.astype(B.dtype))[0] < len(lower) / 2
-    if as_python(is_open) is False:
+    n = frame.setting.A.count
+    applies = (totals(is_closed.astype(B.dtype))[0] < n / 2) & (n > B.shape[1])
+    if as_python(applies) is False:
         return frame
-    centre, absorbed, variance = run_if(
-        is_open, regressed, (frame.centre, frame.absorbed, 0 * terms.typical)
-    )
+    blank = frame.centre, frame.absorbed, 0 * terms.typical
+    centre, absorbed, variance = run_if(applies, regressed, blank)
     is_near = (variance < terms.typical / 10) & (variance > finest)
     start = select(is_near, constant((centre, variance)), (terms.start.mean, terms.typical))
     return frame.started(*start).replace(centre=centre, absorbed=absorbed)
@@ -131,8 +133,9 @@ def _near_thresholds(frame: Frame, system: System) -> Frame:
 
 def pattern_of(frame: Frame, shape: Any) -> Pattern:
     """For completion."""
-    assert isinstance(frame.setting.A.A, Selection)
-    return Pattern.of(frame.setting.A.A.indices, shape)
+    entries = unmasked(frame.setting.A.A)
+    assert isinstance(entries, Selection)
+    return Pattern.of(entries.indices, shape)
 
 
 def _through(A: Rows, basis: Operator) -> Rows:
@@ -143,5 +146,5 @@ def _through(A: Rows, basis: Operator) -> Rows:
     return Rows.of(Product(A.A, basis), A.gain)
 
 
-def _with_column(B: Rows, entry: float) -> Rows:
+def _with_column(B: Rows, entry: Any) -> Rows:
     return Rows(WithColumn(B.A, entry / B.gain), B.gain, B.squares + entry**2)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jorka._factors import Likelihood, resolution
-from jorka._jax import is_traced, xp
+from jorka._jax import as_python, is_traced, xp
 from jorka._likelihoods.comparator_noise import ComparatorNoise
 from jorka._likelihoods.either import Either
 from jorka._likelihoods.outliers import Outliers, cells_of, errors_are_local
@@ -43,7 +43,8 @@ def likelihood_of(
         return either, xp.where(per_bit, 0, fewest)
     A, direction_only = frame.setting.A, model.direction_only(system)
     # With no more measurements than free unknowns, shared noise looks much like signal.
-    is_hidden = A.shape[0] <= A.shape[1] and frame.terms.mimics_noise
+    is_hidden = A.shape[0] <= A.shape[1] or as_python(A.count <= A.shape[1])
+    is_hidden = frame.terms.mimics_noise and is_hidden
     likelihood = law_of(system, model, frame, per_bit, is_hidden)
     if model.noise_std is not None and direction_only is not None:
         variance, floor = likelihood.variance, likelihood.floor
@@ -51,27 +52,28 @@ def likelihood_of(
         return RelativeNoise(variance, floor, likelihood, *relative), 0
     # Only an uneven spectrum of A can then tell the two apart.
     is_uneven = method != "message_passing" and not A.A.is_unitary
-    if model.noise_std is None and is_hidden and is_uneven and isinstance(likelihood, SharedNoise):
-        return likelihood.replace(wait=np.int32(_HEAD_START), learns=True), _HEAD_START + 1
+    may_wait = model.noise_std is None and is_uneven and isinstance(likelihood, SharedNoise)
+    if may_wait and is_hidden is not False:
+        waiting = likelihood.replace(wait=np.int32(_HEAD_START), learns=True)
+        return waiting, xp.where(is_hidden, np.int32(_HEAD_START + 1), 0)
     return likelihood, 0
 
 
-def law_of(
-    system: System, model: Model, frame: Frame, per_bit: bool, is_hidden: bool
-) -> Likelihood:
+def law_of(system: System, model: Model, frame: Frame, per_bit: bool, is_hidden: Any) -> Likelihood:
     """On the measurements in the ``frame``; if shared noise ``is_hidden``, it is not learned."""
     number, learns = frame.setting.number, model.noise_std is None
     given = zero = number(0)
     if not learns:
         given = xp.square(number(model.noise_std) / frame.measurement)
         given = xp.tile(given, system._channels) if given.ndim else given
-    squares, learns_shared = frame.setting.A.squares, learns and not is_hidden
+    squares, learns_shared = frame.setting.A.squares, learns and is_hidden is not True
+    hidden = is_hidden if is_traced(is_hidden) else None
     # A row of rounding size, with a noisy reading, must not make a score overflow.
     floor = resolution(zero.dtype) * (xp.where(squares > 1e-6, squares, 1) + frame.known**2)
     lower, upper = frame.bounds(system.lower), frame.bounds(system.upper)
     if not (per_bit or model.robust):
         ends = xp.minimum(lower, upper), xp.maximum(lower, upper)
-        return SharedNoise(given, floor, *ends, wait=None, learns=learns_shared)
+        return SharedNoise(given, floor, *ends, hidden, wait=None, learns=learns_shared)
 
     signs, thresholds = _bits(system)
     present = xp.maximum(xp.isfinite(thresholds).mean(dtype=zero.dtype), 1e-6)
@@ -79,7 +81,7 @@ def law_of(
     if per_bit:
         blank = xp.zeros_like(thresholds)
         return ComparatorNoise(
-            average(xp.clip(lower - upper, 0, 1) ** 2) if learns else given,
+            average(xp.clip(lower - upper, 0, 1) ** 2, system._kept) if learns else given,
             floor,
             signs,
             thresholds,
@@ -87,6 +89,7 @@ def law_of(
             blank,
             blank,
             shared_variance=zero,
+            is_hidden=hidden,
             flip_rate=number(_FIRST_RATE) if model.robust else None,
             corrupt=clean if model.robust else None,
             learns=learns,
@@ -104,6 +107,8 @@ def law_of(
         flip_rate=xp.where(can_flip, number(_FIRST_RATE), 1e-30),
         least_flip_rate=xp.where(can_flip, number(1e-7), 1e-30),
         corrupt=clean,
+        kept=system._kept,
+        is_hidden=hidden,
         learns=learns_shared,
     )
 

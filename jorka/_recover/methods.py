@@ -25,9 +25,10 @@ from jorka._recover.likelihood import has_comparator_noise, likelihood_of
 from jorka._recover.model import Model, is_affordable
 from jorka._recover.units import unit_rows
 from jorka._status import Status
-from jorka._systems.system import System
+from jorka._systems.system import System, row_count
 from jorka.operators._base import refuse_huge
 from jorka.operators._dense import Dense
+from jorka.operators._masked import unmasked
 from jorka.operators._transforms import Selection
 from jorka.priors._low_rank import LowRank
 from jorka.priors._total_variation import TotalVariation
@@ -58,7 +59,7 @@ def sure_method(system: System, model: Model) -> str:
         refuse_huge("method='exact'", (A.shape[1],) * 2, A.dtype, "use method='matrix_free'")
     if model.method != "auto":
         return model.method
-    completes = isinstance(model.prior, LowRank) and isinstance(A, Selection)
+    completes = isinstance(model.prior, LowRank) and isinstance(unmasked(A), Selection)
     if completes and not model.offset and min(model.shape) >= _FEWEST_FOR_FACTORS:
         return "factors"
     # The full covariance adds little if the columns are orthogonal, unless the prior ties entries.
@@ -69,11 +70,14 @@ def sure_method(system: System, model: Model) -> str:
 
 
 def _suits_messages(system: System, model: Model, per_bit: bool) -> bool:
-    n, d = system.A.shape
-    # The bits' own sites dominate a small problem's iteration, so there it would save little.
-    is_worth_it = min(n, d) >= _FEWEST_FOR_MESSAGES and not (per_bit and n * d * d < 2**24)
     applies = isinstance(system.A, Dense) and model.prior._on_entries and not model.offset
-    return model.method == "auto" and applies and is_worth_it
+    return model.method == "auto" and applies and _is_worth_messages(*system.A.shape, per_bit)
+
+
+def _is_worth_messages(n: Any, d: int, per_bit: Any) -> Any:
+    # The bits' own sites dominate a small problem's iteration, so there it would save little.
+    saves_time = (per_bit ^ True) | (n * d * d >= 2**24)
+    return (n >= _FEWEST_FOR_MESSAGES) & (d >= _FEWEST_FOR_MESSAGES) & saves_time
 
 
 def infer(system: System, model: Model, with_posterior: bool) -> Result:
@@ -98,7 +102,10 @@ def infer(system: System, model: Model, with_posterior: bool) -> Result:
 def _survey(system: System, model: Model) -> tuple[Any, Any]:
     system, model = constant((system, model))
     independent = _suits_messages(system, model, False) and looks_independent(unit_rows(system))
-    return independent, has_comparator_noise(system, model)
+    crossed = has_comparator_noise(system, model)
+    if system._kept is not None and independent is not False:
+        independent &= _is_worth_messages(row_count(system), system.A.shape[1], crossed)
+    return independent, crossed
 
 
 @numpy_or_jit(4, 5, keep=32)
@@ -148,7 +155,8 @@ def _fitted(
     method, setting = attempt.method, frame.setting
     per_bit = crossed if attempt.per_bit is None else attempt.per_bit
     likelihood, fewest = likelihood_of(system, model, frame, method, per_bit)
-    rule = StoppingRule(setting.number(model.tol), model.direction_only(system), fewest)
+    tol = setting.number(model.tol)
+    rule = StoppingRule(tol, model.direction_only(system), fewest, system._kept)
     most = xp.minimum(model.max_steps, _QUICK_ITERATIONS) if attempt.is_quick else model.max_steps
     algorithm = fit.algorithm_of(frame, model.prior, likelihood, rule, method)
     with_evidence = with_posterior and (method == "factors" or not model.prior._no_evidence)

@@ -11,7 +11,7 @@ from jorka import priors
 from jorka._inputs import checks
 from jorka._jax import PyTree, static, xp
 from jorka._numerics import like
-from jorka._systems.system import System
+from jorka._systems.system import System, for_kept_rows
 from jorka.operators import Operator
 from jorka.operators._dense import Dense
 from jorka.priors._base import own_shape
@@ -127,7 +127,8 @@ def _chosen_prior(prior: Any, sparsity: Any, rank: Any, shape: Any) -> priors.Pr
 def _noise_levels(system: System, noise_std: Any) -> Any:
     if noise_std is None:
         return None
-    levels = checks.numbers_where("noise_std", noise_std, lambda v: v >= 0, "at least 0")
+    levels = for_kept_rows(system, "noise_std", noise_std)
+    levels = checks.numbers_where("noise_std", levels, lambda v: v >= 0, "at least 0")
     if np.shape(levels) not in ((), (rows := system.A.shape[0] // system._channels,)):
         raise ValueError(
             f"noise_std must be a scalar or one level for each of the {rows} measurements, got "

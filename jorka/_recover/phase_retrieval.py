@@ -4,16 +4,27 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jorka._factors import Belief, Findings, Gaussian
 from jorka._inference.fixed_point import iterate
 from jorka._inference.stopping import StoppingRule
 from jorka._inputs import checks
-from jorka._inputs.arrays import data_with_gaps
+from jorka._inputs.arrays import as_data, data_with_gaps
 from jorka._jax import as_python, fixed_noise, is_traced, jit_on_any_mesh, numpy_or_jit, run_if
 from jorka._likelihoods.magnitudes import Magnitudes
-from jorka._numerics import SIGNIFICANT, average, dot, is_complex, norm, root, totals, unit
+from jorka._numerics import (
+    SIGNIFICANT,
+    average,
+    dot,
+    is_complex,
+    norm,
+    real_dtype,
+    root,
+    totals,
+    unit,
+)
 from jorka._recover.diagnosis import contradicts_noise
 from jorka._recover.estimate import Estimate, estimate_of
 from jorka._recover.fit import algorithm_of, signal_of
@@ -23,10 +34,12 @@ from jorka._recover.model import Model, is_affordable
 from jorka._recover.recover import model_of, options_among
 from jorka._recover.spectral_start import rough_intensities, spectral_start
 from jorka._recover.units import unit_rows
+from jorka._recover.warning import NOTHING_KEPT
 from jorka._status import Status, status_of, warn_of
 from jorka._systems.build import intervals, one_bit
 from jorka._systems.system import System
 from jorka.operators import identity
+from jorka.operators._convert import wrap
 from jorka.operators._real_part import RealPart
 from jorka.priors import Prior
 
@@ -69,6 +82,7 @@ def phase_retrieval(
     tol: Any = 0.03,
     layout: str | None = None,
     real_signal: bool = False,
+    where: Any = None,
 ) -> Estimate:
     """The posterior mean of ``x``, up to a phase, from the signs of ``abs(A x)**2 - thresholds``.
 
@@ -92,10 +106,11 @@ def phase_retrieval(
         raise TypeError("A cannot be a real part; pass np.hstack([A.real, -A.imag]).")
     if is_complex(data_with_gaps("signs", signs)[0].dtype):
         raise TypeError("signs must be real: those of abs(A x)**2 - thresholds.")
-    # Two systems: A with no bounds, and the bits as those of the intensities themselves.
-    sensing = intervals(A, -jnp.inf, jnp.inf, real_signal=real_signal)
-    direct = identity(sensing.A.shape[0] // sensing._channels, dtype=sensing.A.dtype)
-    bits = one_bit(direct, signs, thresholds, layout=layout)
+    # Two systems: the bits as those of the intensities themselves, and A with no bounds.
+    A = wrap(A, "A", as_data)
+    direct = identity(A.shape[0], dtype=real_dtype(A.dtype))
+    bits = one_bit(direct, signs, thresholds, layout=layout, where=where)
+    sensing = intervals(A, -jnp.inf, jnp.inf, real_signal=real_signal, where=bits._kept)
     sensing = sensing.replace(ditherless=None)
     checks.one_of("method", method, ("auto", "exact", "matrix_free"))
     model = model_of(sensing, options_among(locals()))
@@ -104,7 +119,9 @@ def phase_retrieval(
         estimate = _in_trace(sensing, bits, model, crossed)
     else:
         estimate = _retrieve(sensing, bits, model, True, crossed)
-    warn_of("phase_retrieval", estimate.status, _CAUSES)
+    is_empty = not (bits._kept is None or is_traced(bits._kept) or np.any(bits._kept))
+    causes = {Status.UNBOUNDED: NOTHING_KEPT} if is_empty else _CAUSES
+    warn_of("phase_retrieval", estimate.status, causes)
     return estimate
 
 
@@ -128,8 +145,9 @@ def _retrieve(sensing: System, bits: System, model: Model, wanted: Any, per_bit:
     method = "exact" if is_affordable(sensing.A) else "matrix_free"
     method = method if model.method == "auto" else model.method
     # In this frame, each part of A x is of order 1.
-    parts, intensities = sensing._channels, rough_intensities(bits.lower, bits.upper)
-    square = jnp.where((square := average(intensities) / parts) > 0, square, 1)
+    parts, kept = sensing._channels, bits._kept
+    intensities = rough_intensities(bits.lower, bits.upper, kept)
+    square = jnp.where((square := average(intensities, kept) / parts) > 0, square, 1)
     A, nothing = unit_rows(sensing), jnp.zeros_like(sensing.lower)
     frame = frame_in(sensing, model, method, A, root(square), nothing[0], nothing)
     of_bits = frame.replace(
@@ -137,13 +155,13 @@ def _retrieve(sensing: System, bits: System, model: Model, wanted: Any, per_bit:
     )
     inner, intensities = law_of(bits, model, of_bits, per_bit, False), intensities / square
     magnitudes = Magnitudes.around(inner, intensities, frame.known, parts)
-    rule = StoppingRule(frame.setting.number(model.tol), None, 0)
+    rule = StoppingRule(frame.setting.number(model.tol), None, 0, A.kept)
     valid = model.is_valid(sensing) & bits.valid
     has_scale = ((bits.upper < jnp.inf) & (bits.upper > 0)).any() & (bits.lower > 0).any()
     B, budget = frame.operators[0], jnp.where(wanted & valid & has_scale, model.max_steps, 0)
 
     def run(direction: Array) -> _Run:
-        size = root(_FIRST_TRUST * len(B.squares) / totals(B.matvec(direction) ** 2)[0])
+        size = root(_FIRST_TRUST * A.count / totals(B.matvec(direction) ** 2)[0])
         first = Gaussian(size * direction, jnp.full_like(direction, 1 - _FIRST_TRUST))
         started = frame.replace(terms=frame.terms.replace(start=first)).started(
             first.mean, first.variance[0]
@@ -165,7 +183,7 @@ def _retrieve(sensing: System, bits: System, model: Model, wanted: Any, per_bit:
             squares = likelihood.squares(rows.cavity)
             belief = Belief(squares, likelihood.inner.tilt(squares)[0])
             contradicted |= contradicts_noise(belief, likelihood.noise().variance)
-        finite = jnp.isfinite(energy) & (average(rows.cavity.mean**2) < _BLOW_UP)
+        finite = jnp.isfinite(energy) & (average(rows.cavity.mean**2, A.kept) < _BLOW_UP)
         cases = {
             Status.INVALID_INPUT: ~valid,
             Status.UNBOUNDED: ~has_scale | (uncertain > _MOST_UNCERTAIN * energy),
@@ -182,7 +200,7 @@ def _retrieve(sensing: System, bits: System, model: Model, wanted: Any, per_bit:
         )
 
     arbitrary = unit(fixed_noise(frame.terms.start.mean.shape, B.dtype))
-    starts = jnp.stack([spectral_start(B, intensities, arbitrary), arbitrary])
+    starts = jnp.stack([spectral_start(B, intensities, kept, arbitrary), arbitrary])
     return _better_of(lax.map(run, starts), parts * square)
 
 

@@ -38,6 +38,7 @@ def recover(
     tol: Any = 0.03,
     layout: str | None = None,
     real_signal: bool = False,
+    where: Any = None,
 ) -> Estimate:
     """The posterior mean of the signal behind one-bit samples, with error bars.
 
@@ -69,6 +70,7 @@ def recover(
         tol: Stop once an iteration moves the mean by under this share of its error bar.
         layout: As for :func:`one_bit`.
         real_signal: As for :func:`one_bit`.
+        where: ``False`` for each bit, or measurement, to leave out; as for :func:`one_bit`.
 
     >>> import jax, jorka
     >>> A = jax.random.normal(jax.random.key(0), (200, 2))
@@ -83,7 +85,7 @@ def recover(
         A = as_data("A", A)
     if shape is None and own_shape(prior) is None and len(getattr(A, "shape", ())) == 3:
         shape = A.shape[1:]
-    system = system_of_bits(A, signs, thresholds, layout, real_signal)
+    system = system_of_bits(A, signs, thresholds, layout, real_signal, where)
     return fit_model(system, model_of(system, options_among(locals()))).estimate
 
 

@@ -9,13 +9,14 @@ from jorka._factors import Rows
 from jorka._jax import constant, xp
 from jorka._numerics import SIGNIFICANT, norm, reciprocal, totals
 from jorka._systems.scales import size_of_bounds
-from jorka._systems.system import System
+from jorka._systems.system import System, row_count
 
 
 def unit_rows(system: System) -> Rows:
     """``A`` over the root mean square of its rows' norms. No result depends on that gain."""
-    size = norm(constant(system.row_norms)) / len(system.lower) ** 0.5
-    return Rows.of(system.A, 1 / xp.where(size > 0, size, 1), system.row_norms)
+    size = norm(constant(system.row_norms)) / row_count(system) ** 0.5
+    gain = 1 / xp.where(size > 0, size, 1)
+    return Rows.of(system.A, gain, system.row_norms).replace(kept=system._kept)
 
 
 def guesses(lower: Array, upper: Array) -> tuple[Array, Array, Array]:

@@ -13,6 +13,8 @@ from jorka._status import RecoveryWarning, Status, warn_of
 from jorka._systems.system import System
 from jorka.priors._low_rank import LowRank
 
+NOTHING_KEPT = "where leaves every measurement out; it must be True for those to keep."
+
 
 class _UnitsWarning(RecoveryWarning, UserWarning):
     """The call can be read in two ways."""
@@ -59,6 +61,8 @@ def warn_unless_converged(estimate: Estimate, system: System, model: Model) -> N
 
 def _cause(status: Status, system: System, model: Model) -> str:
     if status == Status.UNBOUNDED:
+        if system._kept is not None and not np.any(system._kept):
+            return NOTHING_KEPT
         if not np.any(system.row_norms):
             return "A is zero, so the bits say nothing of the signal."
         if system.ditherless:

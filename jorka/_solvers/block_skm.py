@@ -17,12 +17,12 @@ from jorka._jax.indexing import entry, take
 from jorka._jax.pytree import static
 from jorka._numerics.arithmetic import dot, norm, peaks, reciprocal, totals
 from jorka._numerics.lapack import inverse_factor
-from jorka._solvers.draws import draw_sequence
+from jorka._solvers.draws import Lottery, below, random_words
 from jorka._solvers.protocol import Pace, Solver, State, check_system
 from jorka._solvers.relaxation import Schedule, as_relaxation
 from jorka._solvers.row_action import RowSolver
 from jorka._solvers.settled import activity
-from jorka._systems.system import System, sequence_bounds, shortfall
+from jorka._systems.system import System, kept_constraints, row_count, sequence_bounds, shortfall
 from jorka.operators._base import refuse_huge
 
 # Keeps repeated rows from making the Gram matrix singular, and opposed rows from flinging x away.
@@ -78,17 +78,25 @@ class BlockSKM(RowSolver):
                 f"{n} rows of a sequence), got {size}."
             )
         refuse_huge("block_size", (size, d), system.A.dtype, "lower it or use conjugate_cimmino()")
-        return super().init(system, key, x0)
+        state, kept = super().init(system, key, x0), kept_constraints(system)
+        if kept is None:
+            return state
+        return state.replace(memory=Lottery.by_squares(kept.any(1).astype(system.A.dtype)))
 
     def _pace(self, system: System) -> Pace:
-        return Pace(self._size(system), 8)
+        size = self._size(system)
+        return Pace(size if system._kept is None else jnp.minimum(size, row_count(system)), 8)
 
     def _size(self, system: System) -> int:
         n, d = system.A.shape
         return self.block_size or max(1, min(n, d // 2, 32))
 
     def draw(self, state: State, key: Array, count: Array) -> Any:
-        return draw_sequence(state.system, key), self._relaxation_at(state, count), count
+        if state.memory is None:
+            sequence = below(random_words(key, 1)[0], jnp.uint32(state.system.sequences))
+        else:
+            sequence = state.memory.draw(key)
+        return sequence.astype(jnp.int32), self._relaxation_at(state, count), count
 
     def update(self, state: State, drawn: Any) -> tuple[State, BlockInfo]:
         sequence, relaxation, count = drawn
@@ -96,12 +104,15 @@ class BlockSKM(RowSolver):
         values, bounds = system.A.matvec(state.iterate), sequence_bounds(system, sequence)
         shortfalls, inverse_norms = shortfall(values, *bounds), reciprocal(system.row_norms)
         # No step can satisfy a zero row, so it must not crowd out the others.
-        sizes, rows = lax.top_k(
-            jnp.where(shortfalls * inverse_norms == 0, 0, jnp.abs(shortfalls)), size
-        )
+        sizes = jnp.where(shortfalls * inverse_norms == 0, 0, jnp.abs(shortfalls))
+        if system._kept is not None:
+            sizes = jnp.where(jnp.isinf(bounds[0]) & jnp.isinf(bounds[1]), -1, sizes)
+        sizes, rows = lax.top_k(sizes, size)
         facing = take(jnp.sign(shortfalls) * inverse_norms, rows)
         normals = system.A.rows(rows) * facing[:, None]
-        move = _safeguarded_step(normals, sizes * jnp.abs(facing), relaxation)
+        move = _safeguarded_step(
+            normals, sizes * jnp.abs(facing), relaxation, self._pace(system).rows
+        )
         in_turn = (count % len(values) * size + jnp.arange(size, dtype=count.dtype)) % len(values)
         point = system, state.iterate, values, bounds, in_turn
         move = _steadied(point, shortfalls, move)
@@ -133,7 +144,7 @@ def _gram(normals: Array) -> Array:
     return dot(normals, normals.T) + RIDGE * np.eye(len(normals), dtype=normals.dtype)
 
 
-def _safeguarded_step(normals: Array, distances: Array, relaxation: Array) -> Array:
+def _safeguarded_step(normals: Array, distances: Array, relaxation: Array, size: Any) -> Array:
     """The violated rows come first, and the others are zero."""
     places = np.arange(1, len(distances) + 1, dtype=distances.dtype)
     farthest, violated = peaks(*lax.stop_gradient((distances, jnp.sign(distances) * places)))
@@ -142,7 +153,7 @@ def _safeguarded_step(normals: Array, distances: Array, relaxation: Array) -> Ar
     direction = dot(weights, normals)
     pull, weight_square = totals(weights * distances, weights**2)
     length = pull * reciprocal(totals(direction**2)[0] + RIDGE * weight_square)
-    share = jnp.where(violated < len(distances), reciprocal(violated), 0)
+    share = jnp.where(violated < size, reciprocal(violated), 0)
     gain = relaxation + OVERSHOOT * jnp.clip(relaxation, 0, jnp.abs(2 - relaxation)) * share
     return farthest * (gain * length) * direction
 

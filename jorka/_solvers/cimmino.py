@@ -14,7 +14,7 @@ from jorka._jax.pytree import static
 from jorka._numerics.arithmetic import dot, norm, peaks, reciprocal, root, totals
 from jorka._solvers.protocol import Pace, Solver, SplitSolver, State
 from jorka._solvers.settled import activity, newton_step
-from jorka._systems.system import System, as_violation, excess_of, shortfall
+from jorka._systems.system import System, as_violation, excess_of, row_count, shortfall
 
 # A x is updated, not recomputed, between these steps; its rounding error builds up, and a
 # ditherless iterate drifts off the sphere.
@@ -163,7 +163,7 @@ class ConjugateCimmino(SplitSolver):
 
     def _pace(self, system: System) -> Pace:
         # On a GPU each test waits for the host, for as long as several steps take.
-        return Pace(system.A.shape[0], 1 if is_cpu() else 4)
+        return Pace(row_count(system), 1 if is_cpu() else 4)
 
     def _diagnose(self, state: State) -> tuple[Array, Array]:
         return state.memory.violation, state.memory.stalled
@@ -258,10 +258,10 @@ def _rounding(residual: Array, size: Array) -> Array:
     return max(float(jnp.finfo(size.dtype).eps), 1e-12) * (1 + size + residual)
 
 
-def _gathered(system: System) -> float:
+def _gathered(system: System) -> Any:
     """How much the descent magnifies the rounding of ``x`` and of each row."""
-    n, d = system.A.shape
-    return n / d + n**0.5
+    n = row_count(system)
+    return n / system.A.shape[1] + n**0.5
 
 
 @jax.custom_jvp

@@ -1,6 +1,6 @@
 """Random choices of constraints, at a cost that does not grow with the rows left unread."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,12 @@ from jax import Array, lax
 
 from jorka._jax.backend import is_cpu
 from jorka._jax.control import any_trial, repeat_while, while_loop
-from jorka._jax.indexing import take
+from jorka._jax.indexing import set_within, take
 from jorka._jax.keys import scrambled_words
+from jorka._jax.pytree import PyTree, static
 from jorka._numerics.arithmetic import norm, reciprocal
 from jorka._solvers.row_action import Constraints, look_up
-from jorka._systems.system import System, constraint_count
+from jorka._systems.system import System, constraint_count, kept_constraints
 
 # From this many rows on, a binary search of them all leaves the cache.
 _FEWEST_FOR_A_GUIDE = 2**13
@@ -39,11 +40,21 @@ class Lottery(NamedTuple):
         guide = jnp.searchsorted(totals, firsts, side="right").astype(jnp.int32)
         return cls(totals, jnp.append(guide, jnp.int32(len(sizes) - 1)))
 
-    def draw(self, key: Array, sequences: int) -> tuple[Array, Array]:
-        """A sequence, with equal chances, and a row."""
-        for_row, for_sequence = random_words(key, 2)
-        sequence = below(for_sequence, jnp.uint32(sequences)).astype(jnp.int32)
-        return sequence, jnp.minimum(self._winner(for_row), len(self.totals) - 1)
+    @classmethod
+    def of_constraints(cls, system: System, sizes: Array) -> "Lottery":
+        """By their rows' squared ``sizes``. If some may be left out, each holds its own tickets."""
+        kept = kept_constraints(system)
+        return cls.by_squares(sizes if kept is None else jnp.where(kept, sizes[None], 0).ravel())
+
+    def draw(self, key: Array) -> Array:
+        return jnp.minimum(self._winner(random_words(key, 1)[0]), len(self.totals) - 1)
+
+    def draw_constraint(self, system: System, key: Array) -> tuple[Array, Array]:
+        """Its sequence and its row."""
+        if system._kept is not None:
+            return jnp.divmod(self.draw(key), system.A.shape[0])
+        sequence = below(random_words(key, 2)[1], jnp.uint32(system.sequences))
+        return sequence.astype(jnp.int32), self.draw(key)
 
     def _winner(self, word: Array) -> Array:
         ticket = below(word, self.totals[-1])
@@ -60,13 +71,40 @@ class Lottery(NamedTuple):
         return while_loop(lambda ends: any_trial(ends[0] < ends[1]), halved, ends)[1]
 
 
-def permuted(place: Array, total: int, seed: Array, sweep: Array) -> Array:
+class Numbering(PyTree):
+    """The constraints that take part, numbered in order and without gaps."""
+
+    total: int = static()
+    # How many they are, and their numbers among all constraints; None if all take part.
+    kept: Array | None = None
+    among_all: Array | None = None
+
+    @property
+    def count(self) -> Any:
+        return self.total if self.kept is None else self.kept
+
+    def __call__(self, numbers: Array) -> Array:
+        numbers = numbers.astype(jnp.int32)
+        return numbers if self.among_all is None else take(self.among_all, numbers)
+
+
+def numbering(system: System) -> Numbering:
+    if (kept := kept_constraints(system)) is None:
+        return Numbering(constraint_count(system))
+    counts = jnp.cumsum(kept := kept.ravel(), dtype=jnp.int32)
+    numbers = jnp.arange(len(kept), dtype=jnp.int32)
+    among_all = set_within(0 * numbers, jnp.where(kept, counts - 1, len(kept)), numbers)
+    return Numbering(len(kept), jnp.maximum(counts[-1], 1), among_all)
+
+
+def permuted(place: Array, total: Any, seed: Array, sweep: Array) -> Array:
     """Where a random permutation of ``range(total)`` sends ``place``, without listing it.
 
     It is a Feistel network on the next square of a power of two, applied until it lands inside.
     """
-    half = max((total - 1).bit_length() + 1, 8) // 2
-    mask, keys = np.uint32(2**half - 1), _hashed(jnp.append(seed, sweep.astype(jnp.uint32)), 4)
+    total = jnp.uint32(total)
+    half = jnp.maximum(33 - lax.clz(total - 1), 8) // 2
+    mask, keys = (1 << half) - 1, _hashed(jnp.append(seed, sweep.astype(jnp.uint32)), 4)
 
     def scrambled(number: Array) -> Array:
         left, right = number >> half, number & mask
@@ -104,21 +142,28 @@ def below(random_bits: Array, limit: Array) -> Array:
     return high * limit_high + (middle >> 16) + (carried >> 16)
 
 
-def draw_distinct(system: System, size: int, key: Array) -> Constraints:
+def draw_distinct(system: System, numbered: Numbering, size: int, key: Array) -> Constraints:
     """``size`` distinct constraints, each of them equally likely.
 
     One comes from each of ``size`` equal runs of constraints, and the runs start at a random
     place. A uniform subset would cost a sort of all rows.
     """
-    n = system.A.shape[0]
-    total = constraint_count(system)
-    edges = (np.arange(size + 1, dtype=np.int64) * total // size).astype(np.uint32)
-    limits = np.append(np.diff(edges), np.uint32(total))
+    places, total = np.arange(size, dtype=np.int64), numbered.count
+    if numbered.among_all is None:
+        edges = np.append(places * total // size, total).astype(np.uint32)
+        limits = np.append(np.diff(edges), edges[-1])
+    else:
+        shares, total = (-(-places * 2**32 // size)).astype(np.uint32), total.astype(jnp.uint32)
+        edges = jnp.append(below(shares, total), total)
+        limits = jnp.append(jnp.diff(edges), total)
     offsets = below(random_words(key, size + 1), jnp.asarray(limits))
-    chosen = ((edges[:-1] + offsets[:-1] + offsets[-1]) % total).astype(jnp.int32)
-    return look_up(system, chosen // n, chosen % n)
-
-
-def draw_sequence(system: System, key: Array) -> Array:
-    random_bits = random_words(key, 1)[0]
-    return below(random_bits, jnp.uint32(system.sequences)).astype(jnp.int32)
+    chosen = numbered((edges[:-1] + offsets[:-1] + offsets[-1]) % total)
+    sample = look_up(system, *jnp.divmod(chosen, system.A.shape[0]))
+    if numbered.among_all is None:
+        return sample
+    # With fewer constraints than runs, an empty run repeats one, which must not count twice.
+    counts = limits[:-1] > 0
+    return sample._replace(
+        lower=jnp.where(counts, sample.lower, -jnp.inf),
+        upper=jnp.where(counts, sample.upper, jnp.inf),
+    )

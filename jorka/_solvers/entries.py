@@ -12,13 +12,14 @@ from jorka._solvers.cimmino import conjugate_cimmino
 from jorka._solvers.either import Either
 from jorka._solvers.protocol import Solver, SplitSolver, as_solver
 from jorka._systems.system import System
+from jorka.operators._masked import unmasked
 from jorka.operators._real_form import RealForm
 from jorka.operators._transforms import Selection
 
 
 def samples_entries(system: System) -> bool:
     A = system.A
-    return isinstance(A.inner if isinstance(A, RealForm) else A, Selection)
+    return isinstance(unmasked(A.inner if isinstance(A, RealForm) else A), Selection)
 
 
 def with_margin(system: System) -> System:

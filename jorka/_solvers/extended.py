@@ -9,6 +9,7 @@ from jax import Array
 from jorka._inputs import checks
 from jorka._jax.display import prints_as_call
 from jorka._jax.indexing import take
+from jorka._numerics.arithmetic import only
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.rka import RKA
 from jorka._solvers.row_action import RowInfo
@@ -45,7 +46,8 @@ class Extended(RKA):
 
     def init(self, system: System, key: Array, x0: Any = None) -> State:
         state = super().init(system, key, x0)
-        is_equations = (system.lower == system.upper).all()
+        targets = only(system._kept, system.lower)
+        is_equations = (targets == only(system._kept, system.upper)).all()
         checks.require(
             is_equations,
             "system must be equations for extended_kaczmarz(); use conjugate_cimmino().",
@@ -55,9 +57,7 @@ class Extended(RKA):
         columns = _ON_COLUMNS.init(
             System(A, zeros, zeros, A.row_norms(), None, system.valid, None), key
         )
-        return state.replace(
-            system=system, memory=(state.memory, columns.replace(iterate=system.lower))
-        )
+        return state.replace(system=system, memory=(state.memory, columns.replace(iterate=targets)))
 
     def draw(self, state: State, key: Array, count: Array) -> Any:
         tickets, columns = state.memory

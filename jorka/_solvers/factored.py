@@ -112,13 +112,13 @@ def _leading_basis(X: Array, rank: int) -> Array:
     return orthonormal_basis(dot(projections.rank(None, rank)(X), right.conj().T))
 
 
-def _step_on_factor(X: Array, move: Array, fixed: Array, rows: int) -> tuple[Array, Array]:
+def _step_on_factor(X: Array, move: Array, fixed: Array, rows: Any) -> tuple[Array, Array]:
     """Step within the span of ``fixed``; the result's transpose, as a basis and its weights."""
     within, size = dot(fixed.conj().T, move), norm(move)
     gain = jnp.square(size * reciprocal(norm(within)))
-    if rows > 1:
+    if not isinstance(rows, int) or rows > 1:
         # Within the span, a move on many rows has little room: lengthening it breaks the rest.
-        gain = jnp.minimum(gain, max(1, within.size / (2 * rows)))
+        gain = jnp.minimum(gain, jnp.maximum(1, within.size / (2 * rows)))
     # The direction of a move of rounding size is noise.
     gain = jnp.where(size > 16 * jnp.finfo(size.dtype).eps * norm(X), gain, 1).astype(X.dtype)
     columns = (dot(fixed.conj().T, X) + gain * within).T

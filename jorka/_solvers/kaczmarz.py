@@ -21,8 +21,9 @@ RowRule = Callable[[State, Array], Array]
 def kaczmarz(rule: RowRule, *, relaxation: Schedule = 1.0) -> Solver:
     """Project, as :func:`rka` does, on the constraint that ``rule(state, key)`` names.
 
-    Constraints are numbered ``sequence * n + row``, and the number wraps around. :mod:`jorka.rules`
-    has the known rules, and ``rules.blind`` speeds up one of your own that ignores the estimate.
+    Constraints are numbered ``sequence * n + row``, and the number wraps around. A step on one that
+    ``where`` leaves out does nothing. :mod:`jorka.rules` has the known rules, which pass over
+    those, and ``rules.blind`` speeds up one of your own that ignores the estimate.
 
     >>> import jax, jorka
     >>> cyclic = kaczmarz(lambda state, key: state.count)

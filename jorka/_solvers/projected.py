@@ -65,9 +65,15 @@ class ProjectedState(WrapperState):
     system: System
     anchor: Array
     rule: Rule
-    every: int = static()
+    # The steps between projections. They are traced if they depend on how many rows are kept.
+    fixed_every: int | None = static()
+    traced_every: Array | None
     # Whether the steps see a margin, so that only the estimate is put on the sphere.
     has_margin: bool = static()
+
+    @property
+    def every(self) -> Any:
+        return self.fixed_every or self.traced_every
 
     @property
     def x(self) -> Array:
@@ -78,7 +84,7 @@ class ProjectedState(WrapperState):
         return per_trial(self, estimate)
 
     def _estimate(self) -> Array:
-        if self.every == 1:
+        if self.fixed_every == 1:
             return self.anchor
         pending = self.count % self.every != 0
         return run_if(pending, lambda: self._project(self.inner.x, self.count), self.anchor)
@@ -101,9 +107,13 @@ class Projected(Wrapper):
         if has_margin := seen is not system:
             x0 = to_signal(system, starting_point(system, x0))
         inner = self.solver.init(seen, key, x0)
-        rows = system.A.shape[1] * self.rows_between
-        every = self.every or max(1, round(rows / self.solver._pace(system).rows))
-        state = ProjectedState(inner, jnp.int32(0), system, inner.x, self.rule, every, has_margin)
+        every = self.every or system.A.shape[1] * self.rows_between / self.solver._pace(system).rows
+        period: Any
+        if isinstance(every, int | float):
+            period = max(1, round(every)), None
+        else:
+            period = None, jnp.maximum(jnp.round(every), 1).astype(jnp.int32)
+        state = ProjectedState(inner, jnp.int32(0), system, inner.x, self.rule, *period, has_margin)
         return self._move(state, state._project(state.anchor, state.count))
 
     def draw(self, state: ProjectedState, key: Array, count: Array) -> Any:
@@ -112,7 +122,7 @@ class Projected(Wrapper):
     def update(self, state: ProjectedState, drawn: Any) -> tuple[ProjectedState, Any]:
         inner_draw, count = drawn
         state, info = super().update(state, inner_draw)
-        due = state.every == 1 or (count + 1) % state.every == 0
+        due = state.fixed_every == 1 or (count + 1) % state.every == 0
         moved = run_if(due, lambda: self._move(state, state._project(state.inner.x, count)), state)
         return moved, info
 

@@ -13,7 +13,14 @@ from jorka._jax.functions import user_function
 from jorka._jax.programs import methods_on_any_mesh, on_any_mesh
 from jorka._jax.pytree import PyTree
 from jorka._numerics.arithmetic import unit
-from jorka._systems.system import System, back_projection, on_sphere, to_iterate, to_signal
+from jorka._systems.system import (
+    System,
+    back_projection,
+    on_sphere,
+    row_count,
+    to_iterate,
+    to_signal,
+)
 
 
 class State(PyTree):
@@ -66,8 +73,8 @@ class Solver(PyTree):
 
 
 class Pace(NamedTuple):
-    # How many rows one step moves along.
-    rows: int
+    # How many rows one step moves along; traced if some may be left out.
+    rows: Any
     # How many steps make a test of all rows a small share of the work.
     steps_per_check: int
 
@@ -103,7 +110,7 @@ class SplitSolver(Solver):
         return state.replace(iterate=to_iterate(state.system, x, "the projection's result"))
 
     def _pace(self, system: System) -> Pace:
-        return Pace(system.A.shape[0], 8)
+        return Pace(row_count(system), 8)
 
     def _diagnose(self, state: Any) -> tuple[Array, Array] | None:
         """The violation and whether the system is infeasible, if the steps reveal them free."""

@@ -63,28 +63,30 @@ class QuantileORKA(Sampling):
     def init(self, system: System, key: Array, x0: Any = None) -> State:
         state = super().init(system, key, x0)
         system = system.replace(valid=system.valid & (self.quantile > 0) & (self.quantile < 1))
-        return state.replace(system=system, memory=jnp.zeros((), system.A.dtype))
+        return state.replace(system=system, memory=(state.memory, jnp.zeros((), system.A.dtype)))
 
     def _rows_read(self, system: System) -> int:
         usual = 64 if self.side == "lower" else 1
         return self.sample_size or min(usual, constraint_count(system))
 
     def draw(self, state: State, key: Array, count: Array) -> Any:
-        return super().draw(state, key, count), key, count % _REFRESH_EVERY == 0
+        drawn = super().draw(state.replace(memory=state.memory[0]), key, count)
+        return drawn, key, count % _REFRESH_EVERY == 0
 
     def update(self, state: State, drawn: Any) -> tuple[State, RowInfo]:
-        (sample, relaxation), key, due = drawn
-        level = run_if(due, lambda: self._poll(state, key), state.memory)
+        ((sample, relaxation), key, due), (numbered, level) = drawn, state.memory
+        level = run_if(due, lambda: self._poll(state, key), level)
+        state = state.replace(memory=(numbered, level))
         residuals = sample_residuals(state, sample)
         sizes = jnp.abs(residuals)
         trusted = jnp.where(
             sizes <= level if self.side == "lower" else sizes >= level, residuals, 0
         )
-        return self.project_on_worst(state.replace(memory=level), sample, trusted, relaxation)
+        return self.project_on_worst(state, sample, trusted, relaxation)
 
     def _poll(self, state: State, key: Array) -> Array:
-        system = state.system
-        poll = draw_distinct(system, min(constraint_count(system), _POLL_SIZE), key)
+        size = min(constraint_count(state.system), _POLL_SIZE)
+        poll = draw_distinct(state.system, state.memory[0], size, key)
         if self.side == "upper":
             return _quantile(_distances(state, poll), self.quantile)
         sizes = jnp.abs(sample_residuals(state, poll))

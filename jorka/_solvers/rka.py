@@ -30,10 +30,11 @@ def rka(*, relaxation: Schedule = 1.0) -> Solver:
 
 class RKA(SingleRow):
     def init(self, system: System, key: Array, x0: Any = None) -> State:
-        return super().init(system, key, x0).replace(memory=Lottery.by_squares(system.row_norms))
+        state = super().init(system, key, x0)
+        return state.replace(memory=Lottery.of_constraints(system, system.row_norms))
 
     def draw(self, state: State, key: Array, count: Array) -> Any:
-        chosen = state.memory.draw(key, state.system.sequences)
+        chosen = state.memory.draw_constraint(state.system, key)
         return look_up(state.system, *chosen), self._relaxation_at(state, count)
 
     def update(self, state: State, drawn: Any) -> tuple[State, RowInfo]:

@@ -32,7 +32,7 @@ def ht_orka(
     """HT-ORKA, the paper's equation 75: step, then keep the ``sparsity`` largest entries.
 
     Args:
-        sparsity: The number of non-zeros.
+        sparsity: The number of non-zeros; it may be traced.
         solver: The step inside; Block SKM by default.
         every: The steps between projections; 1 is the printed method. By default they move along
             ``1.5 d`` rows (``d / 4`` in the other structured solvers), which is cheaper and lets
@@ -50,7 +50,7 @@ def ht_orka(
     if extrapolation is None:
         extrapolation = 1.0 if every == 1 else _EXTRAPOLATION
     reach = checks.number_where("extrapolation", extrapolation, lambda v: v >= 1, "at least 1")
-    rule = bind(_keep_promising, reach, sparsity=checks.count("sparsity", sparsity))
+    rule = bind(_keep_promising, reach, projections.hard_threshold(sparsity))
     return _structured(rule, solver, every).replace(rows_between=1.5)
 
 
@@ -91,12 +91,12 @@ def _structured(rule: Rule, solver: Solver | None, every: int | None) -> Project
     return Projected(as_solver(block_skm() if solver is None else solver), rule, every)
 
 
-def _keep_promising(reach: Any, x: Array, anchor: Array, count: Array, sparsity: int) -> Array:
+def _keep_promising(reach: Any, keep: Any, x: Array, anchor: Array, count: Array) -> Array:
     # Early on it tries more; an entry that the move would carry through zero keeps its place.
     fading = 1 + 3 / (1 + count.astype(x.real.dtype) / _FADING_STEPS)
     ahead = x + ((jnp.asarray(reach, fading.dtype) - 1) * fading).astype(x.dtype) * (x - anchor)
     ahead = jnp.maximum(jnp.abs(ahead), jnp.abs(x))
-    return jnp.where(projections.hard_threshold(sparsity)(ahead) != 0, x, 0)
+    return jnp.where(keep(ahead) != 0, x, 0)
 
 
 def _shrink_by_move(x: Array, anchor: Array, count: Array) -> Array:

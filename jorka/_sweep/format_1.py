@@ -50,7 +50,8 @@ def _as_call(value: Any, vague: list[Any]) -> Call:
         return Call(value.__name__, value.__defaults__ or (), dict(sorted(bound.items())))
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        fields.pop("_takes_real", None)
+        for later in "_takes_real", "_kept":
+            fields.pop(later, None)
     else:
         vague.append(value)
         fields = {k: v for k, v in sorted(getattr(value, "__dict__", {}).items()) if k[0] != "_"}

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jorka._inputs.arrays import as_data, whole
+from jorka._inputs.arrays import as_data, read_mask, whole
 from jorka._jax.host import as_python, to_device, xp
 from jorka._jax.programs import numpy_or_jit
-from jorka._numerics.arithmetic import is_complex, peaks, real_dtype, split_parts
+from jorka._numerics.arithmetic import is_complex, only, peaks, real_dtype, split_parts
 from jorka._sampling import Bits
 from jorka._systems.faults import Fault, first_fault, raise_if_concrete, review
 from jorka._systems.reading import read_bits, read_bound, real_bits
@@ -17,12 +17,19 @@ from jorka._systems.system import System
 from jorka._systems.tightening import Tally, add_sequences, empty_tally
 from jorka.operators import Operator
 from jorka.operators._convert import is_stored, with_precision, wrap
+from jorka.operators._masked import only_rows
 from jorka.operators._real_form import real_form
 from jorka.operators._real_part import RealPart, has_two_channels
 
 
 def one_bit(
-    A: Any, signs: Any, thresholds: Any, *, layout: str | None = None, real_signal: bool = False
+    A: Any,
+    signs: Any,
+    thresholds: Any,
+    *,
+    layout: str | None = None,
+    real_signal: bool = False,
+    where: Any = None,
 ) -> System:
     """The one-bit polyhedron ``signs * (A x - thresholds) >= 0``.
 
@@ -33,57 +40,63 @@ def one_bit(
         thresholds: Anything that broadcasts against ``signs``; it may be masked too.
         layout: ``"mn"`` or ``"nm"``. Needed only when ``m == n``.
         real_signal: Seek a real unknown from complex measurements.
+        where: Booleans that broadcast against ``signs``, and may be traced. ``False`` leaves a bit
+            out, whatever it holds. A row of ``A`` is left out with the last of its bits.
 
     >>> system = one_bit([[1.0]], [[1], [1], [-1]], [[0.0], [0.5], [2.0]])
     >>> float(system.lower[0]), float(system.upper[0])
     (0.5, 2.0)
     """
-    return _for_solvers(system_of_bits(A, signs, thresholds, layout, real_signal))
+    return _for_solvers(system_of_bits(A, signs, thresholds, layout, real_signal, where))
 
 
 def system_of_bits(
-    A: Any, signs: Any, thresholds: Any, layout: str | None, real_signal: bool
+    A: Any, signs: Any, thresholds: Any, layout: str | None, real_signal: bool, where: Any = None
 ) -> System:
     """As :func:`one_bit`, but what NumPy has prepared stays on the host.
 
     Rows of rounding size keep their norms, as only solvers are thrown by them.
     """
     operator = wrap(A, "A", as_data)
-    signs, thresholds = read_bits(operator, signs, thresholds, layout)
-    return _finish(operator, *_from_bits(operator, signs, thresholds, bool(real_signal)))
+    bits = read_bits(operator, signs, thresholds, layout, where=where)
+    return _finish(operator, *_from_bits(operator, bool(real_signal), *bits))
 
 
-def intervals(A: Any, lower: Any, upper: Any, *, real_signal: bool = False) -> System:
+def intervals(
+    A: Any, lower: Any, upper: Any, *, real_signal: bool = False, where: Any = None
+) -> System:
     """The system ``lower <= A x <= upper``: multi-bit cells, or any mix of row kinds.
 
     Bounds are scalars or one a row, infinite on an open side. Complex bounds hold for I and Q
     apart. If every finite bound is zero, and is the only one of its row, the system is ditherless.
+    ``where`` has a boolean for each row, and ``False`` leaves that row out.
 
     >>> intervals([[1.0], [2.0]], [0.0, -np.inf], 1.0).residual([1.0])
     Array([ 0., -1.], dtype=float32)
     """
     operator = wrap(A, "A", as_data)
     lower, upper = _bound("lower", lower, operator), _bound("upper", upper, operator)
-    return to_device(
-        _finish(operator, *_from_bounds(operator, lower, upper, bool(real_signal), True))
-    )
+    built = _from_bounds(operator, lower, upper, _flags(where, operator), bool(real_signal), True)
+    return to_device(_finish(operator, *built))
 
 
-def inequalities(C: Any, b: Any) -> System:
-    """The system ``C x >= b``."""
+def inequalities(C: Any, b: Any, *, where: Any = None) -> System:
+    """The system ``C x >= b``, in the rows for which ``where`` is true."""
     operator = wrap(C, "C", as_data)
     b = _bound("b", b, operator)
     if has_two_channels(operator) or is_complex(b.dtype):
         raise TypeError("C and b must be real; use intervals() to bound I and Q apart.")
-    built = _from_bounds(operator, b, _bound("b", np.inf, operator), False, False)
+    built = _from_bounds(
+        operator, b, _bound("b", np.inf, operator), _flags(where, operator), False, False
+    )
     return _for_solvers(_finish(operator, *built, matrix="C", bounds="b"))
 
 
-def equations(C: Any, b: Any, *, real_signal: bool = False) -> System:
-    """The system ``C x = b``, real or complex."""
+def equations(C: Any, b: Any, *, real_signal: bool = False, where: Any = None) -> System:
+    """The system ``C x = b``, real or complex, in the rows for which ``where`` is true."""
     operator = wrap(C, "C", as_data)
     b = _bound("b", b, operator)
-    built = _from_bounds(operator, b, b, bool(real_signal), False)
+    built = _from_bounds(operator, b, b, _flags(where, operator), bool(real_signal), False)
     return _for_solvers(_finish(operator, *built, matrix="C", bounds="b"))
 
 
@@ -98,7 +111,14 @@ def from_tally(A: Operator, tally: Tally, real_signal: bool) -> System:
 
 
 def _bound(name: str, value: Any, A: Operator) -> Array:
-    value = whole(name, *read_bound(name, value, A))
+    return _for_each_row(name, whole(name, *read_bound(name, value, A)), A)
+
+
+def _flags(where: Any, A: Operator) -> Array | None:
+    return None if where is None else _for_each_row("where", read_mask(where), A).ravel()
+
+
+def _for_each_row(name: str, value: Array, A: Operator) -> Array:
     n = A.shape[0]
     if value.shape not in ((), (1,), (n,), (n, 1)):
         raise ValueError(
@@ -122,29 +142,40 @@ def _finish(A: Operator, system: System, fault: Array, **names: str) -> System:
     )
 
 
-@numpy_or_jit(3)
+@numpy_or_jit(1)
 def _from_bits(
-    A: Operator, signs: Array, thresholds: Array, real_signal: bool
+    A: Operator, real_signal: bool, signs: Array, thresholds: Array, where: Array | None = None
 ) -> tuple[System, Array]:
-    dtype = working_dtype(A, thresholds)
+    dtype, rows = working_dtype(A, thresholds), None
     signs, thresholds = real_bits(signs, thresholds, dtype)
+    if where is not None:
+        kept, rows = _in_real_form(where, A, signs.shape[1]), where.any(0)
+        signs, thresholds = xp.where(kept, signs, 1), xp.where(kept, thresholds, -np.inf)
     tally = add_sequences(empty_tally(signs.shape[1], dtype), signs, thresholds)
-    system, fault = _tallied(A, tally, real_signal)
+    system, fault = _tallied(A, tally, real_signal, rows)
     bits = Bits(2 * (signs > 0).astype(np.int8) - 1, xp.broadcast_to(thresholds, signs.shape))
     return system.replace(bits=bits), fault
 
 
-def _tallied(A: Operator, tally: Tally, real_signal: bool) -> tuple[System, Array]:
+def _in_real_form(flags: Array, A: Operator, rows: int) -> Array:
+    """One flag for each real row, along the last axis."""
+    n = A.shape[0]
+    return xp.tile(xp.broadcast_to(flags, (*flags.shape[:-1], n)), rows // n)
+
+
+def _tallied(
+    A: Operator, tally: Tally, real_signal: bool, where: Array | None = None
+) -> tuple[System, Array]:
     faults, ditherless = review(tally.seen)
-    return _assemble(A, tally.lower, tally.upper, faults, ditherless, real_signal)
+    return _assemble(A, tally.lower, tally.upper, where, faults, ditherless, real_signal)
 
 
 _from_tally = numpy_or_jit(2)(_tallied)
 
 
-@numpy_or_jit(3, 4)
+@numpy_or_jit(4, 5)
 def _from_bounds(
-    A: Operator, lower: Any, upper: Any, real_signal: bool, may_be_signs: bool
+    A: Operator, lower: Any, upper: Any, where: Array | None, real_signal: bool, may_be_signs: bool
 ) -> tuple[System, Array]:
     dtype = working_dtype(A, lower, upper)
     two_channels = has_two_channels(A) or is_complex(lower.dtype) or is_complex(upper.dtype)
@@ -156,19 +187,24 @@ def _from_bounds(
         return (split_parts(bound) if two_channels else bound).astype(dtype)
 
     lower, upper = full(lower), full(upper)
+    if where is not None:
+        kept = _in_real_form(where, A, len(lower))
+        lower, upper = xp.where(kept, lower, -np.inf), xp.where(kept, upper, np.inf)
     faults = {
         Fault.BOUNDS: ~((lower < np.inf) & (upper > -np.inf)).all(),
         Fault.CROSSED: (lower > upper).any(),
     }
     at_zero = ((lower == 0) & (upper == np.inf)) | ((lower == -np.inf) & (upper == 0))
     ditherless = (at_zero | ((lower == -np.inf) & (upper == np.inf))).all() & at_zero.any()
-    return _assemble(A, lower, upper, faults, ditherless if may_be_signs else None, real_signal)
+    ditherless = ditherless if may_be_signs else None
+    return _assemble(A, lower, upper, where, faults, ditherless, real_signal)
 
 
 def _assemble(
     given: Operator,
     lower: Array,
     upper: Array,
+    where: Array | None,
     faults: dict[Fault, Array],
     ditherless: Array | None,
     real_signal: bool,
@@ -179,11 +215,13 @@ def _assemble(
     is_split = two_channels or isinstance(given, RealPart)
     complex_signal = is_split and not (real_signal or given._takes_real)
     A = with_precision(given, lower.dtype)
+    # One flag for all rows leaves A as it is, so that vmapped trials can still share it.
+    A = only_rows(A, where) if where is not None and len(where) == A.shape[0] else A
     A = real_form(A, complex_signal) if is_split else A
-    norms = A.row_norms()
+    kept = None if where is None else _in_real_form(where, given, len(lower))
+    norms = only(kept, A.row_norms())
     fault = first_fault({Fault.MATRIX: ~xp.isfinite(peaks(norms)[0]), **faults})
     # Returning an unchanged matrix from jit would copy it; _finish puts it back.
-    kept: Any = None if A is given else A
-    return System(
-        kept, lower, upper, norms, None, fault == 0, ditherless, 1 + two_channels, complex_signal
-    ), fault
+    changed: Any = None if A is given else A
+    form = 1 + two_channels, complex_signal, kept
+    return System(changed, lower, upper, norms, None, fault == 0, ditherless, *form), fault

@@ -21,7 +21,7 @@ class Fault(enum.IntEnum):
     NAN_SIGNS = 7
 
 
-_MISSING = "Under jit, a missing bit is a sign of +1 against a threshold of -inf."
+_MISSING = "Under jit, pass where= with False for each missing bit."
 _MESSAGES = {
     Fault.MATRIX: (
         "{matrix} holds NaN or infinity, or a number too large for its float type; remove, "

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jorka._inputs import checks
-from jorka._inputs.arrays import data_with_gaps, is_weak
+from jorka._inputs.arrays import data_with_gaps, is_weak, read_mask
 from jorka._jax.host import xp
 from jorka._jax.programs import numpy_or_jit
 from jorka._numerics.arithmetic import is_complex, like, real_dtype, split_parts
@@ -17,12 +17,30 @@ from jorka.operators import Operator
 from jorka.operators._real_part import has_two_channels
 
 Reader = Callable[[str, Any], tuple[Any, Any]]
+_MISMATCHES = {
+    "thresholds": (
+        "thresholds of shape {} do not broadcast against signs of shape {}; give both the same "
+        "shape, or one threshold for all."
+    ),
+    "where": (
+        "where of shape {} does not broadcast against signs of shape {}; give one flag for each "
+        "bit or each measurement, or where[:, None] for each row of signs."
+    ),
+}
 
 
 def read_bits(
-    A: Operator, signs: Any, thresholds: Any, layout: str | None, read: Reader = data_with_gaps
-) -> tuple[Array, Array]:
-    """Oriented signs and thresholds that suit ``A``. A missing bit becomes +1 against -inf."""
+    A: Operator,
+    signs: Any,
+    thresholds: Any,
+    layout: str | None,
+    read: Reader = data_with_gaps,
+    where: Any = None,
+) -> tuple[Array, ...]:
+    """Oriented signs and thresholds that suit ``A``, and then ``where`` if it is given.
+
+    A missing bit becomes +1 against -inf.
+    """
     checks.one_of("layout", layout, (None, "mn", "nm"))
     signs, lost_signs = read("signs", signs)
     thresholds, lost_thresholds = read_bound("thresholds", thresholds, A, read)
@@ -38,15 +56,17 @@ def read_bits(
     n = A.shape[0]
     layout = layout or _assumed_layout(signs.shape, n)
     oriented = _orient(signs, thresholds, n, layout)
+    kept = () if where is None else _orient(signs, read_mask(where), n, layout, "where")[1:]
     if lost_signs is None and lost_thresholds is None:
-        return oriented
+        return *oriented, *kept
     lost_signs = np.zeros(signs.shape, bool) if lost_signs is None else lost_signs
     if lost_thresholds is None:
         lost_thresholds = np.zeros(thresholds.shape, bool)
     signs, thresholds = oriented
     if not jnp.issubdtype(thresholds.dtype, jnp.inexact):
         thresholds = thresholds.astype(real_dtype(A.dtype))
-    return _without_lost(signs, thresholds, *_orient(lost_signs, lost_thresholds, n, layout))
+    lost = _orient(lost_signs, lost_thresholds, n, layout)
+    return *_without_lost(signs, thresholds, *lost), *kept
 
 
 def read_bound(name: str, value: Any, A: Operator, read: Reader = data_with_gaps) -> Any:
@@ -86,9 +106,11 @@ def _assumed_layout(shape: tuple[int, ...], n: int) -> str | None:
     return "mn"
 
 
-def _orient(signs: Any, thresholds: Any, n: int, layout: str | None) -> tuple[Array, Array]:
-    """Signs as ``(m, n)``, and two-dimensional thresholds that broadcast against them."""
-    given_signs, given_thresholds = signs.shape, thresholds.shape
+def _orient(
+    signs: Any, beside: Any, n: int, layout: str | None, name: str = "thresholds"
+) -> tuple[Array, Array]:
+    """Signs as ``(m, n)``, and what lies ``beside`` them as a matrix that broadcasts to that."""
+    given_signs, given_beside = signs.shape, beside.shape
     if signs.size == 0:
         raise ValueError(f"signs is empty (shape {given_signs}); give at least one sequence.")
     if signs.ndim == 1:
@@ -101,22 +123,19 @@ def _orient(signs: Any, thresholds: Any, n: int, layout: str | None) -> tuple[Ar
             "; use jax.vmap for a batch of trials."
         )
     # NumPy's rule reads a vector along the last axis; failing that it is one value a measurement.
-    if thresholds.ndim == 1 and transposed and thresholds.size != signs.shape[1]:
-        thresholds = thresholds[:, None]
-    if thresholds.ndim < 2:
-        thresholds = thresholds.reshape(1, -1)
+    if beside.ndim == 1 and transposed and beside.size != signs.shape[1]:
+        beside = beside[:, None]
+    if beside.ndim < 2:
+        beside = beside.reshape(1, -1)
     if transposed:
-        signs, thresholds = signs.T, thresholds.T
-    if len(signs) == 1 and thresholds.shape == (n, 1):
-        thresholds = thresholds.T
-    if thresholds.ndim != 2 or any(
-        have not in (1, want) for have, want in zip(thresholds.shape, signs.shape, strict=True)
+        signs, beside = signs.T, beside.T
+    if len(signs) == 1 and beside.shape == (n, 1):
+        beside = beside.T
+    if beside.ndim != 2 or any(
+        have not in (1, want) for have, want in zip(beside.shape, signs.shape, strict=True)
     ):
-        raise ValueError(
-            f"thresholds of shape {given_thresholds} do not broadcast against signs of shape "
-            f"{given_signs}; give both the same shape, or one threshold for all."
-        )
-    return signs, thresholds
+        raise ValueError(_MISMATCHES[name].format(given_beside, given_signs))
+    return signs, beside
 
 
 def _is_transposed(shape: tuple[int, ...], n: int, layout: str | None) -> bool | None:

@@ -11,8 +11,18 @@ from jorka._jax.control import run_if
 from jorka._jax.display import listing
 from jorka._jax.host import uses_numpy, xp
 from jorka._jax.indexing import take
+from jorka._jax.programs import numpy_or_jit
 from jorka._jax.pytree import PyTree, static
-from jorka._numerics.arithmetic import is_complex, join_parts, like, reciprocal, split_parts, unit
+from jorka._numerics.arithmetic import (
+    count_kept,
+    is_complex,
+    join_parts,
+    like,
+    only,
+    reciprocal,
+    split_parts,
+    unit,
+)
 from jorka._sampling import Bits
 from jorka._systems.scales import size_of_bounds
 from jorka.operators import Operator
@@ -38,7 +48,8 @@ class System(PyTree):
         A: The real ``(n, d)`` operator.
         lower: The highest lower bound of each row, ``(n,)``.
         upper: The lowest upper bound of each row, ``(n,)``.
-        row_norms: The norm of each row of ``A``; 0 for a row that is only rounding error.
+        row_norms: The norm of each row of ``A``; 0 for a row that is left out, or is only rounding
+            error.
         bits: The ``(m, n)`` signs and thresholds behind the bounds, or ``None`` once tightened.
         valid: False if traced input was malformed.
         ditherless: True if every threshold is zero, so that only a direction is sought.
@@ -54,6 +65,8 @@ class System(PyTree):
     ditherless: Array | None
     _channels: int = static(default=1)
     _complex_signal: bool = static(default=False)
+    # With ``where``, the rows that take part. The others are zero, and have open bounds.
+    _kept: Array | None = None
 
     @property
     def sequences(self) -> int:
@@ -86,6 +99,31 @@ class System(PyTree):
     def residual(self, x: Any) -> Array:
         """What must be added to each entry of ``A x`` to bring it within its bounds."""
         return shortfall(self.A.matvec(to_iterate(self, x, "x")), self.lower, self.upper)
+
+
+def row_count(system: System) -> Any:
+    """``n``, without the rows that are left out."""
+    return count_kept(system._kept, system.lower)
+
+
+def kept_constraints(system: System) -> Array | None:
+    """Which of the ``(m, n)`` constraints take part; None if there was no ``where``."""
+    if system._kept is None:
+        return None
+    return system._kept[None] if system.bits is None else present_bits(system)
+
+
+def for_kept_rows(system: System, name: str, values: Any) -> Any:
+    """An option that may have a value for each measurement, with 0 for those that are left out."""
+    rows = system.A.shape[0] // system._channels
+    if system._kept is None or np.shape(values) != (rows,):
+        return values
+    return _leading_kept(system._kept, as_data(name, values))
+
+
+@numpy_or_jit()
+def _leading_kept(kept: Array, values: Array) -> Any:
+    return only(kept[: len(values)], values)
 
 
 def constraint_count(system: System) -> int:

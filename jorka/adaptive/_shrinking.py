@@ -34,16 +34,19 @@ def shrink_thresholds(
     tol: Any = 1e-4,
     layout: str | None = None,
     real_signal: bool = False,
+    where: Any = None,
 ) -> Adapted:
     """The paper's Algorithm 4: solve, then move each threshold halfway to ``A x``.
 
     The signs are kept, so no information is added and the error hardly changes; :func:`feedback`
     samples again and does gain. It stops after ``rounds``, or once the sequences' thresholds move
     by at most ``delta`` in summed norm. Round ``k`` solves with ``jax.random.fold_in(key, k)``,
-    from zero or, with ``warm_start``, from the last estimate.
+    from zero or, with ``warm_start``, from the last estimate. ``where`` is as for ``one_bit``.
     """
     operator = wrap(A, "A")
-    system = one_bit(operator, signs, thresholds, layout=layout, real_signal=real_signal)
+    system = one_bit(
+        operator, signs, thresholds, layout=layout, real_signal=real_signal, where=where
+    )
     rounds, delta = checks.count("rounds", rounds), checks.non_negative("delta", delta)
     tol = None if tol is None else checks.non_negative("tol", tol)
     options = rounds, bool(warm_start), checks.step_limit("max_steps", max_steps), bool(real_signal)
@@ -64,9 +67,11 @@ def _shrink(
     run = functools.partial(solve, solver, max_steps=max_steps, tol=tol)
     assert system.bits is not None
     signs, thresholds = (as_sampled(system, part) for part in system.bits)
+    where = None if system._kept is None else system._kept[: operator.shape[0]]
+    reading: Any = {"layout": "mn", "real_signal": real_signal, "where": where}
 
     def one_round(last: Adapted, number: Array) -> tuple[Adapted, Array]:
-        current = one_bit(operator, signs, last.thresholds, layout="mn", real_signal=real_signal)
+        current = one_bit(operator, signs, last.thresholds, **reading)
         current = current.replace(valid=current.valid & system.valid)
         solution = run(current, jax.random.fold_in(key, number), x0=last.x if warm_start else None)
         move = (as_sampled(system, measure(system, solution.x))[None] - last.thresholds) / 2

@@ -177,5 +177,5 @@ def _probed_norms(A: Operator) -> Array:
     total, _ = scan(accumulate, start, jnp.arange(_PROBES))
     estimates = total / _PROBES**0.5
     # Rows that differ by no more than the probes' scatter share one, far better, estimate.
-    common = norm(estimates) / A.shape[0] ** 0.5
+    common = norm(estimates) / jnp.sqrt(jnp.maximum(jnp.sign(estimates).sum(), 1))
     return jnp.where((estimates > common / 2) & (estimates < common * 2), common, estimates)

@@ -106,7 +106,7 @@ class Adjoint(Operator):
 
 
 class WithColumn(Operator):
-    """A real operator with one more column, all of whose entries are ``entry``."""
+    """A real operator with one more column. ``entry`` is one for all rows, or one for each."""
 
     inner: Operator
     entry: Array
@@ -127,7 +127,7 @@ class WithColumn(Operator):
         return self.inner.matvec(x[:-1]) + self.entry * x[-1]
 
     def rmatvec(self, y: Array) -> Array:
-        return xp.append(self.inner.rmatvec(y), self.entry * y.sum())
+        return xp.append(self.inner.rmatvec(y), (self.entry * y).sum())
 
     def to_dense(self) -> Array:
         return xp.column_stack([self.inner.to_dense(), xp.full(self.shape[0], self.entry)])

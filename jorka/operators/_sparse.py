@@ -12,7 +12,7 @@ from jax import Array, lax
 from jorka._inputs.arrays import as_array
 from jorka._jax.backend import materialised
 from jorka._jax.control import run_if
-from jorka._jax.host import is_traced
+from jorka._jax.host import is_traced, xp
 from jorka._jax.indexing import take
 from jorka._jax.pytree import static
 from jorka._numerics.arithmetic import reciprocal, root
@@ -77,6 +77,18 @@ class Sparse(Operator):
         """With ``function``, which keeps 0 as it is, applied to the entries."""
         copies = self.copies and tuple(c.replace(values=function(c.values)) for c in self.copies)
         return self.replace(values=function(self.values), copies=copies)
+
+    def only_rows(self, kept: Array) -> "Sparse":
+        def masked(part: Any, rows: Array) -> Any:
+            # Padding has row n, and is zero already.
+            return part.replace(values=xp.where(xp.take(kept, rows, mode="clip"), part.values, 0))
+
+        if self.copies is None:
+            return masked(self, self.row_of)  # type: ignore[no-any-return]
+        by_rows, by_columns = self.copies
+        owners = xp.arange(by_rows.rows) if by_rows.row_of is None else by_rows.row_of
+        copies = masked(by_rows, owners[:, None]), masked(by_columns, by_columns.column_of)
+        return masked(self.replace(copies=copies), self.row_of)  # type: ignore[no-any-return]
 
     def _careful_norms(self) -> Array:
         sizes = jnp.abs(self.values)

@@ -69,7 +69,7 @@ class _WithColumn(Squares):
         return self.inner.of_rows(variances[:-1]) + self.square * variances[-1]
 
     def of_columns(self, weights: Array) -> Array:
-        return xp.append(self.inner.of_columns(weights), self.square * totals(weights)[0])
+        return xp.append(self.inner.of_columns(weights), totals(self.square * weights)[0])
 
 
 def squares_of(A: Operator, gain: Any = 1.0, row_squares: Array | None = None) -> Squares:

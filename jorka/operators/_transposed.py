@@ -5,6 +5,7 @@ from jax import Array
 
 from jorka.operators._base import Operator, refuse_huge
 from jorka.operators._dense import Dense
+from jorka.operators._masked import unmasked
 from jorka.operators._sparse import Sparse
 from jorka.operators._transforms import Selection
 
@@ -20,10 +21,8 @@ def transposed(A: Operator) -> Operator:
             jnp.where(is_padding, 0, A.row_of),
             (d, n),
         )
-    if isinstance(A, Selection):
-        return _from_entries(
-            jnp.ones(n, A.dtype), A.indices, jnp.arange(n, dtype=jnp.int32), (d, n)
-        )
+    if isinstance(entries := unmasked(A), Selection):
+        return _from_entries(A.row_norms(), entries.indices, jnp.arange(n, dtype=jnp.int32), (d, n))
     if not isinstance(A, Dense):
         refuse_huge("Reading columns", A.shape, A.dtype, "use conjugate_cimmino(normalize=False)")
     return Dense(A.to_dense().T)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jorka._factors import Belief, Factor, Gaussian, Setting, Terms, Tilted
 from jorka._factors.moments import between, log_density, times_normal
-from jorka._jax import xp
+from jorka._jax import run_if, xp
 from jorka._numerics import LEVEL, dot, inverse_factor, reciprocal, row_squares, totals
 from jorka.operators._dense import Dense
 from jorka.priors._base import Prior, Scale, Signal
@@ -31,7 +31,7 @@ class Default(Prior):
         return Scale(has_free_mean=True)
 
     def _terms(self, setting: Setting) -> Terms:
-        (n, d), alike = setting.A.shape, Fitted.standard(setting)
+        n, d, alike = setting.A.count, setting.size, Fitted.standard(setting)
         factor, start = _Yielding(alike, None, None), setting.standard()
         if setting.method != "message_passing":
             natural, inflation = setting.natural_variances(), _inflation(setting)
@@ -40,7 +40,7 @@ class Default(Prior):
             factor = _Yielding(alike, natural * xp.where(is_seen, inflation, 1), setting.number(1))
             # Where the rows suffice, the first fit is free. From below, a variance can stop short
             # and leave the noise to take the blame.
-            free = d * natural * inflation if n >= 2 * d else natural
+            free = xp.where(n >= 2 * d, d * natural * inflation, natural)
             start = start._replace(variance=xp.maximum(free, 1))
         return Terms(factor, start, steady=True, mimics_noise=True)
 
@@ -118,7 +118,11 @@ def _inflation(setting: Setting) -> Array:
         or not isinstance((A := setting.A.dense_if_small()).A, Dense)
     ):
         return setting.full(1)
-    gram = dot((matrix := A.to_dense()).T, matrix)
-    scales = reciprocal(xp.sqrt(xp.diag(gram)))
-    correlations = xp.where(xp.eye(d, dtype=bool), 1, gram * scales[None] * scales[:, None])
-    return row_squares(inverse_factor(correlations).T)
+
+    def by_correlations() -> Array:
+        gram = dot((matrix := A.to_dense()).T, matrix)
+        scales = reciprocal(xp.sqrt(xp.diag(gram)))
+        correlations = xp.where(xp.eye(d, dtype=bool), 1, gram * scales[None] * scales[:, None])
+        return row_squares(inverse_factor(correlations).T)
+
+    return run_if(A.count > d, by_correlations, setting.full(1))

@@ -109,7 +109,8 @@ def _within_range(restore: Restore, loudest: Array, noisy: Array, std: Array) ->
 def restoring(restore: Restore, setting: Setting) -> Terms:
     """A denoiser passes smooth signals whole. If ``A`` favours them, a stiff site overshoots."""
     ramp = xp.linspace(-(3**0.5), 3**0.5, setting.size, dtype=setting.unit.dtype)
-    of_mean, of_ramp = (average(setting.A.matvec(x) ** 2) for x in (setting.full(1), ramp))
+    A = setting.A
+    of_mean, of_ramp = (average(A.matvec(x) ** 2, A.kept) for x in (setting.full(1), ramp))
     stiffest = 1 / xp.maximum(1 - _CHANCE_FAVOUR / of_ramp, 1e-6)
     smoothing = Smoothing(stiffest, xp.maximum(1 - _CHANCE_FAVOUR / of_mean, 0))
     factor = _Restorer(restore, setting.number(1))

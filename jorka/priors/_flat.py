@@ -41,12 +41,12 @@ class Flat(Prior):
         return Scale(has_free_mean=True, is_learned=False)
 
     def _terms(self, setting: Setting) -> Terms:
-        A, (n, d) = setting.A, setting.A.shape
+        A, aspect = setting.A, setting.number(setting.A.count / setting.size)
         # For a direction every width is the same prior, and this one keeps the size near 1.
         width = xp.where(setting.direction_only, 1, _VAGUE).astype(A.dtype)
         natural = setting.natural_variances()
         # What A sees only through its rounding must not pass for measured.
         widest = natural * float(1e-3 / np.finfo(A.dtype).eps) ** 2
-        on_rows = A, Normal(width * max(n / d, 1))
-        start = Gaussian(setting.full(0), (1e6 if n >= 2 * d else 1) * natural)
+        on_rows = A, Normal(width * xp.maximum(aspect, 1))
+        start = Gaussian(setting.full(0), xp.where(aspect >= 2, 1e6 * natural, natural))
         return Terms(Normal(widest), start, rows=on_rows, steady=True, mimics_noise=True)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jorka._factors import Belief, Findings, Setting, Terms
 from jorka._inputs import checks
-from jorka._jax import as_python, prints_as_call, static, xp
+from jorka._jax import as_python, is_traced, prints_as_call, static, xp
 from jorka._numerics import reciprocal, totals
 from jorka.priors._base import OnGrid, Prior, Scale, Signal
 from jorka.priors._default import Default
@@ -27,6 +27,7 @@ def low_rank(
     Args:
         shape: The matrix's rows and columns.
         rank: Its rank, without the biases. ``"auto"`` keeps the factors that the bits support.
+            It may be traced, and the status is then ``INVALID_INPUT`` if it exceeds ``max_rank``.
         biases: Add a term for each row and each column, as ratings and votes need.
         max_rank: How many factors ``"auto"`` starts from; the cost grows with its square.
             If it keeps them all, the status is ``MAX_STEPS``.
@@ -43,6 +44,9 @@ def low_rank(
     if isinstance(rank, str):
         checks.one_of("rank", rank, ("auto",))
         return LowRank(None, shape, min(most, *shape), True, biases)
+    if is_traced(rank):
+        rank = checks.level("rank", rank, most := min(most, *shape))
+        return LowRank(xp.nan_to_num(rank, nan=-1).astype(np.int32), shape, most, True, biases)
     return LowRank(None, shape, checks.matrix_rank(rank, shape), False, biases)
 
 
@@ -52,7 +56,7 @@ class LowRank(OnGrid):
     # Its shrinker acts on the cavity alone.
     _on_entries = True
     _no_evidence = "low_rank acts as a denoiser unless A is a real entry_sampling, with no offset"
-    # A learned rank, which may be traced.
+    # A rank that is learned or traced; negative if that was out of range.
     found: Array | None
     shape: tuple[int, int] = static()
     capacity: int = static()
@@ -85,7 +89,7 @@ class LowRank(OnGrid):
         return Default() if is_full else self
 
     def _scale(self) -> Scale:
-        return Scale(has_free_mean=self.biases)
+        return Scale(is_valid=self.found is None or self.found >= 0, has_free_mean=self.biases)
 
     def _terms(self, setting: Setting) -> Terms:
         allowed = xp.arange(self.capacity, dtype=np.int32) < self._most

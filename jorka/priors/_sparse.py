@@ -36,8 +36,9 @@ def sparse(sparsity: int | str = "auto", *, groups: Any = None, nonnegative: boo
     """A signal that is mostly zero. The posterior mean is nearly, not exactly, sparse.
 
     Args:
-        sparsity: The number of non-zero entries, or of non-zero groups. ``"auto"`` learns a mix
-            of zero and three sizes, which also suits a signal that is only compressible.
+        sparsity: The number of non-zero entries, or of non-zero groups; it may be traced.
+            ``"auto"`` learns a mix of zero and three sizes, which also suits a signal that is
+            only compressible.
         groups: An integer label for each entry. Entries with the same label vanish together.
         nonnegative: No entry is below zero.
 
@@ -48,7 +49,8 @@ def sparse(sparsity: int | str = "auto", *, groups: Any = None, nonnegative: boo
     """
     if isinstance(sparsity, str):
         checks.one_of("sparsity", sparsity, ("auto",))
-    count = None if isinstance(sparsity, str) else checks.count("sparsity", sparsity)
+    read = checks.level if is_traced(sparsity) else checks.count
+    count = None if isinstance(sparsity, str) else read("sparsity", sparsity)
     if groups is not None:
         groups = as_data("groups", groups).ravel()
         if not jnp.issubdtype(groups.dtype, jnp.integer) or not groups.size:
@@ -58,9 +60,8 @@ def sparse(sparsity: int | str = "auto", *, groups: Any = None, nonnegative: boo
         else:
             groups = jnp.unique(groups, return_inverse=True, size=len(groups))[1]
         if count is not None:
-            checks.require(
-                count <= groups.max() + 1, "sparsity must be at most the number of groups."
-            )
+            holds = count <= (groups.max() + 1).astype(np.float32)
+            checks.require(holds, "sparsity must be at most the number of groups.")
         groups = jnp.asarray(groups, np.int32)
     return Sparse(groups, count, checks.flag("nonnegative", nonnegative))
 
@@ -85,12 +86,14 @@ class Sparse(Prior):
             raise TypeError(
                 "prior is nonnegative but the signal is complex; pass real_signal=True."
             )
-        is_known = self.count is not None and not is_traced(self.count)
-        is_full = is_known and checks.sparsity_level(self.count, d) == d
+        if is_traced(self.count):
+            return self.replace(count=checks.at_most(d, self.count))
+        is_full = self.count is not None and checks.sparsity_level(self.count, d) == d
         return Default() if is_full and not self.nonnegative else self
 
     def _scale(self) -> Scale:
-        is_valid = self.groups is None or self.count is None or self.count <= self.groups.max() + 1
+        most = np.inf if self.groups is None else (self.groups.max() + 1).astype(np.float32)
+        is_valid = self.count is None or xp.asarray(self.count, np.float32) <= most
         if self.sizes is None or self.weights is None:
             return Scale(is_valid=is_valid)
         return Scale(norm(root(self.weights) * self.sizes), True, is_valid)

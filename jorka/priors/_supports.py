@@ -52,7 +52,7 @@ def rival_variance(
     is_alike = precision**2 > _ALIKE**2 * squares[:, None] * squares[None]
     # Each column is like itself.
     has_rivals = totals(is_alike.ravel().astype(x.dtype))[0] > len(x)
-    return run_if(has_rivals | (len(matrix) <= len(x)), searched, xp.zeros_like(x))
+    return run_if(has_rivals | (A.count <= len(x)), searched, xp.zeros_like(x))
 
 
 @jit_on_any_mesh(6)
