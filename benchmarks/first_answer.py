@@ -6,11 +6,7 @@ Each case runs in a new process with no cache on disk. Importing and making the 
 import argparse
 import functools
 import json
-import os
 import statistics
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -19,11 +15,10 @@ from typing import Any
 import jax
 import numpy as np
 import pywt.data
-from measure import once, print_machine, print_table
+from measure import ROOT, in_new_process, once, print_machine, print_table, released
 
 import jorka
 
-ROOT = Path(__file__).parents[1]
 Calls = dict[str, Callable[[], Any]]
 
 
@@ -121,9 +116,7 @@ def time_both(case: str, release: Path, rounds: int) -> list[dict[str, float]]:
     """The best of some new processes, for the release and for this code in turn."""
     runs: dict[Path, list[dict[str, float]]] = {release: [], ROOT: []}
     for source in [*runs] * rounds:
-        settings = {"PYTHONPATH": str(source), "JAX_ENABLE_COMPILATION_CACHE": "false"}
-        command = [sys.executable, __file__, "--here", case]
-        runs[source].append(json.loads(subprocess.check_output(command, env=os.environ | settings)))
+        runs[source].append(in_new_process(source, __file__, "--here", case))
     return [{name: min(run[name] for run in own) for name in own[0]} for own in runs.values()]
 
 
@@ -153,10 +146,8 @@ if __name__ == "__main__":
     options = parser.parse_args()
     if options.here:
         raise SystemExit(print(json.dumps(time_here(*options.cases))))
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", options.release, "jorka"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        times = {c: time_both(c, Path(folder), options.rounds) for c in options.cases or CASES}
+    with released(options.release) as folder:
+        times = {case: time_both(case, folder, options.rounds) for case in options.cases or CASES}
     header = ["case", "first answer", options.release, "sooner by", "later calls", "as fast"]
     print_table("First answers", header, first_answers(times))
     print_table("New numbers", ["case", "a new", "costs", options.release], new_numbers(times))

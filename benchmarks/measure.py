@@ -1,18 +1,24 @@
 """Timing, peak memory and Markdown tables, for the benchmark scripts."""
 
 import argparse
+import contextlib
+import json
 import os
 import platform
 import resource
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+ROOT = Path(__file__).parents[1]
 # A header, then the rows of a table.
 Rows = Iterator[list[Any]]
 
@@ -54,6 +60,23 @@ class Compiled:
     @property
     def cost(self) -> str:
         return f"{self.compile_seconds:.1f} s, {self.megabytes:.2f} MB"
+
+
+@contextlib.contextmanager
+def released(commit: str) -> Iterator[Path]:
+    """A folder that holds the package as it was at ``commit``."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "jorka"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
+
+
+def in_new_process(source: Path, *arguments: str) -> Any:
+    """What Python prints as JSON for these arguments, with that package and no cache on disk."""
+    settings = {"PYTHONPATH": str(source), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    return json.loads(
+        subprocess.check_output([sys.executable, *arguments], env=os.environ | settings)
+    )
 
 
 def peak_gigabytes() -> float:

@@ -4,7 +4,7 @@ It shares no code with jorka. ``hit_and_run`` in turn checks it.
 """
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 Bounds = tuple[np.ndarray, np.ndarray]
 
@@ -23,15 +23,22 @@ def expectation_propagation(
     variance: float,
     share: float = 1.0,
     sweeps: int = 40,
+    tol: float = 0.0,
 ) -> np.ndarray:
-    """The posterior mean when a ``share`` of the entries is normal with the given ``variance``."""
+    """The posterior mean when a ``share`` of the entries is normal with the given ``variance``.
+
+    It stops early once the mean moves by under ``tol`` of its error bar.
+    """
     A = A.astype(float)
     n, d = A.shape
     row_sites, signal_sites = np.zeros((2, n)), np.zeros((2, d))
     signal_sites[0] = 1 / (share * variance)
+    x = np.full(d, np.inf)
     for sweep in range(sweeps):
         covariance = np.linalg.inv(A.T @ (row_sites[0][:, None] * A) + np.diag(signal_sites[0]))
-        x = covariance @ (A.T @ row_sites[1] + signal_sites[1])
+        last, x = x, covariance @ (A.T @ row_sites[1] + signal_sites[1])
+        if np.sum((x - last) ** 2) < tol**2 * np.trace(covariance):
+            break
         cavity = _cavity(A @ x, np.sum(A @ covariance * A, axis=1), row_sites)
         row_sites = _refit(row_sites, cavity, _interval_moments(*cavity, bounds, noise_std), 0)
         if share < 1 and sweep > 0:
@@ -75,10 +82,14 @@ def probit(A: np.ndarray, signs: np.ndarray) -> Bounds:
     rows, x = A * np.where(signs > 0, 1.0, -1.0)[:, None], np.zeros(A.shape[1])
     for _ in range(25):
         margins = rows @ x
-        slopes = np.exp(stats.norm.logpdf(margins) - special.log_ndtr(margins))
+        slopes = np.exp(_log_normal(margins) - special.log_ndtr(margins))
         covariance = np.linalg.inv(rows.T @ (rows * (slopes * (slopes + margins))[:, None]))
         x = x + covariance @ (rows.T @ slopes)
     return x, np.sqrt(np.diag(covariance))
+
+
+def _log_normal(x: np.ndarray, variance: np.ndarray | float = 1.0) -> np.ndarray:
+    return -0.5 * (x**2 / variance + np.log(2 * np.pi * variance))
 
 
 def _cavity(mean: np.ndarray, variance: np.ndarray, sites: np.ndarray) -> Bounds:
@@ -101,7 +112,7 @@ def _interval_moments(
     low, high = np.sort(flip * np.stack(ends), axis=0)
     log_high = special.log_ndtr(high)
     log_mass = log_high + np.log(-np.expm1(special.log_ndtr(low) - log_high) + 1e-300)
-    at_low, at_high = (np.exp(stats.norm.logpdf(end) - log_mass) for end in (low, high))
+    at_low, at_high = (np.exp(_log_normal(end) - log_mass) for end in (low, high))
     shrinkage = np.clip((at_low - at_high) ** 2 - low * at_low + high * at_high, 0, 1)
     gain = variance / spread
     return mean + gain * flip * (at_low - at_high), variance - gain**2 * shrinkage
@@ -110,8 +121,7 @@ def _interval_moments(
 def _spike_and_slab_moments(
     mean: np.ndarray, variance: np.ndarray, slab: float, share: float
 ) -> Bounds:
-    odds = stats.norm.logpdf(mean, 0, np.sqrt(slab + variance))
-    odds -= stats.norm.logpdf(mean, 0, np.sqrt(variance))
+    odds = _log_normal(mean, slab + variance) - _log_normal(mean, variance)
     active, gain = special.expit(odds + special.logit(share)), slab / (slab + variance)
     first = active * gain * mean
     return first, active * (gain * variance + (gain * mean) ** 2) - first**2

@@ -11,9 +11,11 @@ from jax import Array, lax
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
+from jorka._jax.blocks import in_blocks
 from jorka._jax.control import any_trial, cond, scan, select, while_loop
 from jorka._jax.functions import user_function
 from jorka._jax.host import fits_host, in_trace, is_traced
+from jorka._jax.implicit import differentiated_as
 from jorka._jax.indexing import entry
 from jorka._jax.keys import fold_each
 from jorka._jax.programs import jit_on_any_mesh
@@ -23,7 +25,10 @@ from jorka._solvers.protocol import Solver, SplitSolver, as_solver, check_system
 from jorka._status import result_text
 from jorka._stopping import RUNNING, Outcome, StoppingRule
 from jorka._systems.system import System, for_kept_rows
+from jorka.operators import Operator
 
+# The bytes that vmapped trials' own matrices may take, if each step passes over them.
+_CACHE = 2**21
 # The most numbers drawn ahead of their steps: a megabyte, which stays in the cache.
 _DRAWN_NUMBERS = 2**18
 # The most steps drawn ahead of an unknown limit, which may leave them unused.
@@ -179,6 +184,17 @@ class _Run(NamedTuple):
 
 
 def _run(solver: SplitSolver, system: System, key: Array, plan: Plan) -> Solution:
+    # A step on one row reads too little of the matrix for the cache to matter.
+    rows = solver._pace(system.replace(_kept=None)).rows
+    blocked = in_blocks(_solution, math.inf if rows == 1 else _CACHE)
+    return differentiated_as(blocked, _solution)(
+        (system.A, (solver, system.replace(A=None), key, plan))
+    )
+
+
+def _solution(given: tuple[Operator, Any]) -> Solution:
+    A, (solver, system, key, plan) = given
+    system = system.replace(A=A)
     state = solver.init(system, key, plan.x0)
     rule, outcome = StoppingRule.start(solver, system, state, plan.x0, plan.tol, plan.atol)
     run = _Run(state, jnp.int32(0), outcome, plan.record(state) if plan.record else None)

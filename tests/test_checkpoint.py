@@ -324,5 +324,5 @@ def test_the_second_format_opens(tmp_path, trials_run):
     path = shutil.copy(SECOND_SAMPLE, tmp_path / "sweep.npz")
     with pytest.warns(UserWarning, match="cannot identify"):
         found = second_sweep(path)
-    assert (trials_run, path.read_bytes()) == ([4], SECOND_SAMPLE.read_bytes())
+    assert (sum(trials_run), path.read_bytes()) == (4, SECOND_SAMPLE.read_bytes())
     assert_same(found, second_sweep(None))

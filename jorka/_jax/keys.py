@@ -60,9 +60,8 @@ def fold_words(words: Array, counts: Any) -> Array:
             left = left + right
             right = (right << turn | right >> (32 - turn)) ^ left
         left, right = left + schedule[group % 3], right + schedule[(group + 1) % 3] + group
-    words = xp.stack([left, right], -1)
-    # Without the barrier, each kernel that reads a key would compute it again.
-    return words if uses_numpy() else lax.optimization_barrier(words)
+    # Stacked after the barrier, each word gets a kernel of its own, which XLA can vectorise.
+    return xp.stack((left, right) if uses_numpy() else lax.optimization_barrier((left, right)), -1)
 
 
 def own_key() -> Array:

@@ -40,7 +40,7 @@ def jit_on_any_mesh(
     def decorate(function: F) -> Any:
         def jitted(structure: Any, is_outermost: bool, on_mesh: bool) -> Any:
             placed = functools.wraps(function)(functools.partial(_placed, function, static_argnums))
-            options = _quick_compiling() if is_outermost and quick else None
+            options = quick_compiling() if is_outermost and quick else None
             # A result that needs none of the arguments must still find their devices.
             return jax.jit(
                 placed, static_argnums=static_argnums, compiler_options=options, keep_unused=on_mesh
@@ -100,7 +100,7 @@ def numpy_or_jit(*static_argnums: int, keep: int | None = None) -> Callable[[F],
     return decorate
 
 
-def _quick_compiling() -> dict[str, Any] | None:
+def quick_compiling() -> dict[str, Any] | None:
     """Options for one program, which leave the user's flags alone. Only an outermost ``jit`` can
     take them, and XLA refuses any that its version does not know."""
     if jax.default_backend() != "cpu" or _JAXLIB > (0, 10):

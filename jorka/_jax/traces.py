@@ -17,7 +17,7 @@ _PLAIN = dict.fromkeys(_WITH_RULES, "call_jaxpr") | {"custom_vmap_call": "call"}
 
 
 class Program:
-    """Equal to another if they apply the same operations, whatever their constants."""
+    """Two have equal descriptions if they apply the same operations, whatever their constants."""
 
     def __init__(self, jaxpr: Any, description: Hashable) -> None:
         self.jaxpr, self.mesh = jaxpr, jax.sharding.get_abstract_mesh()
@@ -39,15 +39,17 @@ class Program:
 
 
 def trace(
-    function: Callable[..., list[Any]], inputs: Sequence[Any], owner: Any
+    function: Callable[..., list[Any]], inputs: Sequence[Any], owner: Any, counts: bool = False
 ) -> tuple[Program, list[Any]]:
     """For a new ``function`` of arrays, so that JAX has no earlier trace of it to reuse.
 
     A trace does not show the rule of a custom derivative. So if there is one, and an ``owner``,
     the derivative is traced too; where that fails, the owner's identity stands for the rule.
+
+    Its floats become constants; with ``counts``, so do the integers that it passes to a ``jit``.
     """
     closed, names = jax.make_jaxpr(function)(*inputs), set[str]()
-    jaxpr, numbers = _without_floats(closed.jaxpr)
+    jaxpr, numbers = _without_numbers(closed.jaxpr, counts)
     constants, description = [*closed.consts, *numbers], _describe(jaxpr, names)
     if owner is not None and names.intersection(_WITH_RULES):
         try:
@@ -77,20 +79,26 @@ def by_value(array: Any) -> Hashable:
     return hash(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
 
 
-def _without_floats(jaxpr: Any) -> tuple[Any, list[Any]]:
-    """``jaxpr`` with further constants in place of its floats, such as a noise level; and those."""
+def _without_numbers(jaxpr: Any, counts: bool) -> tuple[Any, list[Any]]:
+    """``jaxpr`` with further constants in place of numbers such as a noise level; and those."""
     variables, numbers = [], []
 
-    def lifted(atom: Any) -> Any:
+    def lifted(atom: Any, is_passed: bool = False) -> Any:
         kind: Any = atom.aval
-        if not (isinstance(atom, core.Literal) and np.issubdtype(kind.dtype, np.floating)):
+        wanted = np.number if is_passed and counts else np.floating
+        if not (isinstance(atom, core.Literal) and np.issubdtype(kind.dtype, wanted)):
             return atom
         variables.append(core.Var(kind))
         is_python = kind.weak_type and not kind.shape
-        numbers.append(float(atom.val) if is_python else np.asarray(atom.val, kind.dtype))
+        numbers.append(
+            np.asarray(atom.val).item() if is_python else np.asarray(atom.val, kind.dtype)
+        )
         return variables[-1]
 
-    equations = [e.replace(invars=[*map(lifted, e.invars)]) for e in jaxpr.eqns]
+    equations = [
+        e.replace(invars=[lifted(atom, e.primitive.name == "jit") for atom in e.invars])
+        for e in jaxpr.eqns
+    ]
     results = [*map(lifted, jaxpr.outvars)]
     constants = [*jaxpr.constvars, *variables]
     return jaxpr.replace(constvars=constants, eqns=equations, outvars=results), numbers

@@ -17,6 +17,7 @@ from jorka._jax import (
     uses_numpy,
     xp,
 )
+from jorka._jax.blocks import in_blocks
 from jorka._recover import fit
 from jorka._recover.estimate import Result, conclude
 from jorka._recover.frame import Frame, frame_of
@@ -26,6 +27,7 @@ from jorka._recover.model import Model, is_affordable
 from jorka._recover.units import unit_rows
 from jorka._status import Status
 from jorka._systems.system import System, row_count
+from jorka.operators import Operator
 from jorka.operators._base import refuse_huge
 from jorka.operators._dense import Dense
 from jorka.operators._masked import unmasked
@@ -43,6 +45,9 @@ _CHEAP_UNKNOWNS = 128
 _QUICK_ITERATIONS = 60
 # The sites of so many bits cost little to carry unused, so one program serves both kinds of noise.
 _FEW_BITS = 2**16
+# The bytes of vmapped trials' own matrices that are taken together. Trials differ so much in their
+# iterations that larger ones finish sooner in turn.
+_SMALL_MATRICES = 2**15
 
 
 class Attempt(NamedTuple):
@@ -117,8 +122,9 @@ def _infer(
     attempts: Any,
     with_posterior: bool,
 ) -> tuple[Result, Array]:
-    def inferred(given: tuple[System, Model, Any, Any]) -> tuple[Result, Array]:
-        system, model, independent, crossed = given
+    def inferred(given: tuple[Operator, Any]) -> tuple[Result, Array]:
+        A, (system, model, independent, crossed) = given
+        system = system.replace(A=A)
         frame = frame_of(system, model, attempts[0].method)
         found: Any = None
         pending = model.is_valid(system)
@@ -138,8 +144,10 @@ def _infer(
     def has_converged(outcome: tuple[Result, Array]) -> Array:
         return outcome[0].estimate.status == Status.CONVERGED.value
 
-    run = inferred if uses_numpy() else differentiated_as(inferred, inferred, has_converged)
-    return run((system, model, independent, crossed))
+    given = system.A, (system.replace(A=None), model, independent, crossed)
+    if uses_numpy():
+        return inferred(given)
+    return differentiated_as(in_blocks(inferred, _SMALL_MATRICES), inferred, has_converged)(given)
 
 
 def _fitted(

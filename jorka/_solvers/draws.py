@@ -9,36 +9,40 @@ from jax import Array, lax
 
 from jorka._jax.backend import is_cpu
 from jorka._jax.control import any_trial, repeat_while, while_loop
-from jorka._jax.indexing import set_within, take
+from jorka._jax.indexing import add_at, set_within, take
 from jorka._jax.keys import scrambled_words
 from jorka._jax.pytree import PyTree, static
 from jorka._numerics.arithmetic import norm, reciprocal
 from jorka._solvers.row_action import Constraints, look_up
 from jorka._systems.system import System, constraint_count, kept_constraints
 
-# From this many rows on, a binary search of them all leaves the cache.
-_FEWEST_FOR_A_GUIDE = 2**13
+# The tickets of a lottery number about two to this power.
+_TICKET_BITS = 30
 
 
 class Lottery(NamedTuple):
     """Rows that hold tickets. Integer sums are exact, so a row without one is never drawn."""
 
     totals: Array
-    # The first row that can win in each of some equal ranges of the random word, if kept.
+    # For each of some equal ranges of tickets: the first and last rows that can win, and the
+    # totals of the first two. That settles most draws with one gather, where a search takes ten.
     guide: Array | None
 
     @classmethod
     def by_squares(cls, sizes: Array, guided: bool = True) -> "Lottery":
         sizes = lax.stop_gradient(sizes)
-        shares = jnp.square(sizes * reciprocal(norm(sizes))) * 2.0**30
+        shares = jnp.square(sizes * reciprocal(norm(sizes))) * 2.0**_TICKET_BITS
         tickets = jnp.maximum(shares.astype(jnp.uint32), (sizes > 0).astype(jnp.uint32))
         totals = jnp.cumsum(tickets, dtype=jnp.uint32)
-        if not (guided and is_cpu()) or len(sizes) < _FEWEST_FOR_A_GUIDE:
+        if not (guided and is_cpu()):
             return cls(totals, None)
-        bits = len(sizes).bit_length() - 2
-        firsts = below(jnp.arange(2**bits, dtype=jnp.uint32) << (32 - bits), totals[-1])
-        guide = jnp.searchsorted(totals, firsts, side="right").astype(jnp.int32)
-        return cls(totals, jnp.append(guide, jnp.int32(len(sizes) - 1)))
+        # Few rows get narrow ranges. Many must leave the guide small enough for the cache.
+        bits = min(len(sizes).bit_length() + 1, max(len(sizes).bit_length() - 2, 14))
+        ranges = jnp.where(totals > 0, _range_of(totals - 1, bits) + 1, 0)
+        firsts = jnp.cumsum(add_at(jnp.zeros(2**bits + 1, jnp.uint32), ranges, np.uint32(1)))
+        firsts = jnp.minimum(firsts, len(sizes) - 1)
+        bounds = (take(jnp.append(totals, totals[-1]), firsts[:-1] + i) for i in range(2))
+        return cls(totals, jnp.stack([firsts[:-1], firsts[1:], *bounds], 1))
 
     @classmethod
     def of_constraints(cls, system: System, sizes: Array) -> "Lottery":
@@ -52,7 +56,7 @@ class Lottery(NamedTuple):
     def draw_constraint(self, system: System, key: Array) -> tuple[Array, Array]:
         """Its sequence and its row."""
         if system._kept is not None:
-            return jnp.divmod(self.draw(key), system.A.shape[0])
+            return sequence_and_row(system, self.draw(key))
         sequence = below(random_words(key, 2)[1], jnp.uint32(system.sequences))
         return sequence.astype(jnp.int32), self.draw(key)
 
@@ -66,9 +70,15 @@ class Lottery(NamedTuple):
             is_past = take(self.totals, middle) > ticket
             return jnp.where(is_past, ends[0], middle + 1), jnp.where(is_past, middle, ends[1])
 
-        place = (word >> (33 - len(self.guide).bit_length())).astype(jnp.int32)
-        ends = take(self.guide, place), take(self.guide, place + 1)
-        return while_loop(lambda ends: any_trial(ends[0] < ends[1]), halved, ends)[1]
+        first, last, *bounds = take(self.guide, _range_of(ticket, len(self.guide).bit_length() - 1))
+        first += sum((bound <= ticket).astype(first.dtype) for bound in bounds)
+        ends = first, jnp.where(bounds[1] <= ticket, jnp.maximum(first, last), first)
+        ends = while_loop(lambda ends: any_trial(ends[0] < ends[1]), halved, ends)
+        return ends[1].astype(jnp.int32)
+
+
+def _range_of(ticket: Array, bits: int) -> Array:
+    return jnp.minimum(ticket >> (_TICKET_BITS - bits), 2**bits - 1)
 
 
 class Numbering(PyTree):
@@ -95,6 +105,12 @@ def numbering(system: System) -> Numbering:
     numbers = jnp.arange(len(kept), dtype=jnp.int32)
     among_all = set_within(0 * numbers, jnp.where(kept, counts - 1, len(kept)), numbers)
     return Numbering(len(kept), jnp.maximum(counts[-1], 1), among_all)
+
+
+def sequence_and_row(system: System, constraint: Array) -> tuple[Array, Array]:
+    n = system.A.shape[0]
+    sequence = lax.div(constraint.astype(jnp.uint32), np.uint32(n)).astype(jnp.int32)
+    return sequence, constraint - sequence * n
 
 
 def permuted(place: Array, total: Any, seed: Array, sweep: Array) -> Array:
@@ -148,17 +164,19 @@ def draw_distinct(system: System, numbered: Numbering, size: int, key: Array) ->
     One comes from each of ``size`` equal runs of constraints, and the runs start at a random
     place. A uniform subset would cost a sort of all rows.
     """
-    places, total = np.arange(size, dtype=np.int64), numbered.count
+    runs, total = np.arange(size, dtype=np.int64), numbered.count
     if numbered.among_all is None:
-        edges = np.append(places * total // size, total).astype(np.uint32)
+        edges = np.append(runs * total // size, total).astype(np.uint32)
         limits = np.append(np.diff(edges), edges[-1])
     else:
-        shares, total = (-(-places * 2**32 // size)).astype(np.uint32), total.astype(jnp.uint32)
+        shares, total = (-(-runs * 2**32 // size)).astype(np.uint32), total.astype(jnp.uint32)
         edges = jnp.append(below(shares, total), total)
         limits = jnp.append(jnp.diff(edges), total)
     offsets = below(random_words(key, size + 1), jnp.asarray(limits))
-    chosen = numbered((edges[:-1] + offsets[:-1] + offsets[-1]) % total)
-    sample = look_up(system, *jnp.divmod(chosen, system.A.shape[0]))
+    places = edges[:-1] + offsets[:-1] + offsets[-1]
+    # Unsigned, a place below the total wraps around to a larger one. A remainder is much slower.
+    chosen = numbered(jnp.minimum(places, places - edges[-1]))
+    sample = look_up(system, *sequence_and_row(system, chosen))
     if numbered.among_all is None:
         return sample
     # With fewer constraints than runs, an empty run repeats one, which must not count twice.

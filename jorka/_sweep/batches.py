@@ -1,75 +1,140 @@
-"""Compiling one trial into a batch, sized to memory and spread over devices."""
+"""Running a group's trials in batches, sized to memory and spread over cores or devices."""
 
-from collections.abc import Callable
-from typing import Any
+import os
+import re
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jorka._jax.backend import is_cpu
 from jorka._jax.host import jit_is_disabled
+from jorka._sweep import programs
+from jorka._sweep.grid import Group
 
-# A batch runs until its slowest trial stops, and is lost if it is interrupted.
+# A batch is lost if it is interrupted.
 _LARGEST_BATCH = 256
 _HOST_MEMORY = 2**29
+# On CPU, the bytes that one array of all a batch's trials may take, so that it stays in the cache.
+_CACHE = 2**21
+# A kept program with narrower batches serves for so many of them, on CPU and on an accelerator.
+_MOST_ON_CPU, _MOST_ON_DEVICE = 1024, 32
+# Batched LAPACK calls side by side can deadlock XLA, and a user's callback may not bear it either.
+_MUST_RUN_ALONE = re.compile(r"custom_call @(\w*callback|lapack_.*: \(tensor<(\d+x){3})")
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Limits(NamedTuple):
+    batch_size: int | None
+    memory: int | None
+    mesh: Mesh | None
+
+
+class Pool(ThreadPoolExecutor):
+    """Threads for one sweep. Groups that share a program wait for one compiling of it."""
+
+    def __init__(self) -> None:
+        super().__init__(2 * CORES + 1)
+        self._started: WeakKeyDictionary[Any, tuple[Future[Any], bool]] = WeakKeyDictionary()
+
+    def compiling(self, function: Any, *args: Any) -> tuple[Future[Any], bool]:
+        """The compiled function, and whether two of its calls may run side by side."""
+        if function not in self._started:
+            lowered = function.lower(*args)
+            compiled = self.submit(lowered.compile)
+            self._started[function] = compiled, not _MUST_RUN_ALONE.search(lowered.as_text())
+        return self._started[function]
+
+    @property
+    def has_idle_cores(self) -> bool:
+        """Whether it is compiling, on fewer cores than there are."""
+        return 0 < sum(not compiled.done() for compiled, _ in self._started.values()) < CORES
 
 
 class Runner:
-    """Runs ``trial(shared, job)`` on batches of jobs; a job is a pytree of scalars."""
+    """Making one traces the group's trial, and starts compiling it on the ``pool``."""
 
-    def __init__(self, trial: Callable[[Any, Any], Any], shared: Any, mesh: Mesh | None) -> None:
-        self._devices = 1 if mesh is None else mesh.size
-        self._mesh = mesh
-        self._split = PartitionSpec(None if mesh is None else mesh.axis_names)
-        self._shared = self._place(shared, PartitionSpec())
-        batched = jax.vmap(trial, (None, 0))
-        if self._mesh is None:
-            self._function = jax.jit(batched)
+    def __init__(self, group: Group, common: Any, limits: Limits, pool: Pool) -> None:
+        self.group, self._limits, self._pool = group, limits, pool
+        self._devices = 1 if limits.mesh is None else limits.mesh.size
+        self._shares_cores = is_cpu() and limits.mesh is None
+        self.side_by_side = 1
+        if jit_is_disabled():
+            self._common, self.size = common, limits.batch_size or _LARGEST_BATCH
             return
-        # Each device runs its own loops to their end, and the results meet only afterwards.
-        spread = jax.shard_map(
-            batched,
-            mesh=self._mesh,
-            in_specs=(PartitionSpec(), self._split),
-            out_specs=self._split,
-            check_vma=False,
-        )
-        self._function = jax.jit(spread, out_shardings=NamedSharding(self._mesh, PartitionSpec()))
+        self._trace = programs.trace_of(group, common, limits.mesh)
+        self._data = self._place(self._trace.data, PartitionSpec())
+        most = self._widest()
+        found, wanted = programs.kept(self._trace, limits.mesh), self._evened(most)
+        if found is None or not self._serves(found.width, wanted):
+            found = programs.batched(self._trace, limits.mesh, wanted)
+        self._start_compiling(found)
 
-    def compile(self, jobs: Any, count: int, batch_size: int | None, memory: int | None) -> int:
-        """Choose the batch size for ``count`` jobs, and compile for it."""
-        each = -(-(batch_size or _LARGEST_BATCH * self._devices) // self._devices)
-        while True:
-            batches = -(-count // (each * self._devices))
-            each = -(-count // (batches * self._devices))
-            self._size = each * self._devices
-            if jit_is_disabled():
-                self._compiled: Any = self._function
-                return self._size
-            self._compiled = self._function.lower(self._shared, self._batch(jobs, 0)).compile()
-            usage = self._compiled.memory_analysis()
-            if batch_size or each == 1 or usage is None:
-                return self._size
-            needed, limit = usage.temp_size_in_bytes + usage.output_size_in_bytes, memory or _free()
-            if needed <= limit:
-                return self._size
-            each = max(1, int(0.9 * each * limit / needed))
+    def wait(self) -> None:
+        """Until it is compiled, for batches that fit the memory."""
+        while not jit_is_disabled():
+            usage, width = self._compiled.result().memory_analysis(), self.size // self._devices
+            needed = max(usage.temp_size_in_bytes + usage.output_size_in_bytes, 1) if usage else 1
+            fitting = (self._limits.memory or _free()) / needed
+            if fitting >= 1 or width == 1 or self._limits.batch_size:
+                self.side_by_side = max(min(int(fitting), self.side_by_side), 1)
+                return
+            width = self._evened(max(int(0.9 * width * fitting), 1))
+            self._start_compiling(programs.batched(self._trace, self._limits.mesh, width))
 
-    def run(self, jobs: Any, start: int, count: int) -> Any:
-        """The outputs of ``count`` jobs from ``start``, in NumPy."""
-        outputs = self._compiled(self._shared, self._batch(jobs, start))
-        return jax.tree.map(lambda part: np.asarray(part.addressable_data(0))[:count], outputs)
+    def run(self, start: int, count: int) -> Future[Any]:
+        """The outputs of ``count`` trials from ``start``, in NumPy."""
 
-    def _batch(self, jobs: Any, start: int) -> Any:
+        def fetched(outputs: Any) -> Any:
+            return jax.tree.map(lambda part: np.asarray(part.addressable_data(0))[:count], outputs)
+
+        if jit_is_disabled():
+            jobs = self.group.take(slice(start, start + count)).jobs
+            outputs = jax.vmap(self.group.trial, (None, 0))(*jax.device_put((self._common, jobs)))
+            return self._pool.submit(fetched, outputs)
+        # JAX's settings belong to this thread, so the other gets arrays that are ready.
+        compiled, jobs = self._compiled.result(), self._batch(start)
+        structure = self._trace.structure
+        return self._pool.submit(lambda: structure.unflatten(fetched(compiled(self._data, jobs))))
+
+    def _widest(self) -> int:
+        if self._limits.batch_size:
+            return -(-self._limits.batch_size // self._devices)
+        fitting = _CACHE // max(self._trace.largest_array(), 1) if is_cpu() else _LARGEST_BATCH
+        share = -(-len(self.group.positions) // CORES) if self._shares_cores else _LARGEST_BATCH
+        return max(min(fitting, share, _LARGEST_BATCH), 1)
+
+    def _batches(self, width: int) -> int:
+        return -(-len(self.group.positions) // (width * self._devices))
+
+    def _evened(self, width: int) -> int:
+        return -(-len(self.group.positions) // (self._batches(width) * self._devices))
+
+    def _serves(self, width: int, wanted: int) -> bool:
+        """Whether to use a kept program, though its batches are not those that are wanted."""
+        most = max(_MOST_ON_CPU if is_cpu() else _MOST_ON_DEVICE, 2 * self._batches(wanted))
+        is_allowed = not self._limits.batch_size or width <= self._widest()
+        return is_allowed and self._batches(width) <= most
+
+    def _start_compiling(self, batched: programs.Batched) -> None:
+        self.size = batched.width * self._devices
+        self._compiled, is_safe = self._pool.compiling(batched.function, self._data, self._batch(0))
+        self.side_by_side = CORES if is_safe and self._shares_cores else 1
+
+    def _batch(self, start: int) -> Any:
         # The last batch repeats its last job, so that one program serves all.
-        chosen = np.arange(start, start + self._size)
-        batch = jax.tree.map(lambda part: part.take(chosen, mode="clip"), jobs)
-        return self._place(batch, self._split)
+        chosen = np.minimum(np.arange(start, start + self.size), len(self.group.positions) - 1)
+        mesh = self._limits.mesh
+        split = PartitionSpec(None if mesh is None else mesh.axis_names)
+        return self._place(jax.tree.leaves(self.group.take(chosen).jobs), split)
 
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:
-        if self._mesh is None:
+        if self._limits.mesh is None:
             return jax.device_put(tree)
-        sharding = NamedSharding(self._mesh, spec)
+        sharding = NamedSharding(self._limits.mesh, spec)
 
         def place(leaf: Any) -> jax.Array:
             if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(
