@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 import jorka
@@ -13,6 +14,7 @@ from jorka.metrics import nmse
 
 SHAPE = (30, 30)
 STEPS, BIHT_STEPS = 1000, 300
+MOST_SEQUENCES = 30
 
 
 class Trial(NamedTuple):
@@ -20,9 +22,10 @@ class Trial(NamedTuple):
     x: Array
     bits: jorka.Bits
     key: Array
+    where: Array | None = None
 
     def error(self, solver: jorka.Solver, steps: int = STEPS) -> Array:
-        system = jorka.one_bit(self.A, *self.bits, layout="mn")
+        system = jorka.one_bit(self.A, *self.bits, layout="mn", where=self.where)
         return nmse(jorka.solve(solver, system, self.key, max_steps=steps).x, self.x)
 
 
@@ -83,10 +86,17 @@ def figure_1(key: Array) -> dict[str, Array]:
     return {name: curve(solver) for name, solver in solvers.items()}
 
 
-def figure_3(trial: Trial) -> dict[str, Array]:
+def figure_3(trial: Trial, m: Array) -> dict[str, Array]:
     """Adaptive thresholds get five restarted solves, so random ones get five times the steps."""
+    trial = trial._replace(where=jnp.arange(MOST_SEQUENCES)[:, None] < m)
     adapted = jorka.adaptive.shrink_thresholds(
-        jorka.block_skm(), trial.A, *trial.bits, trial.key, rounds=5, max_steps=STEPS // 2
+        jorka.block_skm(),
+        trial.A,
+        *trial.bits,
+        trial.key,
+        rounds=5,
+        max_steps=STEPS // 2,
+        where=trial.where,
     )
     return {
         "random thresholds": trial.error(jorka.block_skm(), 5 * STEPS // 2),
@@ -94,12 +104,12 @@ def figure_3(trial: Trial) -> dict[str, Array]:
     }
 
 
-def figure_3a(key: Array, m: int) -> dict[str, Array]:
-    return figure_3(low_rank(key, 1800, m, 0.1))
+def figure_3a(key: Array, m: Array) -> dict[str, Array]:
+    return figure_3(low_rank(key, 1800, MOST_SEQUENCES, 0.1), m)
 
 
-def figure_3b(key: Array, m: int) -> dict[str, Array]:
-    return figure_3(sparse(key, 500, m, 10))
+def figure_3b(key: Array, m: Array) -> dict[str, Array]:
+    return figure_3(sparse(key, 500, MOST_SEQUENCES, 10), m)
 
 
 def figure_4a(key: Array, log2_oversampling: int) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """Redraw the paper's figures, and print their values: python benchmarks/figures.py"""
 
 import argparse
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,11 +23,10 @@ class Panel(NamedTuple):
     parameter: str
     label: str
     values: list[int]
-    # Chosen so that all panels together take under 20 minutes on two cores.
     trials: int
 
 
-_SEQUENCES = "m", "threshold sequences m", [1, 10, 20, 30]
+_SEQUENCES = "m", "threshold sequences m", [1, 10, 20, experiments.MOST_SEQUENCES]
 PANELS = {
     "figure_3": [
         Panel(experiments.figure_3a, "(a) 30 x 30, rank 2, n = 1,800", *_SEQUENCES, 24),
@@ -128,10 +128,10 @@ def draw_panels(figure: Figure, name: str, trials: int | None, tiny: bool) -> No
     figure.set_size_inches(11, 4.2)
     for ax, panel in zip(figure.subplots(1, 2), PANELS[name], strict=True):
         values, count = panel.values[:1] if tiny else panel.values, trials or panel.trials
-        # On CPU one large matrix at a time stays in the cache.
-        batch_size = 1 if jax.default_backend() == "cpu" else None
+        # Padding to the largest n would cost more than compiling for each; m costs a step nothing.
+        traced = {panel.parameter} & {"m"}
         result = jorka.sweep(
-            panel.trial, KEY, {panel.parameter: values}, trials=count, batch_size=batch_size
+            panel.trial, KEY, {panel.parameter: values}, trials=count, traced=traced
         )
         if not result.complete:
             raise SystemExit(f"{name} was cut short")
@@ -159,6 +159,7 @@ def main() -> None:
     arguments.output.mkdir(parents=True, exist_ok=True)
     trials = arguments.trials or (2 if arguments.tiny else None)
     print_machine()
+    warnings.filterwarnings("ignore", "sweep has spent")
     for name in arguments.figures or single | PANELS:
         figure = Figure(layout="constrained")
         if name in single:

@@ -169,8 +169,9 @@ def one_slow_trial() -> Rows:
 
     easy = trials_of(500, 100, 30, 256, False)
     A, signs, thresholds = (part.copy() for part in easy)
-    # Columns in other units slow both; a flipped sequence leaves no feasible point.
+    # With columns in other units, and bits that no longer fit them, both need far more steps.
     A[0] *= np.geomspace(1, 100, 100, dtype=np.float32)
+    signs[0, 0] *= -1
     for name, function in ("`solve`", solve), ("`recover`", recover):
         batch, hard = jax.jit(jax.vmap(function)), jax.device_put((A, signs, thresholds))
         runs = (

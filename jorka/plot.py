@@ -1,8 +1,9 @@
-"""Plots of errors, estimates and the polyhedron. They need the ``plot`` extra.
+"""Plots of errors, sweeps, estimates and the polyhedron. They need the ``plot`` extra.
 
 Each draws on ``ax``, or on the current axes, and returns them.
 """
 
+import contextlib
 from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Any
@@ -11,10 +12,12 @@ import numpy as np
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_numpy
+from jorka._jax.display import brief
+from jorka._sweep.result import SweepResult
 from jorka._systems.build import one_bit
 from jorka._systems.system import System, present_bits
 
-__all__ = ["error_curve", "polyhedron", "shrinking_polyhedron", "signal"]
+__all__ = ["error_curve", "phase_diagram", "polyhedron", "shrinking_polyhedron", "signal"]
 
 
 def error_curve(
@@ -52,6 +55,76 @@ def error_curve(
     if label:
         ax.legend()
     return ax
+
+
+def phase_diagram(
+    result: SweepResult,
+    output: Any = None,
+    *,
+    success_db: float | None = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """A sweep over two parameters as a map of colours, with the first along the x axis.
+
+    Args:
+        result: From ``sweep``. Any other parameters must have one value each.
+        output: The name or place of the output to draw, if the function has several. A linear NMSE
+            is drawn as its mean in decibels, and a boolean as the share of trials that are true.
+            Unfinished trials, and those that gave NaN, are left out.
+        success_db: Draw the share of trials whose NMSE is below so many decibels, such as -20.
+            A trial that gave NaN has failed.
+        ax: The axes.
+        **style: For ``ax.pcolormesh``, such as ``cmap`` or ``vmin``.
+    """
+    values = np.ma.masked_array(_one_output(result, output), ~result.done)
+    varied = {name: own for name, own in result.grid.items() if len(own) > 1}
+    if len(varied) != 2:
+        raise ValueError(f"result must vary exactly two parameters, but it varies {list(varied)}.")
+    values = values.reshape(*map(len, varied.values()), -1)
+    if success_db is not None:
+        values, label = values < 10 ** (success_db / 10), f"share of trials below {success_db:g} dB"
+    else:
+        label = "share of trials" if values.dtype == bool else "mean NMSE (dB)"
+    if values.dtype == bool:
+        colours, style = values.mean(-1), {"vmin": 0, "vmax": 1, **style}
+    else:
+        mean = np.ma.masked_invalid(values).mean(-1)
+        colours = 10 * np.ma.log10(np.ma.maximum(mean, np.finfo(values.dtype).eps ** 2))
+    ax, (across, up) = _axes(ax), map(_coordinates, varied.values())
+    colours = colours[np.ix_(across[1], up[1])].T
+    mesh = ax.pcolormesh(across[0], up[0], colours, shading="nearest", **style)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    for axis, (name, own) in zip((ax.xaxis, ax.yaxis), varied.items(), strict=True):
+        axis.set_label_text(name)
+        if not _are_numbers(own):
+            axis.set_ticks(range(len(own)), map(str, own))
+    return ax
+
+
+def _one_output(result: SweepResult, output: Any) -> np.ndarray:
+    if not isinstance(result, SweepResult):
+        raise TypeError(f"result must come from jorka.sweep, got {type(result).__name__}.")
+    found = result.values
+    if output is None and isinstance(found, dict) and ("nmse" in found or len(found) == 1):
+        output = "nmse" if "nmse" in found else next(iter(found))
+    with contextlib.suppress(LookupError, TypeError, AttributeError):
+        is_field = isinstance(output, str) and isinstance(found, tuple)
+        found = found if output is None else getattr(found, output) if is_field else found[output]
+    if not isinstance(found, np.ndarray) or found.shape != result.done.shape:
+        raise ValueError(f"output must pick one number for each trial from {brief(result.values)}.")
+    if found.dtype.kind not in "bf" or (found < 0).any():
+        raise ValueError("output must be a linear NMSE, not in dB, or a boolean.")
+    return found
+
+
+def _are_numbers(values: list[Any]) -> bool:
+    return all(type(value) in (int, float) and np.isfinite(value) for value in values)
+
+
+def _coordinates(values: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Increasing ones, and the place of each among the ``values``."""
+    return np.unique(values if _are_numbers(values) else range(len(values)), return_index=True)
 
 
 def signal(

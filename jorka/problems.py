@@ -10,6 +10,7 @@ from jax import Array, lax
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_data, read_mask
 from jorka._jax.host import is_traced, to_device
+from jorka._jax.keys import normal
 from jorka._jax.programs import jit_on_any_mesh, numpy_or_jit
 from jorka._numerics.arithmetic import as_inexact, dot, only, unit
 from jorka._numerics.selection import leading
@@ -31,7 +32,7 @@ def gaussian_matrix(key: Array, n: int, d: int) -> Array:
     return _normal(checks.prng_key(key), (checks.count("n", n), checks.count("d", d)))
 
 
-_normal = jit_on_any_mesh(1)(lambda key, shape: jax.random.normal(key, shape))
+_normal = jit_on_any_mesh(1)(normal)
 
 
 def dct_rows(key: Array, n: int, d: int) -> Array:

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 import jorka
 from jorka import plot
-from tests.cases import case
+from tests.cases import KEY, case
 
 
 @pytest.fixture
@@ -26,6 +26,24 @@ def test_the_error_curve_is_the_mean_in_decibels_within_its_band(ax):
     assert np.ptp(band[band[:, 0] == 1, 1]) == pytest.approx(2 * 4.34 * 1.96 / 20, rel=0.15)
     with pytest.raises(ValueError, match="not in dB"):
         plot.error_curve([1, 2], [-10, -20], ax=ax)
+
+
+def test_a_phase_diagram_has_a_cell_for_each_point(ax):
+    def trial(key, n, gain, s):
+        return {"nmse": 10.0 ** (s - n), "is_easy": n > s}
+
+    grid = {"n": [3, 1, 2], "gain": [1.0], "s": [0, 2]}
+    result = jorka.sweep(trial, KEY, grid, traced=["n", "s"], trials=2, progress=False)
+    for options in {}, {"success_db": -15}, {"output": "is_easy"}:
+        plot.phase_diagram(result, ax=ax, **options)
+    decibels, successes, easy = (mesh.get_array() for mesh in ax.collections)
+    np.testing.assert_allclose(decibels, [[-10, -20, -30], [10, 0, -10]], atol=1e-4)
+    assert (successes.tolist(), easy.tolist()) == ([[0, 1, 1], [0, 0, 0]], [[1, 1, 1], [0, 0, 1]])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("n", "s")
+    with pytest.raises(ValueError, match="output must pick"):
+        plot.phase_diagram(result, "error", ax=ax)
+    with pytest.raises(ValueError, match="exactly two"):
+        plot.phase_diagram(jorka.sweep(lambda key: 1.0, KEY, progress=False), ax=ax)
 
 
 def test_the_signal_gets_its_band(ax):

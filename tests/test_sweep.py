@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jorka
+from jorka._sweep import programs, schedule
 from jorka._sweep.batches import Runner
 from tests.cases import KEY
 
@@ -79,6 +80,10 @@ def test_an_interruption_keeps_what_had_finished(failure):
         {"grid": {"d": 3}},
         {"trials": 0},
         {"static": ["e"]},
+        {"traced": ["e"]},
+        {"traced": 3},
+        {"static": ["d"], "traced": ["d"]},
+        {"traced": ["d"], "grid": {"d": [2**40]}},
         {"batch_size": 0},
         {"mesh": 4},
         {"function": 1},
@@ -114,3 +119,66 @@ def test_values_that_float32_would_change_arrive_as_they_are(origin, unit):
     with pytest.warns(UserWarning, match=r"grid\['value'\] has values that float32 cannot"):
         found = jorka.sweep(lambda key, value: (value - origin) / unit, KEY, grid, progress=False)
     np.testing.assert_allclose(found.values.ravel(), [1, 2, 3], rtol=1e-6)
+
+
+def padded(key, n, gain):
+    return gain * jnp.sum(jax.random.normal(key, (5,)), where=jnp.arange(5) < n)
+
+
+def test_traced_integers_share_a_trace_and_every_trial_keeps_its_key():
+    grid, seen = {"n": [1, 5, 3], "gain": [1.0, -2.0]}, []
+    found = sweep(lambda key, **point: seen.append(1) or padded(key, **point), grid, traced=["n"])
+    assert len(seen) == 1
+    draws = np.cumsum([jax.random.normal(jax.random.fold_in(KEY, t), (5,)) for t in range(5)], 1)
+    wanted = draws.T[[0, 4, 2], None] * np.array([[1], [-2]])
+    np.testing.assert_allclose(found.values, wanted, atol=1e-5)
+    mesh = jax.make_mesh((1,), ("devices",), devices=jax.devices()[:1])
+    np.testing.assert_allclose(sweep(padded, grid, traced="n", mesh=mesh).values, wanted, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda key, n: jorka.problems.gaussian_matrix(key, n, 2).sum(),
+        lambda key, n: jnp.ones(9)[:n].sum(),
+        lambda key, n: 1.0 if n > 2 else 0.0,
+    ],
+)
+def test_a_traced_shape_is_refused_with_the_remedy(use):
+    with pytest.raises(TypeError, match=r"traced names 'n'.*where=jnp.arange\(size\) < n"):
+        sweep(lambda key, n, k: k * use(key, n), {"k": [1, 2], "n": [2, 3]}, traced=["k", "n"])
+
+
+def test_a_cell_that_is_run_again_compiles_nothing_and_reads_what_is_there_now(compilations):
+    def cell(key, weights, gain, trials, change=jnp.sin):
+        def function(key, d):
+            return gain * change(weights[:d]).sum() + 0 * jax.random.normal(key)
+
+        found = jorka.sweep(function, key, {"d": [2, 3]}, trials=trials, progress=False)
+        wanted = gain * np.cumsum(getattr(np, change.__name__)(weights))[1:, None]
+        np.testing.assert_allclose(found.values, np.tile(wanted, trials), rtol=1e-5)
+
+    weights, other = np.float32([1, 2, 3]), jax.random.key(1)
+    cell(KEY, weights, 1.0, 4)
+    compilations.clear()
+    weights += 1
+    cell(other, weights, 2.5, 40)
+    assert compilations == []
+    cell(KEY, weights, 1.0, 4, jnp.cos)
+    assert compilations
+
+
+def test_few_programs_are_kept(monkeypatch):
+    monkeypatch.setattr(programs, "_MOST_KEPT", 2)
+    found = sweep(lambda key, d: jnp.ones(d).sum(), {"d": range(11, 16)})
+    assert found.values[:, 0].tolist() == [11, 12, 13, 14, 15]
+    assert len(programs._KEPT) == 2
+
+
+def test_long_compiling_is_mentioned_once_with_the_remedy(monkeypatch):
+    monkeypatch.setattr(schedule, "_LONG", 0)
+    with pytest.warns(UserWarning, match=r"compiling. With traced=\['d'\]") as caught:
+        sweep(
+            lambda key, d, k: jnp.sort(jax.random.normal(key, (d,)))[k], {"d": [7, 8, 9], "k": [1]}
+        )
+    assert len(caught) == 1

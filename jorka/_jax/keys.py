@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jorka._jax.backend import is_cpu
 from jorka._jax.host import to_device, uses_numpy, xp
 from jorka._jax.programs import numpy_or_jit
 
@@ -31,7 +32,8 @@ def fold_each(key: Array, counts: Array) -> Array:
     """``jax.random.fold_in(key, count)`` for each count, with any generator."""
     if not _is_threefry(key):
         return lax.map(lambda count: jax.random.fold_in(key, count), counts)
-    return as_keys(fold_words(xp.asarray(jax.random.key_data(key)), counts), key)
+    # With no barrier after the stack, XLA can vectorise these and a short hash of them together.
+    return as_keys(jnp.stack(_threefry(jnp.asarray(jax.random.key_data(key)), counts), -1), key)
 
 
 def as_keys(words: Array, like: Array) -> Array:
@@ -42,7 +44,7 @@ def as_keys(words: Array, like: Array) -> Array:
 
 def split_words(words: Array, parts: int) -> Array:
     """``jax.random.split`` on the ``key_data`` of Threefry keys; the parts come first."""
-    if getattr(jax.config, "jax_threefry_partitionable", True):
+    if _is_partitionable():
         return fold_words(words[None], np.arange(parts).reshape(-1, *[1] * (words.ndim - 1)))
     keys = jax.random.wrap_key_data(words.reshape(-1, 2), impl=_THREEFRY)
     split = jax.vmap(lambda key: jax.random.split(key, parts), out_axes=1)(keys)
@@ -52,6 +54,12 @@ def split_words(words: Array, parts: int) -> Array:
 @numpy_or_jit()
 def fold_words(words: Array, counts: Any) -> Array:
     """``jax.random.fold_in`` on ``key_data``, which on CPU is otherwise a loop of small kernels."""
+    words = xp.stack(_threefry(words, counts), -1)
+    # Without the barrier, each kernel that reads a key would compute it again.
+    return words if uses_numpy() else lax.optimization_barrier(words)
+
+
+def _threefry(words: Array, counts: Any) -> tuple[Array, Array]:
     schedule = [words[..., 0], words[..., 1]]
     schedule.append(schedule[0] ^ schedule[1] ^ np.uint32(0x1BD11BDA))
     left, right = schedule[0], schedule[1] + counts.astype(np.uint32)
@@ -60,8 +68,20 @@ def fold_words(words: Array, counts: Any) -> Array:
             left = left + right
             right = (right << turn | right >> (32 - turn)) ^ left
         left, right = left + schedule[group % 3], right + schedule[(group + 1) % 3] + group
-    # Stacked after the barrier, each word gets a kernel of its own, which XLA can vectorise.
-    return xp.stack((left, right) if uses_numpy() else lax.optimization_barrier((left, right)), -1)
+    return left, right
+
+
+def normal(key: Array, shape: tuple[int, ...]) -> Array:
+    """``jax.random.normal``, which on CPU holds four more arrays of this size, in one kernel."""
+    is_usual = _is_partitionable() and jax.dtypes.canonicalize_dtype(float) == np.float32
+    if not (is_cpu() and is_usual and _is_threefry(key) and math.prod(shape) < 2**32):
+        return jax.random.normal(key, shape)
+    places = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
+    left, right = _threefry(jax.random.key_data(key), places)
+    # From 1 to 2, and then strictly between -1 and 1.
+    uniform = lax.bitcast_convert_type((left ^ right) >> 9 | np.uint32(0x3F800000), np.float32)
+    lowest = np.nextafter(np.float32(-1), np.float32(0))
+    return np.float32(2**0.5) * lax.erf_inv(jnp.maximum(lowest, (uniform - 1) * 2 + lowest))
 
 
 def own_key() -> Array:
@@ -102,6 +122,10 @@ def fixed_signs(shape: tuple[int, ...], dtype: Any, draw: Any = 0) -> Array:
 def fixed_normal(shape: tuple[int, ...], dtype: Any) -> Array:
     """As :func:`fixed_noise`, standard normal."""
     return 2**0.5 * lax.erf_inv(fixed_noise(shape, dtype))
+
+
+def _is_partitionable() -> bool:
+    return getattr(jax.config, "jax_threefry_partitionable", True)
 
 
 def _is_threefry(key: Array) -> bool:

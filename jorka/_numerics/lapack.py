@@ -32,9 +32,13 @@ def _cholesky_in_numpy(matrix: np.ndarray) -> np.ndarray:
 
 
 @with_numpy(_cholesky_in_numpy)
-def cholesky(matrix: Array) -> Array:
-    """The lower factor; NaN if there is none."""
+def _cholesky(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor; NaN if there is none. It has no derivative."""
+    return _cholesky(matrix) if uses_numpy() else _in_turn(_cholesky, matrix)  # type: ignore[no-any-return]
 
 
 def inverse_factor(matrix: Array) -> Array:
@@ -54,7 +58,7 @@ def _inverse_factor(matrix: Array) -> Array:
     identity = xp.eye(len(matrix), dtype=matrix.dtype)
 
     def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
-        return cholesky(matrix * (1 + last[1] * identity)), 8 * last[1]
+        return _cholesky(matrix * (1 + last[1] * identity)), 8 * last[1]
 
     start = xp.full_like(matrix, np.nan), xp.asarray(np.finfo(matrix.dtype).eps)
     factor, _ = repeat_while(lambda last: xp.isnan(last[0][-1, -1]) & (last[1] < 1), attempt, start)

@@ -139,7 +139,9 @@ def random_words(key: Array, count: int) -> Array:
     Choosing rows needs no cryptographic generator, and ``jax.random.bits`` would cost more on
     CPU than the rest of the step.
     """
-    return _hashed(jax.random.key_data(key), count)
+    parts = jax.random.key_data(key)
+    # Without the barrier, XLA would compute the key anew for each word.
+    return _hashed(lax.optimization_barrier(parts) if count > 2 else parts, count)
 
 
 def _hashed(parts: Array, count: int) -> Array:

@@ -19,7 +19,7 @@ from jorka._sweep.grid import Group
 _LARGEST_BATCH = 256
 _HOST_MEMORY = 2**29
 # On CPU, the bytes that one array of all a batch's trials may take, so that it stays in the cache.
-_CACHE = 2**21
+_CACHE = 2**19
 # A kept program with narrower batches serves for so many of them, on CPU and on an accelerator.
 _MOST_ON_CPU, _MOST_ON_DEVICE = 1024, 32
 # Batched LAPACK calls side by side can deadlock XLA, and a user's callback may not bear it either.

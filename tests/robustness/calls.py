@@ -288,6 +288,13 @@ def streamed(d):
     ]
 
 
+def padded(d):
+    where = d.y < 5
+    system = jorka.equations(d.A, d.y, where=where)
+    estimate = jorka.recover(*d.bits, sparsity=3, noise="measurement", where=where)
+    return jorka.solve(jorka.rka(), system, d.key, tol=1e-5).x, recovered(estimate)
+
+
 CALLS = {
     "one_bit": lambda d: bounds(jorka.one_bit(*d.bits)),
     "bounds": lambda d: [
@@ -320,6 +327,7 @@ CALLS = {
             jorka.one_bit(*d.bits), noise_std=d.level, noise="measurement", method="matrix_free"
         )
     ),
+    "where": padded,
     "priors": stated,
     "posterior": asked,
     "completion": completed,

@@ -21,7 +21,7 @@ def test_the_table_calls_every_public_function():
     source = inspect.getsource(calls)
     functions = [line.partition("(")[0].split(".") for line in surface(jorka) if "(" in line]
     names = {path[-1] for path in functions if path[-2][0].islower() and path[1] != "plot"}
-    # A sweep compiles its function at every call, and keeps no program.
+    # A sweep runs on the host, so no transformation applies to it.
     assert {name for name in names if not re.search(rf"\.{name}\(", source)} == {"sweep"}
 
 
