@@ -164,24 +164,16 @@ def one_slow_trial() -> Rows:
     def solve(A: Any, *bits: Any) -> Any:
         return jorka.solve(jorka.block_skm(), jorka.one_bit(A, *bits), jax.random.key(0)).steps
 
-    def recover(A: Any, *bits: Any) -> Any:
-        return jorka.recover(A, *bits).steps
-
     easy = trials_of(500, 100, 30, 256, False)
     A, signs, thresholds = (part.copy() for part in easy)
-    # With columns in other units, and bits that no longer fit them, both need far more steps.
+    # With columns in other units, and bits that no longer fit them, it needs far more steps.
     A[0] *= np.geomspace(1, 100, 100, dtype=np.float32)
     signs[0, 0] *= -1
-    for name, function in ("`solve`", solve), ("`recover`", recover):
-        batch, hard = jax.jit(jax.vmap(function)), jax.device_put((A, signs, thresholds))
-        runs = (
-            (batch, *jax.device_put(easy)),
-            (batch, *hard),
-            (jax.jit(function), *(p[0] for p in hard)),
-        )
-        runs = {str(i): functools.partial(*run) for i, run in enumerate(runs)}
-        [run() for run in runs.values()]
-        yield [name, *(f"{time:.3f} s" for time in seconds(runs).values())]
+    batch, hard = jax.jit(jax.vmap(solve)), jax.device_put((A, signs, thresholds))
+    runs = (batch, *jax.device_put(easy)), (batch, *hard), (jax.jit(solve), *(p[0] for p in hard))
+    calls = {str(i): functools.partial(*run) for i, run in enumerate(runs)}
+    jax.block_until_ready([call() for call in calls.values()])
+    yield ["Block SKM", *(f"{time:.3f} s" for time in seconds(calls).values())]
 
 
 if __name__ == "__main__":

@@ -77,7 +77,7 @@ def phase_diagram(
         ax: The axes.
         **style: For ``ax.pcolormesh``, such as ``cmap`` or ``vmin``.
     """
-    values = np.ma.masked_array(_one_output(result, output), ~result.done)
+    values: Any = np.ma.masked_array(_one_output(result, output), ~result.done)
     varied = {name: own for name, own in result.grid.items() if len(own) > 1}
     if len(varied) != 2:
         raise ValueError(f"result must vary exactly two parameters, but it varies {list(varied)}.")

@@ -174,8 +174,8 @@ class _Greedy(Rule):
         residual, total = totals(squares * norms, norms)
         theta = jnp.asarray(self.theta, squares.dtype)
         level = jnp.minimum(theta + (1 - theta) * residual * reciprocal(total), squares.max())
-        sizes = jnp.where(squares >= level, root(squares * norms), 0)
-        return _worst_of(system, Lottery.by_squares(sizes, guided=False).draw(key), values)
+        weights = jnp.where(squares >= level, root(squares * norms), 0)
+        return _worst_of(system, Lottery.by_squares(weights, guided=False).draw(key), values)
 
 
 class _Lookahead(Rule):

@@ -33,8 +33,8 @@ def in_blocks(function: Callable[[tuple[Any, Any]], R], room: float) -> Callable
             return function(given)
         traced = jax.jit(lambda given: function(given))
         if traced.trace(given).jaxpr.effects:
-            return traced(given)  # type: ignore[no-any-return]
-        return _with_rule(traced, room, _WIDEST)(given)  # type: ignore[no-any-return]
+            return traced(given)
+        return _with_rule(traced, room, _WIDEST)(given)
 
     return blocked
 

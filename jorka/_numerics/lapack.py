@@ -38,7 +38,7 @@ def _cholesky(matrix: Array) -> Array:
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor; NaN if there is none. It has no derivative."""
-    return _cholesky(matrix) if uses_numpy() else _in_turn(_cholesky, matrix)  # type: ignore[no-any-return]
+    return _cholesky(matrix) if uses_numpy() else _in_turn(_cholesky, matrix)
 
 
 def inverse_factor(matrix: Array) -> Array:

@@ -59,7 +59,8 @@ class Frame(PyTree):
 
 
 def frame_of(system: System, model: Model, method: str) -> Frame:
-    A, scale, noise = unit_rows(system), constant(model.prior)._scale(), 0.0
+    A, scale = unit_rows(system), constant(model.prior)._scale()
+    noise: Any = 0.0
     level, known = xp.zeros((), A.dtype), xp.zeros_like(system.lower)
     if scale.has_free_mean:
         level, known = common_level(system, A)

@@ -39,7 +39,7 @@ class Lottery(NamedTuple):
         # Few rows get narrow ranges. Many must leave the guide small enough for the cache.
         bits = min(len(sizes).bit_length() + 1, max(len(sizes).bit_length() - 2, 14))
         ranges = jnp.where(totals > 0, _range_of(totals - 1, bits) + 1, 0)
-        firsts = jnp.cumsum(add_at(jnp.zeros(2**bits + 1, jnp.uint32), ranges, np.uint32(1)))
+        firsts = jnp.cumsum(add_at(jnp.zeros(2**bits + 1, jnp.uint32), ranges, jnp.uint32(1)))
         firsts = jnp.minimum(firsts, len(sizes) - 1)
         bounds = (take(jnp.append(totals, totals[-1]), firsts[:-1] + i) for i in range(2))
         return cls(totals, jnp.stack([firsts[:-1], firsts[1:], *bounds], 1))
@@ -167,12 +167,14 @@ def draw_distinct(system: System, numbered: Numbering, size: int, key: Array) ->
     place. A uniform subset would cost a sort of all rows.
     """
     runs, total = np.arange(size, dtype=np.int64), numbered.count
+    edges: Any
+    limits: Any
     if numbered.among_all is None:
         edges = np.append(runs * total // size, total).astype(np.uint32)
         limits = np.append(np.diff(edges), edges[-1])
     else:
         shares, total = (-(-runs * 2**32 // size)).astype(np.uint32), total.astype(jnp.uint32)
-        edges = jnp.append(below(shares, total), total)
+        edges = jnp.append(below(jnp.asarray(shares), total), total)
         limits = jnp.append(jnp.diff(edges), total)
     offsets = below(random_words(key, size + 1), jnp.asarray(limits))
     places = edges[:-1] + offsets[:-1] + offsets[-1]

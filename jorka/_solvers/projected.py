@@ -108,12 +108,11 @@ class Projected(Wrapper):
             x0 = to_signal(system, starting_point(system, x0))
         inner = self.solver.init(seen, key, x0)
         every = self.every or system.A.shape[1] * self.rows_between / self.solver._pace(system).rows
-        period: Any
-        if isinstance(every, int | float):
-            period = max(1, round(every)), None
-        else:
-            period = None, jnp.maximum(jnp.round(every), 1).astype(jnp.int32)
-        state = ProjectedState(inner, jnp.int32(0), system, inner.x, self.rule, *period, has_margin)
+        fixed = max(1, round(every)) if isinstance(every, int | float) else None
+        traced = None if fixed else jnp.maximum(jnp.round(every), 1).astype(jnp.int32)
+        state = ProjectedState(
+            inner, jnp.int32(0), system, inner.x, self.rule, fixed, traced, has_margin
+        )
         return self._move(state, state._project(state.anchor, state.count))
 
     def draw(self, state: ProjectedState, key: Array, count: Array) -> Any:

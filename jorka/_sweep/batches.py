@@ -20,6 +20,8 @@ _LARGEST_BATCH = 256
 _HOST_MEMORY = 2**29
 # On CPU, the bytes that one array of all a batch's trials may take, so that it stays in the cache.
 _CACHE = 2**19
+# Fewer trials gain less from vmap than they lose by taking each other's branches.
+_FEWEST_VMAPPED = 8
 # A kept program with narrower batches serves for so many of them, on CPU and on an accelerator.
 _MOST_ON_CPU, _MOST_ON_DEVICE = 1024, 32
 # Batched LAPACK calls side by side can deadlock XLA, and a user's callback may not bear it either.
@@ -70,7 +72,7 @@ class Runner:
         most = self._widest()
         found, wanted = programs.kept(self._trace, limits.mesh), self._evened(most)
         if found is None or not self._serves(found.width, wanted):
-            found = programs.batched(self._trace, limits.mesh, wanted)
+            found = self._new_program(wanted)
         self._start_compiling(found)
 
     def wait(self) -> None:
@@ -83,7 +85,7 @@ class Runner:
                 self.side_by_side = max(min(int(fitting), self.side_by_side), 1)
                 return
             width = self._evened(max(int(0.9 * width * fitting), 1))
-            self._start_compiling(programs.batched(self._trace, self._limits.mesh, width))
+            self._start_compiling(self._new_program(width))
 
     def run(self, start: int, count: int) -> Future[Any]:
         """The outputs of ``count`` trials from ``start``, in NumPy."""
@@ -100,10 +102,17 @@ class Runner:
         structure = self._trace.structure
         return self._pool.submit(lambda: structure.unflatten(fetched(compiled(self._data, jobs))))
 
+    def _new_program(self, width: int) -> programs.Batched:
+        # A trial holds a few arrays of its largest size.
+        fits = 3 * CORES * width * self._trace.largest_array() <= (self._limits.memory or _free())
+        fills_cores = self._shares_cores and fits and self._batches(width) >= CORES
+        return programs.batched(self._trace, self._limits.mesh, width, fills_cores)
+
     def _widest(self) -> int:
         if self._limits.batch_size:
             return -(-self._limits.batch_size // self._devices)
         fitting = _CACHE // max(self._trace.largest_array(), 1) if is_cpu() else _LARGEST_BATCH
+        fitting = fitting if fitting >= _FEWEST_VMAPPED else 1
         share = -(-len(self.group.positions) // CORES) if self._shares_cores else _LARGEST_BATCH
         return max(min(fitting, share, _LARGEST_BATCH), 1)
 

@@ -21,6 +21,8 @@ _MOST_KEPT = 32
 # The other cores have other groups to work on. The lower level takes 40% off the compiling, and
 # adds under 10% to a run.
 _SOONER = {"xla_cpu_parallel_codegen_split_count": 1, "xla_backend_optimization_level": 1}
+# With a batch on every core, a kernel that is split between threads only waits for them.
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _KEPT: collections.OrderedDict[Any, "Batched"] = collections.OrderedDict()
 
 
@@ -109,16 +111,18 @@ def kept(traced: Trace, mesh: Mesh | None) -> Batched | None:
     return _KEPT.get(key)
 
 
-def batched(traced: Trace, mesh: Mesh | None, width: int) -> Batched:
+def batched(traced: Trace, mesh: Mesh | None, width: int, fills_cores: bool) -> Batched:
     """A new one, which is kept in place of any other for this trace."""
-    each, placement = functools.partial(_each, traced.program), {}
+    each = functools.partial(_each, traced.program)
+    placement: dict[str, Any] = {}
     if mesh is not None:
         # Each device runs its own loops to their end, and the results meet only afterwards.
         split = PartitionSpec(mesh.axis_names)
         each = _on_each_device(each, mesh, (PartitionSpec(), split), split)
         placement["out_shardings"] = NamedSharding(mesh, PartitionSpec())
-    options = quick_compiling()
-    function = jax.jit(each, compiler_options=options and options | _SOONER, **placement)
+    if options := quick_compiling():
+        options |= _SOONER | (_ONE_THREAD if fills_cores else {})
+    function = jax.jit(each, compiler_options=options, **placement)
     _KEPT[traced.program.description, mesh] = made = Batched(function, width)
     while len(_KEPT) > _MOST_KEPT:
         _KEPT.popitem(last=False)

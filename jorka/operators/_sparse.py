@@ -84,11 +84,11 @@ class Sparse(Operator):
             return part.replace(values=xp.where(xp.take(kept, rows, mode="clip"), part.values, 0))
 
         if self.copies is None:
-            return masked(self, self.row_of)  # type: ignore[no-any-return]
+            return masked(self, self.row_of)
         by_rows, by_columns = self.copies
         owners = xp.arange(by_rows.rows) if by_rows.row_of is None else by_rows.row_of
         copies = masked(by_rows, owners[:, None]), masked(by_columns, by_columns.column_of)
-        return masked(self.replace(copies=copies), self.row_of)  # type: ignore[no-any-return]
+        return masked(self.replace(copies=copies), self.row_of)
 
     def _careful_norms(self) -> Array:
         sizes = jnp.abs(self.values)
