@@ -3,7 +3,8 @@
 DIR holds afiro.npz, adlittle.npz, galenet.npz and etamacro.npz (Netlib LPs); illc1033.npz,
 well1850.npz and ash958.mtx (Harwell-Boeing); menarche.csv (Milicer and Szczotka, 1966); gps.npz
 (the TART telescope); anes96.npz (American National Election Studies); cdl_c.npz (3GPP TR 38.901);
-senate109.npz (roll calls collected by Lewis and Poole); pulsar.npz (the baseband project); and
+senate109.npz (roll calls collected by Lewis and Poole); pulsar.npz (the baseband project);
+mobility.npz (Bangladesh Fertility Survey 1989, Huq and Cleland); and
 dncnn.npz (the weights of DnCNN 6N, from lanl/scico-data, BSD-3).
 """
 
@@ -14,6 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import correlators
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -184,6 +186,27 @@ def pulsar(folder: Path) -> Checks:
         f"signs is {np.corrcoef(levels[1:] >= 2, levels[:-1] >= 2)[0, 1]:.3f}",
         abs(lagged.values[1] - 0.81) < 0.005,
     )
+    stored = jorka.levels(levels)
+    found, spectrum = spectra.tones(stored), spectra.power_spectrum(stored, size=64)
+    cuts, both = np.array(spectra.mean(stored).cuts), spectra.autocovariance(stored, lags=1)
+    peer = correlators.van_vleck_spectrum(levels, np.ptp(cuts) / 2 * np.array([-1, 0, 1]), 64)
+    gap = np.max(abs(spectrum.power - peer) / spectrum.std)
+    yield (
+        f"pulsar, all four levels: cuts at {cuts.round(2)}; lag-1 correlation "
+        f"{both.values[1]:.3f} ± {both.std[1]:.3f}; the spectrum is within {gap:.1f} error bars of "
+        f"van Vleck's; {found.count} tone at {32 * found.frequencies[0]:.5f} MHz",
+        gap < 2 and abs(32 * found.frequencies[0] - 6.75) < 1e-3 and not found.status + both.status,
+    )
+
+
+def mobility(folder: Path) -> Checks:
+    survey = np.load(folder / "mobility.npz")
+    found = spectra.covariance(survey["answers"])
+    gap = abs(found.matrix - survey["correlations"]).max()
+    yield (
+        f"mobility: {name_of(found)}, within {gap:.4f} of the tetrachoric correlations",
+        name_of(found) == "CONVERGED" and gap < 0.005,
+    )
 
 
 def trained_network(folder: Path) -> Checks:
@@ -282,6 +305,7 @@ if __name__ == "__main__":
         antennas,
         senate,
         pulsar,
+        mobility,
         trained_network,
         linear_programs,
         least_squares,

@@ -15,6 +15,8 @@ from jorka import (
     theory,
 )
 from jorka._driver import Solution, solve
+from jorka._inputs.levels import levels
+from jorka._inputs.packed import packed
 from jorka._recover.estimate import Estimate
 from jorka._recover.phase_retrieval import phase_retrieval
 from jorka._recover.posterior import Posterior, posterior
@@ -66,10 +68,12 @@ __all__ = [
     "inequalities",
     "intervals",
     "kaczmarz",
+    "levels",
     "metrics",
     "no_dither",
     "one_bit",
     "operators",
+    "packed",
     "phase_retrieval",
     "plot",
     "posterior",

@@ -1,16 +1,20 @@
 """More bits than fit in memory, folded into a tightened system of ``O(n)`` size."""
 
 import contextlib
-import mmap
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jorka._inputs import checks
-from jorka._inputs.arrays import as_numpy, with_gaps
+from jorka._inputs.arrays import as_numpy, as_stored, with_gaps
+from jorka._inputs.levels import Levels
+from jorka._inputs.packed import PackedBits
+from jorka._inputs.packed import packed as packed_bits
+from jorka._inputs.pieces import PIECE, release_pages
 from jorka._jax.backend import Landing
 from jorka._jax.control import scan
 from jorka._jax.host import in_trace
@@ -26,9 +30,6 @@ from jorka.operators._convert import wrap
 
 __all__ = ["chunks", "fold", "sample"]
 
-# 16 MB of float32 thresholds: little memory, and enough to spread the cost of a call.
-_CHUNK_ENTRIES = 2**22
-
 
 def fold(
     A: Any,
@@ -42,7 +43,8 @@ def fold(
 
     Args:
         A: The sensing matrix or operator.
-        chunks: Pairs of signs and thresholds, each ``(k, n)`` for any ``k``, or ``(n,)``.
+        chunks: Pairs of signs and thresholds, each ``(k, n)`` for any ``k``, or ``(n,)``. The
+            signs may be :func:`~jorka.packed` or :func:`~jorka.levels`.
         packed: The signs are bytes from ``np.packbits(signs > 0, axis=-1)``. A masked byte is
             eight missing bits.
         bitorder: Which end of a byte holds the first bit, as for ``np.packbits``.
@@ -98,25 +100,25 @@ def _await(number: int, fault: Any) -> None:
         raise_if_concrete(fault)
 
 
-def chunks(signs: Any, thresholds: Any, size: int | None = None) -> Iterator[tuple[Any, Any]]:
+def chunks(signs: Any, thresholds: Any = 0.0, size: int | None = None) -> Iterator[tuple[Any, Any]]:
     """Slices of ``size`` sequences from two arrays, such as ``np.load(path, mmap_mode="r")`` gives.
 
-    Thresholds without a first axis of length ``m`` serve every slice. Pages of read-only memory
-    maps are released as the slices are used. By default a slice holds a few million bits.
+    The signs may be :func:`~jorka.packed` or :func:`~jorka.levels`. Thresholds without a first
+    axis of length ``m`` serve every slice. Pages of read-only memory maps are released as the
+    slices are used. By default a slice holds a few million bits.
     """
     signs, thresholds = _sliceable("signs", signs), _sliceable("thresholds", thresholds)
-    if np.ndim(signs) != 2:
-        raise ValueError(f"signs must have one sequence a row, got shape {np.shape(signs)}.")
+    if len(shape := np.shape(signs)) != 2:
+        raise ValueError(f"signs must have one sequence a row, got shape {shape}.")
     sliced = np.ndim(thresholds) == 2 and len(thresholds) > 1
-    if sliced and len(thresholds) != len(signs):
-        raise ValueError(f"thresholds has {len(thresholds)} sequences but signs has {len(signs)}.")
-    widest = max(np.shape(signs)[1], *np.shape(thresholds)[-1:], 1)
-    size = checks.optional_count("size", size) or max(1, _CHUNK_ENTRIES // widest)
-    for start in range(0, len(signs), size):
+    if sliced and len(thresholds) != shape[0]:
+        raise ValueError(f"thresholds has {len(thresholds)} sequences but signs has {shape[0]}.")
+    widest = max(shape[1], *np.shape(thresholds)[-1:], 1)
+    size = checks.optional_count("size", size) or max(1, PIECE // widest)
+    for start in range(0, shape[0], size):
         part = slice(start, start + size)
-        yield _copied(signs[part]), _copied(thresholds[part]) if sliced else thresholds
-        for source in (signs, thresholds):
-            _release_pages(source)
+        yield _rows(signs, part), _rows(thresholds, part) if sliced else thresholds
+        release_pages([signs, thresholds])
 
 
 def sample(
@@ -165,15 +167,14 @@ def _add(A: Operator, tally: Tally | None, signs: Array, thresholds: Array) -> t
     return tally, first_fault(review(tally.seen)[0])
 
 
-def _unpack(packed: Any, n: int, bitorder: str) -> Any:
-    (packed, lost), width = with_gaps("signs", packed), -(-n // 8)
-    if packed.dtype != np.uint8 or packed.shape[-1:] != (width,):
+def _unpack(data: Any, n: int, bitorder: str) -> Any:
+    (stored, _), width = as_stored("signs", data), -(-n // 8)
+    if stored.dtype != np.uint8 or stored.shape[-1:] != (width,):
         raise ValueError(
-            f"signs must be uint8 with {width} bytes a sequence when packed, got {packed.dtype} "
-            f"of shape {packed.shape}; pack with np.packbits(signs > 0, axis=-1)."
+            f"signs must be uint8 with {width} bytes a sequence when packed, got {stored.dtype} "
+            f"of shape {stored.shape}; pack with np.packbits(signs > 0, axis=-1)."
         )
-    signs = jnp.unpackbits(packed, axis=-1, count=n, bitorder=bitorder)
-    return signs if lost is None else np.ma.array(signs, mask=np.repeat(lost, 8, -1)[..., :n])
+    return packed_bits(data, bitorder=bitorder, count=n)
 
 
 def _sliceable(name: str, value: Any) -> Any:
@@ -184,13 +185,15 @@ def _sliceable(name: str, value: Any) -> Any:
     return numbers if missing is None else np.ma.array(numbers, mask=missing)
 
 
-def _copied(part: Any) -> Any:
-    """A slice in memory of its own, with its mask."""
-    return np.array(part) if isinstance(part, np.memmap) else part
-
-
-def _release_pages(array: Any) -> None:
-    mapping = getattr(array, "base", None)
-    read_only = isinstance(array, np.memmap) and array.mode == "r"
-    if read_only and isinstance(mapping, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
-        mapping.madvise(mmap.MADV_DONTNEED)
+def _rows(array: Any, part: slice) -> Any:
+    """In memory of their own, with their mask."""
+    if isinstance(array, Levels):
+        return array.replace(
+            **jax.tree.map(
+                lambda a: a[part].copy(), {"codes": array.codes, "missing": array.missing}
+            )
+        )
+    if isinstance(array, PackedBits):
+        signs, missing = array.with_gaps(part)
+        return signs if missing is None else np.ma.array(signs, mask=missing)
+    return np.array(array[part]) if isinstance(array, np.memmap) else array[part]

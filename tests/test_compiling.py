@@ -38,9 +38,9 @@ PROGRAMS = {
     ),
     "tones under jit": (
         lambda: jax.jit(spectra.tones).lower(DATA.signs[0], DATA.thresholds[0]),
-        2650,
+        2950,
     ),
-    "covariance": (lambda: spectra.covariance(DATA.signs.T[:, :4], DATA.thresholds.T[:, :4]), 400),
+    "covariance": (lambda: spectra.covariance(DATA.signs.T[:, :4], DATA.thresholds.T[:, :4]), 420),
 }
 
 

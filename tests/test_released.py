@@ -41,8 +41,13 @@ def parameters(line):
 
 def takes_every_call_of(old, new):
     (old_places, old_names), (places, names) = parameters(old), parameters(new)
-    added = {*places, *names} - {*old_places, *old_names}
+    # An argument that had to be given may gain a default.
+    places[: len(old_places)] = [
+        (name, was and default)
+        for (name, default), (_, was) in zip(places, old_places, strict=False)
+    ]
     kept = places[: len(old_places)] == old_places and {*old_names} <= {*places, *names}
+    added = {*places, *names} - {*old_places, *old_names}
     return kept and all(default for _, default in added)
 
 

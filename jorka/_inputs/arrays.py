@@ -14,6 +14,25 @@ from jorka._jax.host import fits_host, in_trace, to_host
 _SCALARS = bool, int, float, complex
 
 
+class StandsForArray:
+    """Another form of an array, which it gives on request."""
+
+    def with_gaps(self) -> tuple[Any, Any]:
+        raise NotImplementedError
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(whole(repr(self), *self.with_gaps()), dtype)
+
+
+def as_stored(name: str, value: Any) -> tuple[Any, Any]:
+    """As :func:`with_gaps`, but in its own library and type, so that a memory map stays unread."""
+    if isinstance(value, jax.Array) or (
+        isinstance(value, list | tuple) and _holds_jax_array(value)
+    ):
+        return with_gaps(name, value)
+    return as_numpy(name, _number(value) if type(value) is int else value)
+
+
 def as_array(name: str, value: Any) -> Array:
     """``value`` as a JAX array of the same numbers. No entry may be missing."""
     return whole(name, *with_gaps(name, value))
@@ -37,6 +56,8 @@ def with_gaps(name: str, value: Any) -> tuple[Array, Array | None]:
     """``value`` as a JAX array, and which entries are masked, ``None`` or ``pd.NA``, if any."""
     if isinstance(value, jax.Array):
         return value, None
+    if isinstance(value, StandsForArray):
+        return jax.tree.map(jnp.asarray, value.with_gaps())
     if type(value) in _SCALARS:
         # A Python scalar stays weakly typed, and so has no say in the precision.
         return jnp.asarray(_narrowed(name, np.asarray(_number(value))).item()), None
@@ -53,6 +74,8 @@ def data_with_gaps(name: str, value: Any) -> tuple[Any, Any]:
     """
     if in_trace() or (isinstance(value, list | tuple) and _holds_jax_array(value)):
         return with_gaps(name, value)
+    if isinstance(value, StandsForArray):
+        return (to_host(value) if fits_host(value) else value).with_gaps()
     if isinstance(value, jax.Array):
         return to_host(value) if fits_host(value) else value, None
     numbers, missing = as_numpy(name, _number(value) if type(value) is int else value)

@@ -45,6 +45,10 @@ def select(flag: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else xp.where(flag, a, b), chosen, otherwise)
 
 
+# As ``select``, but in NumPy the two may differ in shape.
+either = with_numpy(lambda flag, chosen, otherwise: chosen if flag else otherwise)(select)
+
+
 def run_if(flag: Array | None, compute: Callable[[], T], otherwise: T) -> T:
     """``compute()`` in the trials where ``flag`` holds; it does not run if there are none."""
     if flag is None or not is_traced(flag):

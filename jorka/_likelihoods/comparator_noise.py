@@ -11,10 +11,12 @@ from jorka._factors.moments import site_share
 from jorka._jax import static
 from jorka._likelihoods.shared_noise import refit, tilt_twice, unless_hidden
 from jorka._numerics import reciprocal, totals
-from jorka._numerics.truncated_normal import half_open_normal
+from jorka._numerics.truncated_normal import Truncated, half_open_normal, truncated_normal
 
 # All of a measurement's sites move at once, so whole steps would overshoot.
 _DAMPING = 0.6
+# Stands in for infinity, beyond any bound.
+_OPEN = 1e12
 
 
 class ComparatorNoise(Likelihood):
@@ -34,6 +36,8 @@ class ComparatorNoise(Likelihood):
     # None unless robust.
     flip_rate: Array | None
     corrupt: Array | None
+    # For a quantiser's levels: how far beyond its threshold each one reaches.
+    widths: Array | None
     learns: bool = static()
     learns_shared: bool = static()
 
@@ -75,8 +79,7 @@ class ComparatorNoise(Likelihood):
     def _refine_sites(self, measurement: Gaussian) -> Self:
         offset, variance = self._bit_cavities(measurement)
         total = variance + jnp.reshape(self.variance, (1, -1))
-        margin = self.signs * offset * lax.rsqrt(total)
-        cut = half_open_normal(-margin, jnp.inf)
+        cut = self._cut(offset, total)
         score, curvature = self.signs * cut.mean * lax.rsqrt(total), cut.shrinkage / total
         surprise, refined = score**2 - curvature, self
         if self.flip_rate is not None:
@@ -93,6 +96,13 @@ class ComparatorNoise(Likelihood):
             precision=blend(self.precision, site, _DAMPING), pull=blend(self.pull, pull, _DAMPING)
         )
 
+    def _cut(self, offset: Array, total: Array) -> Truncated:
+        near = -self.signs * offset * lax.rsqrt(total)
+        if self.widths is None:
+            return half_open_normal(near, jnp.inf)
+        widths = jnp.minimum(self.widths, _OPEN) * lax.rsqrt(total)
+        return truncated_normal(near, near + widths, widths)
+
     def _weigh_flips(self, log_mass: Array) -> tuple[Array, Self]:
         """The chance that each bit followed the comparator; the rest are coin tosses."""
         assert self.flip_rate is not None
@@ -107,8 +117,7 @@ class ComparatorNoise(Likelihood):
     def log_evidence(self, cavity: Gaussian) -> Array:
         total = cavity.variance + self.shared_variance + self.floor
         offset, variance = self._bit_cavities(Gaussian(cavity.mean, total))
-        margin = self.signs * offset * lax.rsqrt(variance + jnp.reshape(self.variance, (1, -1)))
-        masses = half_open_normal(-margin, jnp.inf).log_mass
+        masses = self._cut(offset, variance + jnp.reshape(self.variance, (1, -1))).log_mass
         if self.flip_rate is not None:
             flipped = jnp.log(self.flip_rate + (1 - 2 * self.flip_rate) * jnp.exp(masses))
             masses = jnp.where(is_missing(self.thresholds), 0, flipped)

@@ -251,5 +251,14 @@ def split_parts(value: Array) -> Array:
 
 def join_parts(value: Array) -> Array:
     """The inverse of :func:`split_parts`."""
-    real, imaginary = xp.split(value, 2, axis=-1)
-    return real + 1j * imaginary if uses_numpy() else lax.complex(real, imaginary)
+    return as_complex(*xp.split(value, 2, axis=-1))
+
+
+def _complex_in_numpy(real: Any, imaginary: Any) -> Any:
+    # Multiplying an infinity by 1j would give NaN.
+    joined = np.array(real, np.result_type(real, np.complex64))
+    joined.imag = imaginary
+    return joined[()]
+
+
+as_complex = with_numpy(_complex_in_numpy)(lax.complex)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from jorka._jax.host import uses_numpy, xp
+from jorka._jax.host import uses_numpy, with_numpy, xp
 
 _LOG_PEAK = -0.5 * math.log(2 * math.pi)
 # Stands in for infinity; its square still fits in float32.
@@ -81,6 +81,18 @@ def half_open_normal(lower: Any, upper: Any) -> Truncated:
     shrinkage = xp.where(near > 20, 1 - 1 / xp.maximum(near, 1) ** 2, mean * (mean - near))
     log_mass = xp.where(in_tail, log_density, 0) + xp.log(mass)
     return Truncated(log_mass, xp.where(upper < -lower, -mean, mean), 1 - shrinkage, shrinkage)
+
+
+def _cdf_in_numpy(x: Array) -> Array:
+    # SciPy's would take long to import.
+    tail = xp.exp(_LOG_PEAK - 0.5 * x**2) * _mills_ratio(abs(x))
+    return xp.where(x < 0, tail, 1 - tail)
+
+
+@with_numpy(_cdf_in_numpy)
+def normal_cdf(x: Array) -> Array:
+    """With full relative precision below zero."""
+    return jax.lax.erfc(x * -(0.5**0.5)) / 2
 
 
 def _mills_ratio(x: Array) -> Array:

@@ -73,8 +73,10 @@ def is_worse_than_start(values: Array, frame: Frame, system: System, model: Mode
     lost = xp.sign(loss(values) - loss(frame.expected))
     # A flipped bit can put a crossed interval anywhere.
     lost = xp.where(lower > upper, 0, lost) if model.robust else lost
-    net, count = totals(lost, abs(lost))
-    return net > SIGNIFICANT * xp.sqrt(count)
+    # Wide cells around the start favour it, even over values that are on the right side more often.
+    ends = [xp.sign(lower - v) + xp.sign(v - upper) for v in (values, frame.expected)]
+    net, count, of_ends, square = totals(lost, abs(lost), (change := ends[0] - ends[1]), change**2)
+    return (net > SIGNIFICANT * xp.sqrt(count)) & (of_ends > -SIGNIFICANT * xp.sqrt(square))
 
 
 def size_of(fit: Fit, values: Array, frame: Frame, system: System, model: Model) -> Size:

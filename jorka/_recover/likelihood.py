@@ -25,7 +25,8 @@ _HEAD_START = 6
 
 def has_comparator_noise(system: System, model: Model) -> Array | bool:
     """Only such noise, or a flip, makes an interval cross."""
-    if model.noise != "auto" or (system.bits is not None and system.sequences == 1):
+    is_single = system.bits is not None and system.sequences == (2 if system._has_cells else 1)
+    if model.noise != "auto" or is_single:
         return model.noise == "comparator"
     crossed = peaks((system.lower > system.upper).astype(system.lower.dtype))[0] > 0
     return crossed & errors_are_local(*_bits(system)) if model.robust else crossed
@@ -79,6 +80,9 @@ def law_of(system: System, model: Model, frame: Frame, per_bit: bool, is_hidden:
     present = xp.maximum(xp.isfinite(thresholds).mean(dtype=zero.dtype), 1e-6)
     thresholds, clean = frame.bounds(thresholds), xp.zeros_like(lower)
     if per_bit:
+        widths = None
+        if system._has_cells:
+            signs, thresholds, widths = _as_cells(signs, thresholds)
         blank = xp.zeros_like(thresholds)
         return ComparatorNoise(
             average(xp.clip(lower - upper, 0, 1) ** 2, system._kept) if learns else given,
@@ -92,6 +96,7 @@ def law_of(system: System, model: Model, frame: Frame, per_bit: bool, is_hidden:
             is_hidden=hidden,
             flip_rate=number(_FIRST_RATE) if model.robust else None,
             corrupt=clean if model.robust else None,
+            widths=widths,
             learns=learns,
             learns_shared=learns_shared and model.noise == "auto",
         )
@@ -111,6 +116,14 @@ def law_of(system: System, model: Model, frame: Frame, per_bit: bool, is_hidden:
         is_hidden=hidden,
         learns=learns_shared,
     )
+
+
+def _as_cells(signs: Array, thresholds: Array) -> tuple[Array, Array, Array]:
+    """Each as one end's bit and the distance to its other end, since the two share their noise."""
+    lower, upper = xp.split(thresholds, 2)
+    has_upper = xp.split(signs, 2)[1] < 0
+    widths = xp.where(has_upper, upper - lower, np.inf)
+    return xp.where(has_upper, -xp.ones_like(lower), 1), xp.where(has_upper, upper, lower), widths
 
 
 def _bits(system: System) -> tuple[Array, Array]:

@@ -11,14 +11,13 @@ from jorka._factors import Belief, Findings, Gaussian
 from jorka._inference.fixed_point import iterate
 from jorka._inference.stopping import StoppingRule
 from jorka._inputs import checks
-from jorka._inputs.arrays import as_data, data_with_gaps
+from jorka._inputs.arrays import as_data
 from jorka._jax import as_python, fixed_noise, is_traced, jit_on_any_mesh, numpy_or_jit, run_if
 from jorka._likelihoods.magnitudes import Magnitudes
 from jorka._numerics import (
     SIGNIFICANT,
     average,
     dot,
-    is_complex,
     norm,
     real_dtype,
     root,
@@ -104,12 +103,12 @@ def phase_retrieval(
         checks.prng_key(key)
     if isinstance(A, RealPart):
         raise TypeError("A cannot be a real part; pass np.hstack([A.real, -A.imag]).")
-    if is_complex(data_with_gaps("signs", signs)[0].dtype):
-        raise TypeError("signs must be real: those of abs(A x)**2 - thresholds.")
     # Two systems: the bits as those of the intensities themselves, and A with no bounds.
     A = wrap(A, "A", as_data)
     direct = identity(A.shape[0], dtype=real_dtype(A.dtype))
     bits = one_bit(direct, signs, thresholds, layout=layout, where=where)
+    if bits._channels > 1:
+        raise TypeError("signs must be real: those of abs(A x)**2 - thresholds.")
     sensing = intervals(A, -jnp.inf, jnp.inf, real_signal=real_signal, where=bits._kept)
     sensing = sensing.replace(ditherless=None)
     checks.one_of("method", method, ("auto", "exact", "matrix_free"))

@@ -21,7 +21,7 @@ from jorka.priors._base import own_shape
 def recover(
     A: Any,
     signs: Any,
-    thresholds: Any,
+    thresholds: Any = 0.0,
     *,
     prior: Prior | None = None,
     sparsity: int | str | None = None,
@@ -48,7 +48,7 @@ def recover(
 
     Args:
         A: The sensing matrix or operator, as for :func:`one_bit`.
-        signs: The bits, as for :func:`one_bit`.
+        signs: The bits, as for :func:`one_bit`; they may be :func:`packed`, or :func:`levels`.
         thresholds: What they were compared with.
         prior: What is known of the signal, from :mod:`jorka.priors`. By default its entries are
             independent, with a learned mean and size, and the bits may overrule that.

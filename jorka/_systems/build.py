@@ -11,7 +11,7 @@ from jorka._jax.programs import numpy_or_jit
 from jorka._numerics.arithmetic import is_complex, only, peaks, real_dtype, split_parts
 from jorka._sampling import Bits
 from jorka._systems.faults import Fault, first_fault, raise_if_concrete, review
-from jorka._systems.reading import read_bits, read_bound, real_bits
+from jorka._systems.reading import has_cells, read_bits, read_bound, real_bits
 from jorka._systems.scales import without_stray_rows
 from jorka._systems.system import System
 from jorka._systems.tightening import Tally, add_sequences, empty_tally
@@ -25,7 +25,7 @@ from jorka.operators._real_part import RealPart, has_two_channels
 def one_bit(
     A: Any,
     signs: Any,
-    thresholds: Any,
+    thresholds: Any = 0.0,
     *,
     layout: str | None = None,
     real_signal: bool = False,
@@ -36,7 +36,8 @@ def one_bit(
     Args:
         A: An ``(n, d)`` matrix or operator, or ``n`` sensing matrices as ``(n, n1, n2)``.
         signs: ±1, 0/1 or booleans, as ``(m, n)``, ``(n, m)`` or ``(n,)``; ``I + 1j * Q`` for
-            complex measurements. A masked entry is a missing bit.
+            complex measurements. A masked entry is a missing bit. Or :func:`packed` bits, or
+            :func:`levels` with their cuts.
         thresholds: Anything that broadcasts against ``signs``; it may be masked too.
         layout: ``"mn"`` or ``"nm"``. Needed only when ``m == n``.
         real_signal: Seek a real unknown from complex measurements.
@@ -59,7 +60,8 @@ def system_of_bits(
     """
     operator = wrap(A, "A", as_data)
     bits = read_bits(operator, signs, thresholds, layout, where=where)
-    return _finish(operator, *_from_bits(operator, bool(real_signal), *bits))
+    system = _finish(operator, *_from_bits(operator, bool(real_signal), *bits))
+    return system.replace(_has_cells=True) if has_cells(signs) else system
 
 
 def intervals(

@@ -10,9 +10,10 @@ from jax import Array
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import data_with_gaps, is_weak, read_mask
+from jorka._inputs.levels import Levels
 from jorka._jax.host import xp
 from jorka._jax.programs import numpy_or_jit
-from jorka._numerics.arithmetic import is_complex, like, real_dtype, split_parts
+from jorka._numerics.arithmetic import is_complex, join_parts, like, real_dtype, split_parts
 from jorka.operators import Operator
 from jorka.operators._real_part import has_two_channels
 
@@ -39,10 +40,19 @@ def read_bits(
 ) -> tuple[Array, ...]:
     """Oriented signs and thresholds that suit ``A``, and then ``where`` if it is given.
 
-    A missing bit becomes +1 against -inf.
+    A missing bit becomes +1 against -inf. Each row of levels becomes two of bits.
     """
     checks.one_of("layout", layout, (None, "mn", "nm"))
-    signs, lost_signs = read("signs", signs)
+    quantiser = signs if isinstance(signs, Levels) else None
+    if quantiser is None:
+        signs, lost_signs = read("signs", signs)
+    elif quantiser.cuts is None and quantiser.count > 2:
+        raise ValueError(
+            "signs holds levels without cuts, which only jorka.spectra can learn; give the cuts. "
+            "For a normal signal, spectra.mean(signs).cuts estimates them."
+        )
+    else:
+        signs, lost_signs = read("codes", quantiser.codes)[0], quantiser.missing
     thresholds, lost_thresholds = read_bound("thresholds", thresholds, A, read)
     for name, two_channels, remedy in (
         ("A", has_two_channels(A), "operators.real_part(A)"),
@@ -57,7 +67,7 @@ def read_bits(
     layout = layout or _assumed_layout(signs.shape, n)
     oriented = _orient(signs, thresholds, n, layout)
     kept = () if where is None else _orient(signs, read_mask(where), n, layout, "where")[1:]
-    if lost_signs is None and lost_thresholds is None:
+    if quantiser is None and lost_signs is None and lost_thresholds is None:
         return *oriented, *kept
     lost_signs = np.zeros(signs.shape, bool) if lost_signs is None else lost_signs
     if lost_thresholds is None:
@@ -66,6 +76,9 @@ def read_bits(
     if not jnp.issubdtype(thresholds.dtype, jnp.inexact):
         thresholds = thresholds.astype(real_dtype(A.dtype))
     lost = _orient(lost_signs, lost_thresholds, n, layout)
+    if quantiser is not None:
+        rest = quantiser.replace(codes=None, missing=None)
+        return _bits_of_levels(rest, signs, thresholds, lost, kept)
     return *_without_lost(signs, thresholds, *lost), *kept
 
 
@@ -83,6 +96,32 @@ def _without_lost(signs: Array, thresholds: Array, *gaps: Array) -> tuple[Array,
     return xp.where(lost, above, signs), xp.where(
         lost, xp.asarray(nothing, thresholds.dtype), thresholds
     )
+
+
+def has_cells(signs: Any) -> bool:
+    """Whether :func:`read_bits` gives all the lower ends of some cells, and then the upper."""
+    return isinstance(signs, Levels) and signs.count > 2
+
+
+@numpy_or_jit(keep=16)
+def _bits_of_levels(
+    quantiser: Levels, codes: Array, dither: Array, gaps: Any, kept: Any
+) -> tuple[Array, ...]:
+    dtype = real_dtype(dither.dtype)
+    cuts = xp.asarray((0.0,) if quantiser.cuts is None else quantiser.cuts, dtype)
+    lost, is_split = xp.logical_or(*gaps), is_complex(codes.dtype)
+    codes, dither = real_bits(codes, dither, dtype)
+    numbers, lost = quantiser.numbers(codes), xp.tile(lost, (1, 1 + is_split))
+    if len(cuts) == 1:
+        above, thresholds = numbers > 0, xp.broadcast_to(dither + cuts[0], numbers.shape)
+    else:
+        ends = (xp.pad(cuts, pad, constant_values=-np.inf)[numbers] for pad in ((1, 0), (0, 1)))
+        thresholds = xp.concatenate([end + dither for end in ends])
+        above = xp.concatenate([xp.ones_like(lost), numbers == len(cuts)])
+        lost, kept = xp.tile(lost, (2, 1)), [xp.tile(k, (1 + (len(k) > 1), 1)) for k in kept]
+    thresholds = xp.where(lost, -np.inf, xp.where(quantiser.valid, thresholds, np.nan))
+    signs = (above | lost).astype(dtype)
+    return *(join_parts(part) if is_split else part for part in (signs, thresholds)), *kept
 
 
 def real_bits(signs: Array, thresholds: Array, dtype: jnp.dtype) -> tuple[Array, Array]:

@@ -67,6 +67,8 @@ class System(PyTree):
     _complex_signal: bool = static(default=False)
     # With ``where``, the rows that take part. The others are zero, and have open bounds.
     _kept: Array | None = None
+    # From levels: the first half of the bits are the cells' lower ends, and the rest their upper.
+    _has_cells: bool | None = static(default=None)
 
     @property
     def sequences(self) -> int:
@@ -94,7 +96,7 @@ class System(PyTree):
 
     def tighten(self) -> "System":
         """The same polyhedron with one interval a row, so that no cost depends on ``m``."""
-        return self.replace(bits=None)
+        return self.replace(bits=None, _has_cells=None)
 
     def residual(self, x: Any) -> Array:
         """What must be added to each entry of ``A x`` to bring it within its bounds."""

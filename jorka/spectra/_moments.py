@@ -1,25 +1,24 @@
 """The covariances of chosen pairs of channels, in a form that linear maps carry errors through."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jorka._jax.host import xp
-from jorka._numerics.arithmetic import norms, reciprocal
-from jorka._numerics.significance import SIGNIFICANT
+from jorka._numerics.arithmetic import as_complex, root
 from jorka._status import Status, status_of
-from jorka.spectra._blocks import Pairs, blocks_of
 from jorka.spectra._capture import Capture
-from jorka.spectra._host import as_complex
-from jorka.spectra._margins import SETTLED, fit_margins
+from jorka.spectra._margins import Margins, blocks_of, fit_margins
 from jorka.spectra._pairs import fit_angles
+from jorka.spectra._survey import Survey, survey_of
+from jorka.spectra._tiles import Pairs
 
 CAUSES = {
     Status.UNBOUNDED: (
         "a channel's signs are all alike or missing, two channels share no sample, or the "
-        "thresholds do not fix a variance. See .std and .correlation_only; use thresholds of "
-        "about the signal's size, or zero ones."
+        "thresholds do not fix a variance. See .std; use thresholds that vary over about the "
+        "signal's range, or zero ones."
     ),
     Status.DIVERGED: "a variance is too large for its float type; rescale the thresholds.",
     Status.MAX_STEPS: "the fit did not settle; the signal may be far from normal.",
@@ -27,53 +26,67 @@ CAUSES = {
 
 
 class Moments(NamedTuple):
-    # The estimates, then a row for each block's share of their errors; NaN where there is none.
-    rows: Array
+    """Each array ends with the axes (pairs, lags)."""
+
+    values: Array
+    # Each block's share of their errors.
+    deviations: Array
+    # Further errors, which the blocks cannot show; infinite where the bits say nothing.
+    unseen: Array
     correlation_only: Array
     status: Array
+    fault: Array
 
 
 def moments_of(capture: Capture, pairs: Pairs) -> Moments:
-    blocks, (first, second, lag) = blocks_of(capture.bits, pairs), pairs
-    margins = fit_margins(capture, blocks)
+    survey = survey_of(capture)
+    blocks, (first, second, _), is_trivial = (
+        blocks_of(capture, survey, pairs),
+        pairs,
+        pairs.is_trivial,
+    )
+    margins = fit_margins(capture, survey, blocks)
     angles = fit_angles(blocks, margins)
-    gains, dithered = margins.values[1], capture.units > 0
-    log_sizes = -margins.deviations[1] * reciprocal(gains)[None]
-    # A size is free unless the thresholds have a significant effect on the signs.
-    has_size = (gains > 0) & (SIGNIFICANT * standard_errors(log_sizes) < 1) & margins.has_both_signs
-    correlation_only = ~has_size.all()
-    sizes = xp.where(correlation_only, capture.parts**-0.5, capture.units * reciprocal(gains))
-    log_sizes = xp.where(correlation_only, 0, log_sizes)
+    correlation_only, sizes, log_sizes = sizes_of(capture, margins)
 
-    is_trivial = (first == second) & (lag == 0)
-    known = margins.has_both_signs[first] & margins.has_both_signs[second]
-    known = (known & (angles.information > 0)) | is_trivial
-    correlations = xp.where(is_trivial, 1, xp.where(known, xp.sin(angles.values), 0))
-    deviations = xp.where(is_trivial, 0, xp.cos(angles.values))[None] * angles.deviations
-    deviations += correlations[None] * (log_sizes[:, first] + log_sizes[:, second])
-    rows = xp.concatenate([correlations[None], xp.where(known[None], deviations, np.nan)])
-    rows *= (sizes[first] * sizes[second])[None]
-    status = status_of(
+    known = (margins.varies[first] & margins.varies[second])[:, None]
+    known = (known & (angles.least_errors < np.inf)) | is_trivial
+    is_fitted = (known & ~is_trivial).astype(capture.dtype)
+    sines, cosines = is_fitted * xp.sin(angles.values), is_fitted * xp.cos(angles.values)
+    # Blocks that hold no event show no scatter. Half the least variance is clear of their noise.
+    seen = (angles.deviations**2).sum((0, 1))
+    variances = xp.maximum(seen, xp.minimum(angles.least_errors, 1) ** 2 / 2)
+    # Near 1 the sine is flat, and its error is of second order.
+    unseen = xp.minimum(xp.hypot(cosines * root(variances - seen), 2.5 * sines * variances), 1)
+
+    scales = (sizes[first] * sizes[second])[:, None]
+    values = xp.where(is_trivial, 1, sines) * scales
+    deviations = (cosines * scales)[None, None] * angles.deviations
+    deviations += values[None, None] * (log_sizes[..., first] + log_sizes[..., second])[..., None]
+    is_finite = xp.isfinite(values).all()
+    status = status_from(survey, margins, known.all(), is_finite)
+    usable = (survey.fault == 0) & is_finite
+    values, deviations = (xp.where(usable, part, 0) for part in (values, deviations))
+    unseen = xp.where(usable & known, unseen * scales, np.inf)
+    return Moments(values, deviations, unseen, correlation_only, status, survey.fault)
+
+
+def sizes_of(capture: Capture, margins: Margins) -> tuple[Array, Array, Array]:
+    """Whether they are only relative; the standard deviations; and their logs' deviations."""
+    is_relative = ~margins.has_size.all()
+    sizes = xp.where(is_relative, capture.parts**-0.5, margins.sizes)
+    return is_relative, sizes, xp.where(is_relative, 0, margins.log_sizes)
+
+
+def status_from(survey: Survey, margins: Margins, is_known: Any, is_finite: Array) -> Array:
+    return status_of(
         {
-            Status.INVALID_INPUT: ~capture.valid,
-            Status.UNBOUNDED: ~(
-                known.all() & (margins.has_both_signs & (has_size | ~dithered)).all()
-            ),
-            Status.DIVERGED: ~xp.isfinite(rows[0]).all(),
-            Status.MAX_STEPS: ~(xp.maximum(margins.move, angles.move) <= SETTLED),
+            Status.INVALID_INPUT: survey.fault != 0,
+            Status.UNBOUNDED: ~(is_known & margins.is_fixed.all()),
+            Status.DIVERGED: ~is_finite,
+            Status.MAX_STEPS: ~margins.has_settled,
         }
     )
-    nothing = xp.concatenate([xp.zeros_like(rows[:1]), xp.full_like(rows[1:], np.nan)])
-    usable = capture.valid & xp.isfinite(rows[0]).all()
-    return Moments(xp.where(usable, rows, nothing), correlation_only, status)
-
-
-def standard_errors(deviations: Array) -> Array:
-    """From the blocks' shares of the errors, along the first axis."""
-    blocks = len(deviations)
-    errors = norms(deviations - deviations.mean(0, keepdims=True), 0)
-    errors *= (blocks / max(blocks - 1, 1)) ** 0.5
-    return xp.where(xp.isnan(deviations).any(0) | (blocks < 2), np.inf, errors)
 
 
 def joined_parts(table: Array) -> Array:

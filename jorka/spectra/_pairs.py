@@ -6,162 +6,116 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from jorka._jax.control import repeat_while, scan
-from jorka._jax.host import uses_numpy, with_numpy, xp
-from jorka._numerics.arithmetic import reciprocal
-from jorka._sampling import Bits
-from jorka.spectra._blocks import Blocks
-from jorka.spectra._margins import MOST_STEPS, SETTLED, Margins, levels_of
+from jorka._jax.control import repeat_while
+from jorka._jax.host import with_numpy, xp
+from jorka._numerics.truncated_normal import normal_cdf
+from jorka.spectra._bivariate import Quadrature
+from jorka.spectra._cells import Placed
+from jorka.spectra._margins import MOST_STEPS, SETTLED, Blocks, Margins
 
 # Its sine is 1 in float32.
 _WIDEST = math.pi / 2 - 2e-4
-# Chances are right to about this; no bit is taken to be less likely.
-_LEAST_CHANCE = 2e-6
-# The nodes and weights of the Gauss-Legendre rule behind those chances.
-_RULE = np.polynomial.legendre.leggauss(14)
+# A first step beyond this angle has probably overshot, to where chances underflow.
+_FIRST_STEP = 1.3
+# With this little information, an angle is known to half a radian, and a prior counts in half.
+_LITTLE = 4
+# A chance is a difference, and is not taken to be a smaller share of its terms than this.
+_ROUNDING = 4e-7
 
-# SciPy's would take long to import.
-_erf = with_numpy(lambda x: np.vectorize(math.erf, [x.dtype])(x))(lax.erf)
+# It loses the digits of a tail, and takes XLA half the time.
+_rough_cdf = with_numpy(normal_cdf)(lambda x: (1 + lax.erf(x * 0.5**0.5)) / 2)
 
 
 class Angles(NamedTuple):
+    """Each array ends with the axes (pairs, lags)."""
+
     values: Array
     # Each block's share of their errors, the margins' included.
     deviations: Array
-    information: Array
+    # What the likelihood's own slope and curvature leave open; infinite without a common sample.
+    least_errors: Array
+
+
+class _Search(NamedTuple):
+    values: Array
     # A bracket around each maximum.
     lowest: Array
     highest: Array
-    move: Array
+    has_settled: Array
+    # Of the terms, and of the scores.
+    totals: Array
+    scores: Array
     steps: Array
 
 
-class _Side(NamedTuple):
-    signs: Array
-    thresholds: Array
-    levels: Array
-    chances: Array
-
-
 def fit_angles(blocks: Blocks, margins: Margins) -> Angles:
-    """By Fisher's scoring. With zero thresholds and no bias, its first step is the arcsine law."""
-    dtype, (first, second, lag) = margins.values.dtype, blocks.pairs
-    is_trivial = (first == second) & (lag == 0)
+    """By Newton's method. For balanced bits, its first step is the arcsine law."""
+    dtype, pairs = margins.values.dtype, blocks.pairs
 
-    def step(last: Angles) -> Angles:
-        normal = Quadrature.at(last.values[:, None])
-        sums = blocks.of_pairs(_side, margins.values, _terms, normal)
-        score, information, *couplings = sums.sum(0)
-        inverse = reciprocal(information)
-        lowest = xp.where(score > 0, last.values, last.lowest)
-        highest = xp.where(score < 0, last.values, last.highest)
-        proposed = xp.clip(last.values + score * inverse, -_WIDEST, _WIDEST)
-        # Scoring can swing from one end of the bracket to the other.
-        near = (proposed - last.values) / (highest - lowest) * xp.sign(score) <= 0.75
-        values = xp.where(near | (last.steps == 0), proposed, (lowest + highest) / 2)
-        values = xp.where(is_trivial, last.values, values)
-        of_margins = (*margins.deviations[:, :, first], *margins.deviations[:, :, second])
-        scores = sums[:, 0] - sum(c[None] * d for c, d in zip(couplings, of_margins, strict=True))
-        move = (xp.abs(values - last.values) * xp.sqrt(information)).max()
-        deviations = scores * inverse[None]
-        return Angles(values, deviations, information, lowest, highest, move, last.steps + 1)
+    def step(last: _Search) -> _Search:
+        totals, scores = blocks.of_pairs(margins.table, margins.values, _terms, last.values)
+        slope, curvature = _with_prior(last.values, *totals[:2])
+        lowest = xp.where(slope > 0, last.values, last.lowest)
+        highest = xp.where(slope < 0, last.values, last.highest)
+        change, room = slope / curvature, xp.where(slope > 0, highest, lowest) - last.values
+        # Halving the bracket in the last steps makes every search end.
+        is_safe = (abs(change) <= 0.9 * abs(room)) & (last.steps < MOST_STEPS // 2)
+        first = xp.clip(change, -_FIRST_STEP, _FIRST_STEP)
+        change = xp.where(last.steps == 0, first, xp.where(is_safe, change, room / 2))
+        values = xp.where(last.has_settled, last.values, last.values + change)
+        is_small = change**2 * (curvature + totals[0] ** 2) < SETTLED**2
+        is_lost = abs(xp.sin(values) - xp.sin(last.values)) < 2 * np.finfo(dtype).eps
+        has_settled = last.has_settled | is_small | is_lost
+        return _Search(values, lowest, highest, has_settled, totals, scores, last.steps + 1)
 
-    zero = xp.zeros(len(lag), dtype)
-    start = Angles(
-        xp.where(is_trivial, _WIDEST, zero),
-        xp.zeros((blocks.count, len(lag)), dtype),
-        zero,
-        zero - _WIDEST,
-        zero + _WIDEST,
-        xp.full((), np.inf, dtype),
-        xp.int32(0),
-    )
-    return repeat_while(lambda a: (a.move > SETTLED) & (a.steps < MOST_STEPS), step, start)
+    def running(last: _Search) -> Array:
+        return (last.steps == 0) | (~last.has_settled.all() & (last.steps < MOST_STEPS))
 
+    zero, count = xp.zeros(pairs.shape, dtype), len(margins.values)
+    blanks = xp.zeros((2 + 2 * count, *pairs.shape), dtype), blocks.blank(), xp.int32(0)
+    start = _Search(zero, zero - _WIDEST, zero + _WIDEST, xp.asarray(pairs.is_trivial), *blanks)
+    found = repeat_while(running, step, start)
 
-def _side(bits: Bits, margins: Array) -> _Side:
-    levels = xp.clip(levels_of(bits, margins), -8, 8)
-    return _Side(bits.signs.astype(levels.dtype), bits.thresholds, levels, _normal_cdf(levels))
-
-
-def _normal_cdf(x: Array) -> Array:
-    return (1 + _erf(x / math.sqrt(2))) / 2
-
-
-def _terms(left: _Side, right: _Side, normal: "Quadrature") -> tuple[Array, ...]:
-    """The score; its variance; and its covariance with each margin's scores."""
-    h, k, product = left.levels, right.levels, left.signs * right.signs
-    excess, slope = normal.excess(h, k)
-    both = left.chances * right.chances + excess
-    cells = both, left.chances - both, right.chances - both, 1 - left.chances - right.chances + both
-    both, only_left, only_right, neither = (1 / xp.maximum(c, _LEAST_CHANCE) for c in cells)
-    seen = xp.where(
-        left.signs > 0,
-        xp.where(right.signs > 0, both, only_left),
-        xp.where(right.signs > 0, only_right, neither),
-    )
-    weight = slope * product**2
-
-    def coupling(own: Array, other: Array, only_own: Array, only_other: Array) -> Array:
-        given = _normal_cdf((other - normal.sine * own) * normal.inverse_cosine)
-        density = xp.exp(-(own**2) / 2) / math.sqrt(2 * math.pi)
-        return weight * density * (given * (both + only_other) - (1 - given) * (only_own + neither))
-
-    of_left = coupling(h, k, only_left, only_right)
-    of_right = coupling(k, h, only_right, only_left)
-    return (
-        product * slope * seen,
-        weight * slope * (both + only_left + only_right + neither),
-        of_left,
-        -of_left * left.thresholds,
-        of_right,
-        -of_right * right.thresholds,
+    (score, information), scores = found.totals[:2], blocks.by_block(found.scores)
+    for channels, couplings in zip(pairs[:2], xp.split(found.totals[2:], 2), strict=True):
+        for parameter, coupling in enumerate(couplings):
+            scores -= margins.deviations[:, :, parameter, channels, None] * coupling[None, None]
+    deviations = scores / _with_prior(found.values, score, information)[1][None, None]
+    least = (xp.maximum(information, 0) + score**2 + 1) ** -0.5
+    return Angles(
+        found.values, deviations, xp.where((score != 0) | (information != 0), least, np.inf)
     )
 
 
-class Quadrature(NamedTuple):
-    """For the bivariate normal distribution of correlation ``sin(angle)``.
+def _with_prior(angles: Array, score: Array, information: Array) -> tuple[Array, Array]:
+    """The slope and the curvature, with a prior that is flat in the correlation.
 
-    Its slope in the angle is integrated over the logarithm of the distance to a right angle.
-    There it is smooth, however close the correlation comes to 1.
+    If two events never coincide, the likelihood is highest at -1 but hardly lower at 0. The prior
+    keeps such a pair inside, and fades wherever the samples say something.
     """
+    information = xp.maximum(information, 0)
+    weight = 1 / (1 + (information / _LITTLE) ** 2)
+    return score - weight * xp.tan(angles), information + weight / xp.cos(angles) ** 2
 
-    sine: Array
-    inverse_cosine: Array
-    # For each node, and last for the angle itself.
-    apart: Array
-    together: Array
-    weights: Array
 
-    @classmethod
-    def at(cls, angle: Array) -> "Quadrature":
-        nodes, weights = (
-            xp.asarray(np.append(part, 1), angle.dtype).reshape(-1, *[1] * angle.ndim)
-            for part in _RULE
-        )
-        half = xp.log1p(-xp.abs(angle[None]) / (math.pi / 2)) / 2
-        distances = math.pi / 2 * xp.exp(half * (1 + nodes))
-        return cls(
-            xp.sin(angle),
-            1 / xp.cos(angle),
-            0.5 / xp.sin(distances) ** 2,
-            1 / (1 + xp.cos(distances)),
-            -xp.sign(angle[None]) * half * weights * distances,
-        )
+def _terms(left: Placed, right: Placed, angles: Array) -> list[Array]:
+    """The score; and minus its slope in the angle, and in each parameter of the two margins."""
+    normal = Quadrature.at(angles[None, None])
+    h, k, corners = left.edges[:, None], right.edges[None], left.signs[:, None] * right.signs[None]
+    excess, slopes = normal.excess(h, k)
+    excess, apart = corners * excess, left.chances * right.chances
+    rounding = _ROUNDING * (apart + abs(excess).sum((0, 1)))
+    inverse = 1 / xp.maximum(apart + excess.sum((0, 1)), rounding)
+    # Each edge, in standard deviations of its value given that the other is at its own edge.
+    u, v = ((a - normal.sine * b) * normal.inverse_cosine for a, b in ((h, k), (k, h)))
+    slopes = corners * slopes * inverse[None, None]
+    score, slopes = slopes.sum((0, 1)), slopes * normal.inverse_cosine
 
-    def excess(self, h: Array, k: Array) -> tuple[Array, Array]:
-        """``P(X < h, Y < k) - P(X < h) P(Y < k)``, and its slope in the angle."""
-        k = xp.where(self.sine < 0, -k, k)
-        gap, product = xp.square(h - k), h * k
+    def couplings(own: Placed, other: Placed, u: Array, v: Array, axis: int) -> list[Array]:
+        inside = (xp.expand_dims(other.signs, 1 - axis) * _rough_cdf(v)).sum(axis)
+        of_chance = own.densities * (other.is_top[None] + inside) * inverse[None]
+        of_edges = (slopes * u).sum(axis) + score[None] * of_chance
+        return [(of_parameter * of_edges).sum(0) for of_parameter in own.slopes]
 
-        def slope(apart: Array, together: Array) -> Array:
-            return xp.exp(-apart * gap - together * product) / (2 * math.pi)
-
-        def add(total: Array, node: tuple[Array, ...]) -> tuple[Array, None]:
-            return total + node[2] * slope(*node[:2]), None
-
-        if uses_numpy():
-            slopes = slope(self.apart, self.together)
-            return (self.weights * slopes)[:-1].sum(0), slopes[-1]
-        inside = tuple(part[:-1] for part in (self.apart, self.together, self.weights))
-        return scan(add, xp.zeros_like(gap), inside)[0], slope(self.apart[-1], self.together[-1])
+    information = score**2 - (slopes * u * v).sum((0, 1))
+    return [score, information, *couplings(left, right, u, v, 1), *couplings(right, left, v, u, 0)]

@@ -6,22 +6,21 @@ others' noise until it is fitted.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from jorka._jax.control import repeat_while, run_if
+from jorka._jax.control import either, repeat_while, run_if
 from jorka._jax.host import uses_numpy, xp
 from jorka._jax.pytree import PyTree, static
 from jorka._numerics.arithmetic import dot, join_parts, reciprocal, totals
 from jorka._numerics.significance import chi_square_limit
 from jorka.spectra._floor import Floor, chance_gain, floor_of
-from jorka.spectra._host import either
+from jorka.spectra._peaks import highest_peak
+from jorka.spectra._record import Record
 from jorka.spectra._sinusoids import (
     Fit,
     Model,
     Parameters,
-    Record,
     covariance_of,
     fitted,
     free_in,
@@ -38,6 +37,8 @@ _MOST_SWITCHES = 8
 class Goal(PyTree):
     level: Array
     may_offset: Array
+    # Thresholds that lie away from zero give no reason to test a mean of zero.
+    must_offset: Array
     # Whether the bits of one sample may share noise, beyond what the cells allow for.
     may_share_noise: Array
     fewest: int = static()
@@ -63,9 +64,12 @@ def search(record: Record, goal: Goal) -> Search:
     # One place more than is wanted shows whether a further tone is there. NumPy adds its places
     # as it needs them.
     places = 1 if uses_numpy() else goal.most + 1
-    nothing, no, zero = xp.zeros(places, record.lower.dtype), xp.asarray(False), xp.int32(0)
-    values = Parameters(1 + nothing[0], nothing[0], nothing, nothing, nothing, nothing)
-    model = Model(values, xp.zeros(places, np.int32), nothing > 0, no, no)
+    nothing, no, zero = xp.zeros(places, record.times.span.dtype), xp.asarray(False), xp.int32(0)
+    offset = xp.zeros(record.parts, nothing.dtype)
+    values = Parameters(
+        1 + nothing[0], record.first_cuts, offset, nothing, nothing, nothing, nothing
+    )
+    model = Model(values, xp.zeros(places, np.int32), nothing > 0, goal.must_offset, no)
     floor = Floor(xp.ones(record.times.bins, nothing.dtype), nothing[0])
     start = Search(unfitted(model, record), floor, ~no, zero, no, no, zero, model, ~no)
 
@@ -79,9 +83,9 @@ def search(record: Record, goal: Goal) -> Search:
 def _move(last: Search, record: Record, goal: Goal) -> Search:
     count, switches = last.fit.model.used.sum(), last.will_switch
     adds, removes = ~switches & last.growing, ~switches & ~last.growing
-    changed = last.switched, last.switched.bins[0]
+    changed = last.switched, last.switched.ticks[0]
     changed = run_if(removes, lambda: _without_weakest(last, record), changed)
-    model, changed_bin = run_if(adds, lambda: _with_best(last, record), changed)
+    model, ticks = run_if(adds, lambda: _with_best(last, record), changed)
     trial = fitted(model, record)
     floor = _floor_under(trial, record, goal)
 
@@ -89,7 +93,7 @@ def _move(last: Search, record: Record, goal: Goal) -> Search:
     shape, variance = either(adds, floor, last.floor)
     (change,) = totals(trial.logs - last.fit.logs)
     needed = chance_gain(record.times, record.parts, goal.level, trial.model.has_decays)
-    needed *= shape[changed_bin] * (1 + needed * variance / 2)
+    needed *= shape[record.times.bin_of(ticks)] * (1 + needed * variance / 2)
     matters = xp.where(adds, change, -change) > needed
     kept = removes & xp.where(count > goal.most, False, matters | (count <= goal.fewest))
     failed = xp.where(adds, ~matters & (count >= goal.fewest), kept)
@@ -128,34 +132,31 @@ def _with_best(last: Search, record: Record) -> tuple[Model, Array]:
     powers = xp.square(xp.abs(model.values.amplitudes))
     decay = xp.maximum(dot(powers, model.values.decay) * reciprocal(powers.sum()), 0)
     residual = _residual(last.fit, record)
-    power = times.periodogram(residual * xp.exp(-decay * times.elapsed).astype(residual.dtype))
-    bins = xp.arange(times.bins, dtype=np.int32)
-    bins = xp.where(bins > times.bins // 2, bins - times.bins, bins)
-    sought = xp.abs(bins).astype(power.dtype) <= times.band * times.bins
-    if record.parts == 1:
-        # At either end a real tone is its own mirror image, and could not move away.
-        sought &= (bins > 0) & (bins < times.bins // 2)
-    best = bins[xp.where(sought, power / last.floor.shape, -1).argmax()]
+    residual = residual * xp.exp(-decay * times.elapsed).astype(residual.dtype)
+    best = highest_peak(residual, last.floor.shape, times, record.parts)
     if uses_numpy() and model.used.all():
-        model = jax.tree.map(lambda part: np.pad(part, (0, 1)) if part.ndim else part, model)
+        *each, ticks, used = (xp.pad(part, (0, 1)) for part in (*model.values[3:], *model[1:3]))
+        model = model._replace(values=Parameters(*model.values[:3], *each), ticks=ticks, used=used)
     place = xp.arange(len(model.used)) == model.used.argmin()
     values = model.values._replace(decay=xp.where(place, decay, model.values.decay))
-    bins = xp.where(place, best, model.bins)
-    return model._replace(values=values, bins=bins, used=model.used | place), best
+    ticks = xp.where(place, best, model.ticks)
+    return model._replace(values=values, ticks=ticks, used=model.used | place), best
 
 
 def _without_weakest(last: Search, record: Record) -> tuple[Model, Array]:
     """Weakest by itself; if that one had to stay, weakest once its neighbours may stand in."""
     fit, model = last.fit, last.fit.model
-    alone = unflattened(reciprocal(xp.diag(fit.information)))
-    jointly = unflattened(xp.diag(covariance_of(fit, free_in(model, record))))
+    alone = unflattened(reciprocal(xp.diag(fit.information)), record)
+    jointly = unflattened(xp.diag(covariance_of(fit, free_in(model, record))), record)
     variances = either(last.misses == 0, alone, jointly)
-    noise = (variances.real + variances.imaginary) * last.floor.shape[model.bins]
+    noise = (variances.real + variances.imaginary) * last.floor.shape[
+        record.times.bin_of(model.ticks)
+    ]
     strength = xp.square(xp.abs(model.values.amplitudes)) * reciprocal(noise)
     place = xp.where(model.used, strength, np.inf).argmin()
     stays = xp.arange(len(strength)) != place
-    values = Parameters(*model.values[:2], *(xp.where(stays, part, 0) for part in model.values[2:]))
-    return model._replace(values=values, used=model.used & stays), model.bins[place]
+    values = Parameters(*model.values[:3], *(xp.where(stays, part, 0) for part in model.values[3:]))
+    return model._replace(values=values, used=model.used & stays), model.ticks[place]
 
 
 def _switched(fit: Fit, floor: Floor, record: Record, goal: Goal) -> tuple[Model, Array]:
@@ -163,12 +164,15 @@ def _switched(fit: Fit, floor: Floor, record: Record, goal: Goal) -> tuple[Model
     model = fit.model
     free = free_in(model._replace(has_offset=goal.may_offset, has_decays=xp.asarray(True)), record)
     covariance = covariance_of(fit, free)
-    move, variances = unflattened(dot(covariance, fit.gradient)), unflattened(xp.diag(covariance))
+    move, variances = (
+        unflattened(part, record) for part in (dot(covariance, fit.gradient), xp.diag(covariance))
+    )
     offset, decays = model.values.offset + move.offset, model.values.decay + move.decay
-    of_offset = offset**2 * reciprocal(variances.offset * floor.shape[0])
-    of_decays = (decays**2 * reciprocal(variances.decay * floor.shape[model.bins])).sum()
-    count = xp.maximum(model.used.sum(dtype=offset.dtype), 1)
-    has_offset = of_offset > chi_square_limit(xp.ones_like(count))
+    of_offset = (offset**2 * reciprocal(variances.offset * floor.shape[0])).mean()
+    colour = floor.shape[record.times.bin_of(model.ticks)]
+    of_decays = (decays**2 * reciprocal(variances.decay * colour)).sum()
+    count = xp.maximum(model.used.sum(dtype=decays.dtype), 1)
+    has_offset = goal.must_offset | (of_offset > chi_square_limit(0 * count + record.parts))
     has_decays = of_decays > count * chi_square_limit(count)
     values = model.values._replace(
         offset=xp.where(has_offset, model.values.offset, 0),

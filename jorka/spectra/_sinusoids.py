@@ -11,32 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jorka._jax.control import repeat_while
+from jorka._jax.control import either, repeat_while
 from jorka._jax.host import xp
-from jorka._jax.pytree import PyTree, static
-from jorka._numerics.arithmetic import dot, row_squares, split_parts, totals
+from jorka._numerics.arithmetic import as_complex, dot, row_squares, split_parts, totals
 from jorka._numerics.lapack import inverse_factor
-from jorka._numerics.truncated_normal import half_open_normal, truncated_normal
-from jorka.spectra._host import as_complex, either
+from jorka.spectra._record import Record
 from jorka.spectra._times import Times
 
 _MOST_STEPS = 60
 # In units of log likelihood: a step of a tenth of a standard error.
 _SETTLED = 0.005
-# A cell has no mass to speak of further than this from its mean.
-_REACH = 6
-
-
-class Record(PyTree):
-    """Each noisy value lies in each of its cells, ``(k, n)`` or I then Q as ``(k, 2 n)``."""
-
-    lower: Array
-    upper: Array
-    times: Times
-    is_dithered: Array
-    parts: int = static()
-    # Whether every cell is known to be open on one side, which is less work.
-    is_half_open: bool = static()
 
 
 class Parameters(NamedTuple):
@@ -44,10 +28,12 @@ class Parameters(NamedTuple):
 
     # The thresholds' unit over the noise's.
     gain: Array
+    # A quantiser's cuts, if they are learned; and the offset of I, and any of Q.
+    cuts: Array
     offset: Array
     real: Array
     imaginary: Array
-    # Over the whole record: the cycles beyond those of the tone's bin, and its loss in nepers.
+    # Over the whole record: the cycles beyond those of the tone's ticks, and its loss in nepers.
     drift: Array
     decay: Array
 
@@ -58,7 +44,7 @@ class Parameters(NamedTuple):
 
 class Model(NamedTuple):
     values: Parameters
-    bins: Array
+    ticks: Array
     used: Array
     has_offset: Array
     has_decays: Array
@@ -88,7 +74,8 @@ def envelopes(decays: Array, times: Times) -> Array:
 def free_in(model: Model, record: Record) -> Array:
     """Which of the flattened parameters are fitted."""
     used = model.used
-    flags = record.is_dithered, model.has_offset, used, used, used, used & model.has_decays
+    cuts, offset = xp.ones(len(record.first_cuts), bool), xp.tile(model.has_offset, record.parts)
+    flags = record.is_dithered, cuts, offset, used, used, used, used & model.has_decays
     return flattened(flags)
 
 
@@ -107,13 +94,17 @@ def flattened(parts: tuple[Any, ...]) -> Array:
     return xp.concatenate([part.ravel() for part in parts])
 
 
-def unflattened(flat: Array) -> Parameters:
-    return Parameters(flat[0], flat[1], *flat[2:].reshape(4, -1))
+def unflattened(flat: Array, record: Record) -> Parameters:
+    cuts, offset, rest = xp.split(flat[1:], np.cumsum([len(record.first_cuts), record.parts]))
+    return Parameters(flat[0], cuts, offset, *rest.reshape(4, -1))
 
 
 def unfitted(model: Model, record: Record) -> Fit:
     """A placeholder, for a loop to start from."""
-    each, flat = xp.zeros_like(record.lower[0]), xp.zeros_like(flattened(model.values))
+    each, flat = (
+        xp.tile(xp.zeros_like(record.times.fractions), record.parts),
+        xp.zeros_like(flattened(model.values)),
+    )
     return Fit(model, each, each, each, each, flat, xp.diag(flat), flat[0], xp.asarray(False))
 
 
@@ -125,7 +116,7 @@ def fitted(model: Model, record: Record) -> Fit:
         fit, direction, length, steps = search
         # The gain must stay positive, for an open cell to stay open on the same side.
         taken = length / xp.maximum(-length * direction[0] / (0.75 * fit.model.values.gain), 1)
-        values = unflattened(flattened(fit.model.values) + taken * direction)
+        values = unflattened(flattened(fit.model.values) + taken * direction, record)
         trial = evaluated(model._replace(values=values), record)
         gain = totals(trial.logs - fit.logs)[0] + trial.log_prior - fit.log_prior
         accepted = (gain > 0) | (steps == 0)
@@ -143,49 +134,28 @@ def fitted(model: Model, record: Record) -> Fit:
 def evaluated(model: Model, record: Record) -> Fit:
     values, elapsed = model.values, record.times.elapsed[None]
     phase = (
-        2 * math.pi * (record.times.cycles(model.bins) + values.drift[:, None] * (elapsed - 0.5))
+        2 * math.pi * (record.times.cycles(model.ticks) + values.drift[:, None] * (elapsed - 0.5))
     )
     sizes = envelopes(values.decay, record.times)
     each = as_complex(sizes * xp.cos(phase), sizes * xp.sin(phase))
     tones = values.amplitudes[:, None] * each
     fading = dot(sizes**2, elapsed.T) / elapsed.size - elapsed
     turning, fading = (part.astype(each.dtype) for part in (2 * math.pi * (elapsed - 0.5), fading))
-    rows = [xp.ones_like(each[:1]), each, 1j * each, 1j * turning * tones, fading * tones]
+    constants = xp.asarray([[1], [1j]][: record.parts], each.dtype) * xp.ones_like(each[:1])
+    rows = [constants, each, 1j * each, 1j * turning * tones, fading * tones]
     observed = split_parts if record.parts == 2 else xp.real
     slopes = xp.concatenate([observed(part) for part in rows])
-    signal = observed(tones.sum(0)) + values.offset
-    logs, score, curvature, in_gain, mixed, bend = _of_cells(record, values.gain, signal)
-    in_gain, bend = totals(in_gain, bend)
-    # One product gives the gradient, the terms shared with the gain, and the rest.
-    sums = dot(slopes, xp.concatenate([score[None], -mixed[None], slopes * curvature[None]]).T)
-    information = xp.concatenate([xp.append(-bend, sums[:, 1])[None], sums[:, 1:]])
+    signal = observed(tones.sum(0)) + xp.repeat(values.offset, elapsed.size)
+    logs, score, curvature, of_scales, mixed, own = record.terms(values.gain, values.cuts, signal)
+    # One product gives the gradient, the terms shared with the gain and the cuts, and the rest.
+    sums = dot(slopes, xp.concatenate([score[None], mixed, slopes * curvature[None]]).T)
+    information = xp.concatenate([xp.hstack([own, sums[:, 1 : 1 + len(own)].T]), sums[:, 1:]])
     log_prior, pull, stiffness = _prior(model, record)
-    gradient = xp.append(in_gain, sums[:, 0]) + pull
+    gradient = xp.append(of_scales, sums[:, 0]) + pull
     information += xp.diag(stiffness)
     return Fit(
         model, logs, score, curvature, signal, gradient, information, log_prior, xp.asarray(False)
     )
-
-
-def _of_cells(record: Record, gain: Array, signal: Array) -> tuple[Array, ...]:
-    """Each value's log likelihood; its slope and curvature in the signal; and its slope, its
-    score's slope and its second derivative in the gain."""
-    lower, upper = (gain * end - signal[None] for end in (record.lower, record.upper))
-    if record.is_half_open:
-        logs, mean, _, shrinkage = half_open_normal(lower, upper)
-    else:
-        width = gain * (record.upper - record.lower)
-        logs, mean, _, shrinkage = truncated_normal(lower, upper, width)
-    below, above = xp.maximum(lower - mean, -_REACH), xp.minimum(upper - mean, _REACH)
-    # The fall of (x - mean)**k times the density across a cell is -shrinkage for k = 1. The next
-    # two follow, since (x - lower) (x - upper) is 0 at both ends.
-    second = -(below + above) * shrinkage - below * above * mean
-    third = (below + above) * second + below * above * shrinkage
-    value = mean + signal[None]
-    mixed = value * shrinkage - second
-    bend = (value + mean) * second + third - value * mixed - shrinkage**2
-    in_gain = (shrinkage - mean * value) / gain, mixed / gain, bend / gain**2
-    return tuple(part.sum(0) for part in (logs, mean, shrinkage, *in_gain))
 
 
 def _prior(model: Model, record: Record) -> tuple[Array, Array, Array]:
@@ -194,7 +164,8 @@ def _prior(model: Model, record: Record) -> tuple[Array, Array, Array]:
     It stands for the volume of the fits that are as good. So noiseless bits, which very many fit
     perfectly, give a central one and the noise level at which the thresholds blur it.
     """
-    flat, (grows, steadying, is_gain) = flattened(model.values), _kinds(len(model.used))
+    flat = flattened(model.values)
+    grows, steadying, is_gain = _kinds(tuple(part.size for part in model.values))
     grows = xp.asarray(grows & (record.is_dithered | ~is_gain), flat.dtype)
     count, square = free_in(model, record).sum(dtype=flat.dtype), dot(grows * flat, flat)
     ridge = grows * xp.maximum(count, 1) / (1 + square)
@@ -205,8 +176,8 @@ def _prior(model: Model, record: Record) -> tuple[Array, Array, Array]:
 
 
 @functools.cache
-def _kinds(places: int) -> tuple[np.ndarray, ...]:
+def _kinds(sizes: tuple[int, ...]) -> tuple[np.ndarray, ...]:
     """For each parameter: whether it grows, what steadies it, and whether it is the gain."""
-    kind = np.repeat(range(6), [1, 1, *[places] * 4])
+    kind = np.repeat(range(7), sizes)
     # A tone too faint to steer moves by about a cycle, or ten nepers, at most.
-    return kind < 4, np.array([0, 0, 0, 0, 1, 0.01])[kind], kind == 0
+    return kind < 5, np.array([0, 0, 0, 0, 0, 1, 0.01])[kind], kind == 0

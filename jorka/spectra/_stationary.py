@@ -8,22 +8,26 @@ from jax import Array
 from jorka._inputs import checks
 from jorka._jax.control import repeat_while
 from jorka._jax.host import xp
-from jorka._numerics.arithmetic import is_complex, reciprocal
+from jorka._numerics.arithmetic import is_complex, norms, reciprocal
 from jorka._status import Status, result_text, warn_of
-from jorka.spectra._blocks import Pairs
-from jorka.spectra._capture import Capture, read_capture
-from jorka.spectra._host import numpy_on_cpu
-from jorka.spectra._moments import CAUSES, Moments, joined_parts, moments_of, standard_errors
+from jorka.spectra._capture import Capture, on_capture, read_capture
+from jorka.spectra._errors import standard_errors
+from jorka.spectra._moments import CAUSES, Moments, joined_parts, moments_of
+from jorka.spectra._tiles import Pairs
 
 # These bring a sequence that is semidefinite already back to within 1e-4.
 _OVERSAMPLING, _PROJECTION_STEPS = 8, 200
+# A record's own mean biases its correlations by about 1 / T. With this many samples for each
+# record that is averaged, the bias stays well within the error bars.
+_SAMPLES_A_RECORD, _MOST_RECORDS = 128, 64
 
 
 class Autocovariance(NamedTuple):
     """The result of :func:`autocovariance`.
 
     Attributes:
-        values: ``E[x[t + lag] conj(x[t])]`` from lag 0 on. Their Toeplitz matrix is semidefinite.
+        values: ``E[x[t + lag] conj(x[t])]`` about the mean, from lag 0 on. Their Toeplitz matrix is
+            semidefinite.
         std: Their standard errors.
         correlation_only: True if the thresholds leave the variance free. It is then taken as 1.
         status: A :class:`~jorka.Status`, as an integer array.
@@ -59,30 +63,33 @@ class PowerSpectrum(NamedTuple):
         return result_text(self)
 
 
-def autocovariance(signs: Any, thresholds: Any = 0.0, *, lags: int) -> Autocovariance:
+def autocovariance(
+    signs: Any, thresholds: Any = 0.0, *, lags: int, progress: bool = True
+) -> Autocovariance:
     """:func:`covariance` for a stationary sequence and its own past.
 
     Args:
-        signs: ``(T,)``; or ``(m, T)`` for several records or comparators, which are averaged.
+        signs: ``(T,)``; or ``(m, T)`` for several records or comparators, of any length. No
+            pair of samples spans two records. Short records share one mean and variance.
         thresholds: Anything that broadcasts against ``signs``.
         lags: The last lag.
+        progress: Show a progress bar during long work.
 
     >>> noise = np.random.default_rng(0).normal(size=20_001)
     >>> autocovariance(noise[1:] + noise[:-1] > 0, lags=2).values.round(1) + 0.0
     Array([1. , 0.5, 0. ], dtype=float32)
     """
-    capture = read_capture(signs, thresholds, time_is_last=True)
     lags = checks.count("lags", lags, 0)
-    _check_length(capture, "lags", lags + 1)
+    capture = _read_records(signs, thresholds, progress, "lags", lags + 1)
     result = _autocovariance(capture, lags)
     warn_of("autocovariance", result.status, CAUSES)
     return result
 
 
 def power_spectrum(
-    signs: Any, thresholds: Any = 0.0, *, size: int = 256, rate: Any = 1.0
+    signs: Any, thresholds: Any = 0.0, *, size: int = 256, rate: Any = 1.0, progress: bool = True
 ) -> PowerSpectrum:
-    """What ``scipy.signal.welch(x, rate, nperseg=size, detrend=False)`` gives for the samples.
+    """What ``scipy.signal.welch(x - mean, rate, nperseg=size, detrend=False)`` gives.
 
     It is the transform of :func:`autocovariance`, tapered as Hann's window tapers Welch's.
 
@@ -91,47 +98,66 @@ def power_spectrum(
         thresholds: Anything that broadcasts against ``signs``.
         size: The length of a segment, which sets the resolution.
         rate: The samples in a unit of time.
+        progress: Show a progress bar during long work.
 
     >>> noise = np.random.default_rng(0).normal(size=20_000)
     >>> power_spectrum(noise > 0, size=4).power.round(1)
     Array([1., 2., 1.], dtype=float32)
     """
-    capture = read_capture(signs, thresholds, time_is_last=True)
     size = checks.count("size", size, 2)
-    _check_length(capture, "size", size)
+    capture = _read_records(signs, thresholds, progress, "size", size)
     result = _power_spectrum(capture, checks.positive("rate", rate), size)
     warn_of("power_spectrum", result.status, CAUSES)
     return result
 
 
-def _check_length(capture: Capture, name: str, needed: int) -> None:
-    if (samples := capture.bits.signs.shape[1]) < needed:
+def _read_records(signs: Any, thresholds: Any, progress: bool, name: str, needed: int) -> Capture:
+    capture = read_capture(signs, thresholds, progress, time_is_last=True)
+    records, samples = capture.shape
+    if samples < needed:
         raise ValueError(
             f"{name} needs at least {needed} samples, but the last axis of signs has {samples}; "
-            f"lower {name}, or transpose signs."
+            f"lower {name}, or transpose signs if its axes are swapped."
         )
+    # Records with a constant threshold each show the mean and the size only together.
+    has_own_thresholds = capture.threshold_shape == (records, 1)
+    are_long = records <= min(samples // _SAMPLES_A_RECORD, _MOST_RECORDS)
+    return capture.replace(is_pooled=has_own_thresholds or not are_long)
 
 
 def _by_lag(capture: Capture, lags: int) -> Moments:
-    parts, records = capture.parts, len(capture.units) // capture.parts
-    later, earlier, record, lag = np.indices((parts, parts, records, lags + 1)).reshape(4, -1)
-    moments = moments_of(capture, Pairs(earlier * records + record, later * records + record, lag))
-    table = moments.rows.reshape(-1, parts, parts, records, lags + 1).mean(3)
-    return moments._replace(rows=joined_parts(xp.moveaxis(table, 0, 2)))
+    parts, rows = capture.parts, capture.channels // capture.parts
+    later, earlier, row = np.indices((parts, parts, rows)).reshape(3, -1)
+    moments = moments_of(capture, Pairs(earlier * rows + row, later * rows + row, lags))
+
+    def joined(table: Array) -> Array:
+        table = table.reshape(*table.shape[:-2], parts, parts, rows, lags + 1).mean(-2)
+        return joined_parts(xp.moveaxis(table, (-3, -2), (0, 1)))
+
+    return moments._replace(
+        values=joined(moments.values),
+        deviations=joined(moments.deviations),
+        unseen=_in_quadrature(moments.unseen) / rows,
+    )
 
 
-@numpy_on_cpu(1)
-def _autocovariance(capture: Capture, lags: int) -> Autocovariance:
-    rows, *flags = _by_lag(capture, lags)
-    return Autocovariance(_semidefinite(rows[0]), standard_errors(rows[1:]), *flags)
+def _in_quadrature(errors: Array) -> Array:
+    is_open = xp.isinf(errors)
+    return xp.where(is_open.any(0), np.inf, norms(xp.where(is_open, 0, errors), 0))
 
 
-@numpy_on_cpu(2)
-def _power_spectrum(capture: Capture, rate: Array, size: int) -> PowerSpectrum:
-    rows, correlation_only, status = _by_lag(capture, size - 1)
-    dtype, rows = rows.real.dtype, xp.concatenate([_semidefinite(rows[0])[None], rows[1:]])
-    window = np.hanning(size + 1)[:-1]
-    taper = np.correlate(window, window, "full")[size - 1 :] / (window @ window)
+@on_capture(1)
+def _autocovariance(capture: Capture, lags: int) -> tuple[Autocovariance, Array]:
+    values, deviations, unseen, *flags, fault = _by_lag(capture, lags)
+    std = xp.hypot(standard_errors(deviations), unseen)
+    return Autocovariance(_semidefinite(values), std, *flags), fault
+
+
+@on_capture(2)
+def _power_spectrum(capture: Capture, rate: Array, size: int) -> tuple[PowerSpectrum, Array]:
+    values, deviations, unseen, correlation_only, status, fault = _by_lag(capture, size - 1)
+    dtype, window = capture.dtype, np.hanning(size + 1)[:-1]
+    taper = np.fft.irfft(abs(np.fft.rfft(window, 2 * size)) ** 2)[:size] / (window @ window)
     taper[1:] *= 2
     frequencies, sides = np.fft.fftfreq(size), np.ones(size)
     if capture.parts == 1:
@@ -140,15 +166,22 @@ def _power_spectrum(capture: Capture, rate: Array, size: int) -> PowerSpectrum:
     rate = xp.asarray(rate, dtype)
     is_usable = (rate > 0) & xp.isfinite(rate)
     rate = xp.where(is_usable, rate, 0)
-    power = xp.fft.fft(rows * xp.asarray(taper, rows.dtype)[None]).real[:, : len(sides)]
-    power *= xp.asarray(sides, dtype)[None] * reciprocal(rate)
-    return PowerSpectrum(
+    density = xp.asarray(sides, dtype) * reciprocal(rate)
+
+    def transformed(lags: Array) -> Array:
+        transform = xp.fft.rfft if capture.parts == 1 else xp.fft.fft
+        return transform(lags * xp.broadcast_to(xp.asarray(taper, lags.dtype), lags.shape)).real
+
+    unseen = _in_quadrature(unseen * xp.asarray(np.maximum(taper, 1e-9), dtype)) / 2**0.5
+    std = xp.hypot(standard_errors(transformed(deviations)), unseen)
+    result = PowerSpectrum(
         xp.asarray(frequencies, dtype) * rate,
-        xp.maximum(power[0], 0),
-        standard_errors(power[1:]),
+        xp.maximum(transformed(values), 0) * density,
+        xp.where(is_usable, std * density, np.inf),
         correlation_only,
         xp.where(is_usable, status, Status.INVALID_INPUT.value),
     )
+    return result, fault
 
 
 def _semidefinite(values: Array) -> Array:

@@ -155,6 +155,14 @@ def statistics(d):
     )
 
 
+def stored(d):
+    cuts = [-2.0, 0.0, 2.0]
+    codes = jorka.levels(sum((d.y > cut).astype(np.int8) for cut in cuts), cuts)
+    bits = jorka.packed(jnp.packbits(d.signs > 0, axis=0), axis=0)
+    systems = jorka.one_bit(d.A, codes), jorka.one_bit(d.A, bits, d.thresholds)
+    return [bounds(system) for system in systems], spectra.mean(codes)[:3]
+
+
 def tone(d):
     signs = np.cos(np.arange(N, dtype=np.float32)) * (6 + d.level) > d.thresholds[0]
     found = spectra.tones(signs, d.thresholds[0], count=1, level=d.level)
@@ -332,6 +340,7 @@ CALLS = {
     "posterior": asked,
     "completion": completed,
     "statistics": statistics,
+    "stored": stored,
     "tones": tone,
     "phase_retrieval": from_magnitudes,
     "feedback": lambda d: fed_back(d, noise="measurement"),

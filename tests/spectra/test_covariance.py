@@ -9,8 +9,8 @@ from scipy import linalg, optimize, signal, special, stats
 
 from jorka import RecoveryWarning, Status, spectra
 from jorka._jax.host import uses_numpy, using_numpy
-from jorka.spectra._blocks import Listed
-from jorka.spectra._pairs import Quadrature
+from jorka.spectra import _listed
+from jorka.spectra._bivariate import Quadrature
 from tests.backend import quick_flags
 
 TRUTH = np.array([[1.0, 1.2, -0.2], [1.2, 2.25, 0.1], [-0.2, 0.1, 0.49]])
@@ -24,8 +24,8 @@ def optimised_pass():
     options = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_passes": False}
     if "fusion_emitters" in quick_flags():
         options["xla_cpu_use_fusion_emitters"] = True
-    plain = Listed.of_pairs
-    optimised = jax.jit(plain, static_argnums=(1, 3), compiler_options=options)
+    plain = _listed._of_pairs
+    optimised = jax.jit(plain, static_argnums=(0, 1), compiler_options=options)
 
     def of_pairs(*args):
         if not uses_numpy():
@@ -33,7 +33,7 @@ def optimised_pass():
         with using_numpy(False):
             return np.asarray(optimised(*args))
 
-    with mock.patch.object(Listed, "of_pairs", of_pairs):
+    with mock.patch.object(_listed, "_of_pairs", of_pairs):
         yield
 
 

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from scipy import optimize, signal, stats
 
-from jorka import RecoveryWarning, Status, spectra
+from jorka import RecoveryWarning, Status, levels, packed, spectra
 from jorka._jax.host import using_numpy
-from jorka.spectra._sinusoids import Record, _of_cells
+from jorka.spectra._record import KnownCuts, _of_cells
+from jorka.spectra._times import read_times
 from tests.cases import error_db
 
 N = 512
@@ -112,7 +113,7 @@ def test_a_cells_derivatives_are_those_of_its_mass(width):
         (logs(1, 0) + logs(-1, 0) - 2 * logs(0, 0)) / step**2,
     ]
     with using_numpy():
-        found = _of_cells(Record(lower, upper, None, True, 1, width == 1e8), 1.5, signal)
+        found = _of_cells(KnownCuts(None, True, None, 1, lower, upper, width == 1e8), 1.5, signal)
     np.testing.assert_allclose(found, wanted, rtol=1e-3, atol=1e-3)
 
 
@@ -167,8 +168,8 @@ def test_each_trial_has_its_own_status():
     y = waveform([0.1013, 0.2371, 0.3119], [1, 0.8, 0.6]).real
     (signs, thresholds), noise = real_bits(y, 0.2), real_bits(0 * y, 1.0)[0]
     bits = [signs, signs, np.ones(N), y > 1e-4 * thresholds, noise]
-    levels = [thresholds, thresholds * np.nan, thresholds, 1e-4 * thresholds, thresholds]
-    batch = jax.vmap(functools.partial(tones, max_count=2))(np.array(bits), np.array(levels))
+    dithers = [thresholds, thresholds * np.nan, thresholds, 1e-4 * thresholds, thresholds]
+    batch = jax.vmap(functools.partial(tones, max_count=2))(np.array(bits), np.array(dithers))
     names = [Status(status).name for status in batch.status.tolist()]
     assert names == ["MAX_STEPS", "INVALID_INPUT", "UNBOUNDED", "UNBOUNDED", "CONVERGED"]
     assert batch.count.tolist() == [2, 0, 0, 2, 0]
@@ -181,6 +182,79 @@ def test_each_trial_has_its_own_status():
         assert tones(noise, thresholds, count=2).count == 2
 
 
+@pytest.mark.parametrize("mean", [5, -1e7])
+def test_a_mean_changes_only_the_offset(mean):
+    y = waveform([0.11], [1j])
+    for signs, thresholds in real_bits(y.real, 0.3), complex_bits(y, 0.3, 0):
+        shift = mean * (1 + 2j) if np.iscomplexobj(signs) else mean
+        found, near = (tones(signs, thresholds + each) for each in (shift, 1 + 0 * shift))
+        assert found.count == 1
+        np.testing.assert_allclose(found.amplitudes, near.amplitudes, atol=1e-3)
+        np.testing.assert_allclose(found.offset, shift, atol=0.1, rtol=1e-7)
+
+
+def test_a_complex_mean_is_an_offset_except_to_antennas():
+    bits = complex_bits(waveform([0.11, 0], [1, 0.5j]), 0.3, 0)
+    found, antennas = tones(*bits), tones(*bits, times=TIMES / 2)
+    assert (found.count, antennas.count, antennas.offset) == (1, 2, 0)
+    assert abs(found.offset - 0.5j) < 0.1
+    np.testing.assert_allclose(found.signal, found.offset + rebuilt(found), atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "times", [1.7e9 + 0.25 * TIMES, 1_700_000_000 + TIMES, 10**15 + 1000 * TIMES]
+)
+def test_times_of_any_origin_add_up_to_the_signal(times):
+    bits = real_bits(np.cos(0.7 * TIMES + 1), 0.3)
+    results = [tones(*bits, times=times)]
+    if times[0] == 1_700_000_000 and times.dtype == int:
+        results.append(jax.jit(tones)(*bits, times=times))
+        assert jax.jit(tones)(*bits, times=1.0 * times).status == Status.INVALID_INPUT
+    for found in results:
+        found = found._replace(frequencies=np.array(found.frequencies, float))
+        np.testing.assert_allclose(rebuilt(found, times).real, found.signal, atol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("starts", "length", "frequency"),
+    [(np.arange(256), 2, 0.11), (np.arange(64), 8, 0.11), (np.sqrt(np.arange(16)) * 40, 32, 110)],
+)
+def test_pairs_and_bursts_get_a_short_search(starts, length, frequency):
+    times = np.add.outer(starts, np.arange(length) / 1000).ravel()
+    assert read_times(times, N, None, np.float32).bins <= 64 * N
+    found = tones(*real_bits(np.cos(2 * np.pi * frequency * times), 0.3), times=times)
+    assert found.count == 1
+    assert abs(found.frequencies[0] - frequency) < 3 * found.frequency_std[0] < 0.2 / np.ptp(times)
+
+
+def test_aliases_that_fit_as_well_widen_the_error_bar_and_a_sparse_lattice_has_none():
+    times = np.add.outer(np.arange(16), np.arange(32) / 1000).ravel()
+    found = tones(*real_bits(np.cos(2 * np.pi * 110.3 * times), 0.3, 1), times=times)
+    assert abs(found.frequencies[0] - 110.3) < 3 * found.frequency_std[0]
+    assert 0.3 < found.frequency_std[0] < 2
+    times = np.random.default_rng(0).choice(50_000, N, replace=False)
+    found = tones(*real_bits(np.cos(2 * np.pi * 0.41 * times), 0.3), times=times)
+    assert abs(found.frequencies[0] - 0.41) < 3 * found.frequency_std[0] < 1e-5
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_levels_with_known_or_learned_cuts(is_complex):
+    rng, cuts, y = np.random.default_rng(0), [-1.2, -0.2, 0.1, 0.9], waveform([0.1234], [1.5j])
+    noisy = np.c_[y.real, y.imag] + 0.3 + 0.25 * rng.normal(size=(N, 2))
+    codes = np.digitize(noisy, cuts) @ ([1, 1j] if is_complex else [1, 0])
+    known, learned = tones(levels(codes, cuts)), tones(levels(codes))
+    assert (known.count, known.relative, learned.count, learned.relative) == (1, False, 1, True)
+    assert abs(abs(known.amplitudes[0]) - 1.5) < 3 * known.amplitude_std[0] < 0.15
+    assert known.offset.real == pytest.approx(0.3, abs=0.06)
+    assert abs(learned.amplitudes[0]) / learned.noise_std == pytest.approx(6, rel=0.15)
+    assert abs(learned.frequencies[0] - 0.1234) < 3 * learned.frequency_std[0]
+    if is_complex:
+        np.testing.assert_allclose(jax.jit(tones)(levels(codes)).signal, learned.signal, atol=0.01)
+    else:
+        stored = tones(packed(np.packbits(codes > 1)))
+        np.testing.assert_array_equal(stored.signal, tones(codes > 1).signal)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -189,6 +263,7 @@ def test_each_trial_has_its_own_status():
         ({"times": np.arange(5)}, "times must hold"),
         ({"times": np.ones(16)}, "not all the same"),
         ({"times": np.arange(16), "max_frequency": 1e9}, "lower max_frequency"),
+        ({"times": np.float32(1.7e9 + 50 * np.arange(16))}, "subtract the first"),
         ({"level": 2}, "level must"),
     ],
 )
