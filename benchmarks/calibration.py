@@ -15,7 +15,7 @@ from measure import print_machine, print_table
 from scipy import linalg, signal
 
 import jorka
-from jorka import priors
+from jorka import links, priors
 
 Rng = np.random.Generator
 N, D = 384, 96
@@ -62,20 +62,38 @@ DITHERS: dict[str, Callable[[Rng, np.ndarray], np.ndarray]] = {
     "normal, m = 8": lambda rng, y: rng.normal(y.mean(), y.std(), (8, N)),
 }
 NOISES = (0.0, 0.2)
+# Each gives a link and thresholds for measurements of unit variance.
+LINKS: dict[str, Callable[[Rng, np.ndarray], tuple[Any, np.ndarray]]] = {
+    "`logistic`": lambda rng, y: (links.logistic(0.3), rng.normal(y.mean(), 1, (1, N))),
+    "`lapsing`": lambda rng, y: (
+        links.lapsing(links.probit(0.3), guess=0.5, lapse=0.02),
+        rng.normal(y.mean(), 1, (8, N)),
+    ),
+    "`photons`": lambda rng, y: (links.photons(0.01), np.full((32, N), y.mean() - 2)),
+}
+
+
+def bits_of(rng: Rng, y: np.ndarray, dither: str, law: Any) -> tuple[Any, ...]:
+    if law in LINKS:
+        link, thresholds = LINKS[law](rng, y)
+        return rng.random(thresholds.shape) < np.asarray(link(y - thresholds)), thresholds, link
+    thresholds = DITHERS[dither](rng, y)
+    return y + law * y.std() * rng.normal(size=N) >= thresholds, thresholds, None
 
 
 def runs(seed: int, chosen: list[str], method: str) -> Iterator[tuple[Any, ...]]:
     """Each run's settings, its status, its error over its stated one, and the share covered."""
-    grid = itertools.product(PRIORS, MATRICES, DITHERS, NOISES)
+    grid = [*itertools.product(PRIORS, MATRICES, DITHERS, NOISES)]
+    grid += itertools.product(PRIORS, MATRICES, [""], LINKS)
     for number, (prior, matrix, dither, noise) in enumerate(grid):
         if prior.strip("`") not in chosen:
             continue
         rng = np.random.default_rng([seed, number])
         A, x = MATRICES[matrix](rng), PRIORS[prior][1](rng)
-        y = A @ x
-        thresholds = DITHERS[dither](rng, y)
-        signs = y + noise * y.std() * rng.normal(size=N) >= thresholds
-        estimate = jorka.recover(A, signs, thresholds, prior=PRIORS[prior][0], method=method)
+        A = A / (A @ x).std() if noise in LINKS else A
+        *bits, link = bits_of(rng, A @ x, dither, noise)
+        with warnings.catch_warnings(record=True, action="always") as told:
+            estimate = jorka.recover(A, *bits, prior=PRIORS[prior][0], method=method, link=link)
         errors, std = np.abs(estimate.x - x), np.asarray(estimate.std)
         # An exact symbol has no error, to within its rounding.
         std = std + 1e-6 * np.abs(x).max()
@@ -85,8 +103,8 @@ def runs(seed: int, chosen: list[str], method: str) -> Iterator[tuple[Any, ...]]
             prior,
             matrix,
             dither,
-            noise,
-            status,
+            noise if noise in LINKS else "normal noise",
+            "warned" if told and status == jorka.Status.CONVERGED else status.name,
             ratio,
             np.mean(errors <= 1.96 * std),
             estimate.steps,
@@ -98,8 +116,8 @@ def summary(results: list[tuple[Any, ...]], by: int) -> Iterator[list[Any]]:
     for result in results:
         groups[result[by]].append(result)
     for name, group in (groups | {"all": results}).items():
-        done = [result for result in group if result[4] == jorka.Status.CONVERGED]
-        ratios, covered = np.transpose([result[5:7] for result in done])
+        done = [result for result in group if result[4] == "CONVERGED"]
+        ratios, covered = np.transpose([result[5:7] for result in done] or [[np.nan] * 2])
         yield [name, f"{len(done)} of {len(group)}", f"{ratios.max():.1f}", f"{covered.mean():.1%}"]
 
 
@@ -110,12 +128,11 @@ if __name__ == "__main__":
     parser.add_argument("--method", default="auto")
     parser.add_argument("--outliers", action="store_true", help="list the runs that are far off")
     options = parser.parse_args()
-    warnings.simplefilter("ignore", jorka.RecoveryWarning)
     results = [r for seed in options.seed for r in runs(seed, options.prior, options.method)]
     for *settings, status, ratio, covered, steps in results if options.outliers else ():
-        if status != jorka.Status.CONVERGED or not 0.4 < ratio < 2:
-            print(*settings, status.name, f"{ratio:.2g} {covered:.0%} {steps}", sep=" | ")
+        if status != "CONVERGED" or not 0.4 < ratio < 2:
+            print(*settings, status, f"{ratio:.2g} {covered:.0%} {steps}", sep=" | ")
     columns = ["`CONVERGED`", "worst error over stated error", "95% intervals cover"]
-    for by, name in enumerate(("prior", "matrix")):
+    for by, name in (0, "prior"), (1, "matrix"), (3, "law"):
         print_table(f"by {name}", [name, *columns], summary(results, by))
     print_machine()

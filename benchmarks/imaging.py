@@ -13,6 +13,14 @@ def camera(side: int) -> np.ndarray:
     return pywt.data.camera().reshape(side, 512 // side, side, -1).mean((1, 3)) / 255
 
 
+def photographs(side: int) -> dict[str, np.ndarray]:
+    pictures = {name: getattr(pywt.data, name)() for name in ("camera", "ascent", "aero")}
+    return {
+        name: picture.reshape(side, 512 // side, side, -1).mean((1, 3)) / 255
+        for name, picture in pictures.items()
+    }
+
+
 def phantom(side: int) -> np.ndarray:
     return transform.resize(data.shepp_logan_phantom(), (side, side), anti_aliasing=True)
 

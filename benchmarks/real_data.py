@@ -4,7 +4,7 @@ DIR holds afiro.npz, adlittle.npz, galenet.npz and etamacro.npz (Netlib LPs); il
 well1850.npz and ash958.mtx (Harwell-Boeing); menarche.csv (Milicer and Szczotka, 1966); gps.npz
 (the TART telescope); anes96.npz (American National Election Studies); cdl_c.npz (3GPP TR 38.901);
 senate109.npz (roll calls collected by Lewis and Poole); pulsar.npz (the baseband project);
-mobility.npz (Bangladesh Fertility Survey 1989, Huq and Cleland); and
+mobility.npz (Bangladesh Fertility Survey 1989, Huq and Cleland); contrast.csv (psignifit); and
 dncnn.npz (the weights of DnCNN 6N, from lanl/scico-data, BSD-3).
 """
 
@@ -23,7 +23,10 @@ import pywt.data
 import radio
 import ratings
 import scipy.io
+import scipy.optimize
 import scipy.sparse.linalg
+import scipy.special
+import scipy.stats
 from reference import probit
 
 import jorka
@@ -199,6 +202,47 @@ def pulsar(folder: Path) -> Checks:
     )
 
 
+def contrast(folder: Path) -> Checks:
+    level, correct, total = np.loadtxt(folder / "contrast.csv", delimiter=",", skiprows=1).T
+    A, answers = np.c_[level, np.ones_like(level)], np.arange(total.max())[:, None] < correct
+    link = jorka.links.lapsing(jorka.links.probit(), guess=0.5)
+    found = jorka.recover(A, answers, prior=priors.flat(), link=link)
+
+    def loss(p: np.ndarray) -> float:
+        chances = 0.5 + 0.5 * scipy.special.ndtr((1000 * level - p[0]) / p[1])
+        return -scipy.stats.binom.logpmf(correct, total, chances).sum()
+
+    best = scipy.optimize.minimize(loss, [4, 1])
+    threshold, error = -found.x[1] / found.x[0], best.hess_inv[0, 0] ** 0.5 / 1000
+    yield (
+        f"contrast: a threshold of {threshold:.5f}; maximum likelihood gives "
+        f"{best.x[0] / 1000:.5f} ± {error:.5f}",
+        name_of(found) == "CONVERGED" and abs(threshold - best.x[0] / 1000) < error / 2,
+    )
+
+
+def logit(folder: Path) -> Checks:
+    survey, rng = np.load(folder / "anes96.npz"), np.random.default_rng(0)
+    A, ups, best = survey["A"].astype(float), survey["signs"] > 0, np.zeros(10)
+    found = jorka.recover(A, ups, prior=priors.flat(), link=jorka.links.logistic())
+    for _ in range(30):
+        chances = scipy.special.expit(A @ best)
+        covariance = np.linalg.inv(A.T * chances * (1 - chances) @ A)
+        best = best + covariance @ A.T @ (ups - chances)
+    # The posterior mean, by importance sampling.
+    errors, normal = np.diag(covariance) ** 0.5, rng.normal(size=(40_000, 10))
+    draws = best + 1.15 * normal @ np.linalg.cholesky(covariance).T
+    logs = scipy.special.log_expit(draws @ A.T * (2 * ups - 1)).sum(1) + (normal**2).sum(1) / 2
+    mean = scipy.special.softmax(logs) @ draws
+    pairs = (found.x, best), (mean, best), (found.x, mean)
+    gaps, bars = [np.max(abs(a - b) / errors) for a, b in pairs], abs(found.std / errors - 1).max()
+    yield (
+        "anes96, logistic: {:.2f} standard errors from the logit fit, where the posterior mean is "
+        "{:.2f}; {:.2f} from that mean; error bars within {:.1%}".format(*gaps, bars),
+        name_of(found) == "CONVERGED" and gaps[2] < 0.1 and bars < 0.1,
+    )
+
+
 def mobility(folder: Path) -> Checks:
     survey = np.load(folder / "mobility.npz")
     found = spectra.covariance(survey["answers"])
@@ -306,6 +350,8 @@ if __name__ == "__main__":
         senate,
         pulsar,
         mobility,
+        contrast,
+        logit,
         trained_network,
         linear_programs,
         least_squares,

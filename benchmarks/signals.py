@@ -110,6 +110,34 @@ def projections(output: Path) -> Rows:
     figure.savefig(output / "imaging.png", dpi=90)
 
 
+def total_variation(output: Path) -> Rows:
+    pictures = {"phantom": imaging.phantom(32)} | imaging.photographs(32)
+    yield ["32 x 32: `total_variation()`, then its tuned peer", *pictures]
+    for name, A, m, noise in total_variation_cases():
+        cells = []
+        for x in pictures.values():
+            y, rng = A @ x.ravel(), np.random.default_rng(1)
+            thresholds = rng.uniform(y.min(), y.max(), (m, len(y)))
+            bounds = tightened(
+                y + noise * y.max() * rng.normal(size=len(y)) >= thresholds, thresholds
+            )
+            prior = priors.total_variation(x.shape, lower=0.0)
+            ours = jorka.recover_system(jorka.intervals(A, *bounds), prior=prior).x
+            fits = ours, imaging.tuned_total_variation(A, *bounds, x)
+            cells.append(", ".join(f"{imaging.psnr(fit, x):.1f}" for fit in fits))
+        yield [name, *cells]
+
+
+def total_variation_cases() -> Iterator[tuple[str, Any, int, float]]:
+    """The noise is a share of the largest measurement."""
+    masks = np.random.default_rng(0).integers(0, 2, (1024, 1024)).astype(np.float32)
+    for angles, m, noise in (8, 4, 0), (24, 1, 0), (24, 8, 0.05), (24, 32, 0):
+        name = f"tomography, {angles} angles, m = {m}{', noisy' if noise else ''}"
+        yield name, imaging.radon_matrix(32, angles), m, noise
+    yield "1,024 masks, m = 1", masks, 1, 0
+    yield "512 masks, m = 16", masks[:512], 16, 0
+
+
 def one_large(name: str) -> str:
     if name == "waveform":
         x = np.resize(pywt.data.ecg(), 10**6).astype(np.float32)
@@ -141,7 +169,9 @@ def large(output: Path) -> Rows:
         ]
 
 
-SECTIONS = {section.__name__: section for section in (large, ecg, photographs, projections)}
+SECTIONS = {
+    section.__name__: section for section in (large, ecg, photographs, projections, total_variation)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

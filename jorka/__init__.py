@@ -3,6 +3,7 @@
 from jorka import (
     adaptive,
     baselines,
+    links,
     metrics,
     operators,
     plot,
@@ -69,6 +70,7 @@ __all__ = [
     "intervals",
     "kaczmarz",
     "levels",
+    "links",
     "metrics",
     "no_dither",
     "one_bit",

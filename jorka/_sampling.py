@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array, as_data
+from jorka._inputs.link import NOT_A_CHANCE, are_chances, chances_at, checked_link, staged_link
 from jorka._jax.functions import staged
 from jorka._jax.host import fits_host, to_device, using_numpy, with_numpy, xp
 from jorka._jax.keys import as_keys, batch_invariant, fold_words, split_words
@@ -69,6 +70,12 @@ def _draws(law: Callable[..., Array], keys: Array, shape: tuple[int, ...], optio
     return (jax.vmap(draw) if jax.random.key_data(keys).ndim > 1 else draw)(keys)
 
 
+@jit_on_any_mesh(keep=16)
+def _drawn_through(link: Any, keys: Array, u: Array) -> tuple[Array, Array]:
+    chances = chances_at(link, u)
+    return jax.vmap(jax.random.bernoulli)(keys, chances), are_chances(chances)
+
+
 def _standard_uniform(key: Array, like: Array, shape: tuple[int, ...]) -> Array:
     return jax.random.uniform(key, shape, like.dtype, -1, 1)
 
@@ -100,6 +107,7 @@ def sample(
     noise_std: Any = 0.0,
     comparator_std: Any = 0.0,
     flip_probability: Any = 0.0,
+    link: Callable[[Array], Array] | None = None,
 ) -> Bits:
     """Compare the measurements ``y`` with ``sequences`` draws of ``dither``.
 
@@ -115,6 +123,8 @@ def sample(
         noise_std: Gaussian noise added once to each measurement, shared by its comparisons.
         comparator_std: Gaussian noise drawn anew for each bit.
         flip_probability: The chance that a bit is inverted after the comparison.
+        link: In place of a sharp comparison, a function from ``y + noise - threshold`` to the
+            chance of +1, such as those of :mod:`jorka.links`. Each bit is drawn on its own.
 
     >>> bits = sample(jax.random.key(0), [-2.0, 0.0, 2.0], no_dither())
     >>> bits.signs
@@ -122,6 +132,7 @@ def sample(
     """
     sequences = checks.count("sequences", sequences)
     converter = Converter.checked(key, y, dither, noise_std, comparator_std, flip_probability)
+    converter = converter.through(link)
     # Only the draws are compiled: XLA would round a fused product and sum differently.
     is_small = sequences * len(converter.y) <= _MOST_BITS_ON_HOST
     with using_numpy(is_small and fits_host((converter.y, jax.random.key_data(converter.key)))):
@@ -137,6 +148,7 @@ class Converter(PyTree):
     noise_std: Any
     comparator_std: Any
     flip_probability: Any
+    link: Any = None
 
     @classmethod
     def checked(
@@ -158,6 +170,10 @@ class Converter(PyTree):
             checks.probability("flip_probability", flips),
         )
         return cls(key, y, dither, *(None if _is_zero(level) else level for level in levels))
+
+    def through(self, link: Any) -> "Converter":
+        link = link if link is None else staged_link(checked_link(link, self.y.dtype))
+        return self.replace(link=link)
 
     def for_jit(self) -> "Converter":
         """The same converter, as an argument of ``jit`` that new data does not recompile."""
@@ -192,12 +208,17 @@ class Converter(PyTree):
             thresholds, seen = xp.broadcast_to(thresholds, (len(sequences), len(y))), noisy
             if self.comparator_std is not None:
                 seen = noisy + self._noise(keys[1], y, self.comparator_std, "comparator_std")
-            above = seen >= thresholds
+            above, is_sound = seen >= thresholds, xp.isfinite(seen)
+            if self.link is not None:
+                own = as_keys(fold_words(keys[1], np.ones((), np.uint32)), self.key)
+                above, is_chance = _drawn_through(self.link, own, seen - thresholds)
+                checks.require(is_chance.all(), f"{NOT_A_CHANCE}.")
+                is_sound = is_sound & is_chance
             if self.flip_probability is not None:
                 flip_keys = as_keys(keys[2], self.key)
                 above ^= _draws(jax.random.bernoulli, flip_keys, y.shape, self.flip_probability)
             # A sign cannot carry a traced NaN, so its threshold does, and the solver reports it.
-            thresholds = xp.where(xp.isfinite(seen), thresholds, np.nan)
+            thresholds = xp.where(is_sound, thresholds, np.nan)
             return Bits(xp.where(above, np.int8(1), np.int8(-1)), thresholds)
 
         return convert

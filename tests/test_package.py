@@ -16,7 +16,7 @@ LAYERS = [
     {"_jax"},
     {"_numerics", "_status"},
     {"_inputs"},
-    {"operators", "_sampling", "projections"},
+    {"operators", "_sampling", "projections", "links"},
     {"_systems"},
     {"metrics", "theory", "problems", "streams"},
     {"_solvers", "baselines", "rules"},

@@ -88,7 +88,8 @@ def size_of(fit: Fit, values: Array, frame: Frame, system: System, model: Model)
     """
     lower, upper = frame.bounds(system.lower), frame.bounds(system.upper)
     has_lower, has_upper = system.lower > -np.inf, system.upper < np.inf
-    rows, noise, is_learned = fit.rows[0], fit.noise.variance, model.noise_std is None
+    rows, noise = fit.rows[0], fit.noise.variance
+    is_learned = model.noise_std is None and model.law is None
     used, weights = (has_lower | has_upper).astype(values.dtype), rows.site_precision()
     nearer = used * xp.where(abs(values - lower) < abs(values - upper), lower, upper)
     closed = has_lower & has_upper & (system.bits is None or lower != upper)

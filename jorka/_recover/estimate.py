@@ -14,6 +14,7 @@ from jorka._numerics import join_parts, reciprocal, root, totals
 from jorka._recover import diagnosis
 from jorka._recover.fit import Fit
 from jorka._recover.frame import Frame
+from jorka._recover.link import contradicts_link
 from jorka._recover.model import Model, is_affordable
 from jorka._recover.queries import Summary
 from jorka._status import Status, result_text, status_of
@@ -67,7 +68,9 @@ def conclude(
         variance = prior._variance(Findings(fit.signal, measurements, own, fit.is_exact), setting)
     values = setting.A.matvec(x - coordinates.shift) - offset
     size = diagnosis.size_of(fit, values, frame, system, model)
-    is_wild = diagnosis.is_worse_than_start(values, frame, system, model)
+    is_wild: Any = False
+    if model.law is None:
+        is_wild = diagnosis.is_worse_than_start(values, frame, system, model)
     status = _status(fit, frame, system, model, per_bit, size.is_free, is_wild)
     usable = (
         (status != Status.INVALID_INPUT.value)
@@ -151,7 +154,9 @@ def _status(
     flags = lower > -np.inf, upper < np.inf, lower > upper, system.row_norms > 0
     lowers, uppers, crossed, rows = (n > 0 for n in totals(*(f.astype(lower.dtype) for f in flags)))
     contradicted = crossed & xp.logical_not(per_bit | model.robust)
-    if model.noise_std is not None:
+    if model.law is not None:
+        contradicted |= contradicts_link(model.law, frame, fit.rows[0])
+    if model.noise_std is not None or model.law is not None:
         contradicted |= diagnosis.contradicts_noise(fit.rows[0], fit.noise.variance)
     direction_only = frame.setting.direction_only
     unbounded = ~rows | is_free | ~((lowers & uppers) | scale.is_fixed | direction_only)

@@ -14,6 +14,7 @@ from jorka._likelihoods.relative_noise import RelativeNoise
 from jorka._likelihoods.shared_noise import SharedNoise
 from jorka._numerics import average, peaks
 from jorka._recover.frame import Frame
+from jorka._recover.link import linked
 from jorka._recover.model import Model
 from jorka._systems.system import System
 
@@ -25,6 +26,9 @@ _HEAD_START = 6
 
 def has_comparator_noise(system: System, model: Model) -> Array | bool:
     """Only such noise, or a flip, makes an interval cross."""
+    if model.law is not None:
+        # As with comparator noise, an iteration then costs something for each bit.
+        return len(model.law.counts.thresholds) > 1
     is_single = system.bits is not None and system.sequences == (2 if system._has_cells else 1)
     if model.noise != "auto" or is_single:
         return model.noise == "comparator"
@@ -71,6 +75,8 @@ def law_of(system: System, model: Model, frame: Frame, per_bit: bool, is_hidden:
     hidden = is_hidden if is_traced(is_hidden) else None
     # A row of rounding size, with a noisy reading, must not make a score overflow.
     floor = resolution(zero.dtype) * (xp.where(squares > 1e-6, squares, 1) + frame.known**2)
+    if model.law is not None:
+        return linked(model.law, frame, floor)
     lower, upper = frame.bounds(system.lower), frame.bounds(system.upper)
     if not (per_bit or model.robust):
         ends = xp.minimum(lower, upper), xp.maximum(lower, upper)

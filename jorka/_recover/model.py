@@ -9,8 +9,10 @@ from jax import Array
 
 from jorka import priors
 from jorka._inputs import checks
+from jorka._inputs.link import checked_link
 from jorka._jax import PyTree, static, xp
 from jorka._numerics import like
+from jorka._recover.link import Law
 from jorka._systems.system import System, for_kept_rows
 from jorka.operators import Operator
 from jorka.operators._dense import Dense
@@ -32,6 +34,9 @@ class Model(PyTree):
     unit_norm: bool | None = static()
     offset: bool = static()
     method: str = static()
+    # The user's link; and that with the bits, once they have been surveyed.
+    link: Any = None
+    law: Law | None = None
 
     @classmethod
     def checked(
@@ -50,7 +55,11 @@ class Model(PyTree):
         method: str,
         max_steps: int,
         tol: Any,
+        link: Any = None,
     ) -> "Model":
+        if link is not None:
+            _check_beside_link(system, noise_std, noise, robust, unit_norm)
+            link = checked_link(link, system.lower.dtype)
         if shape is not None:
             shape = checks.sides(shape)
             checks.shape_holds(shape, system.unknowns)
@@ -84,6 +93,7 @@ class Model(PyTree):
             None if unit_norm is None else checks.flag("unit_norm", unit_norm),
             checks.flag("offset", offset),
             method,
+            link,
         )
 
     def is_valid(self, system: System) -> Array:
@@ -122,6 +132,24 @@ def _chosen_prior(prior: Any, sparsity: Any, rank: Any, shape: Any) -> priors.Pr
             f"{prior!r}. Wrap a function with priors.denoiser."
         )
     return Default() if prior is None else prior
+
+
+def _check_beside_link(
+    system: System, noise_std: Any, noise: Any, robust: Any, unit_norm: Any
+) -> None:
+    for name, is_given, remedy in (
+        ("noise_std", noise_std is not None, "put the noise in the link, as in links.probit(std)"),
+        ("noise", noise != "auto", "under a link each bit draws its own"),
+        ("robust", robust, "allow for flipped bits with links.lapsing"),
+        ("unit_norm", unit_norm, "a link fixes the scale, so divide the result by its norm"),
+    ):
+        if is_given:
+            raise ValueError(f"link and {name} cannot both be given; {remedy}.")
+    if system.bits is None or system._has_cells:
+        raise ValueError(
+            "link needs every bit, so system must come from one_bit with signs: not tightened, "
+            "and not from intervals or levels."
+        )
 
 
 def _noise_levels(system: System, noise_std: Any) -> Any:

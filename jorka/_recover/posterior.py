@@ -68,7 +68,8 @@ class Posterior(PyTree):
     def predict(self, A: Any, thresholds: Any = 0.0, *, noise_std: Any = None) -> Array:
         """The chance of +1 when the measurements ``A x`` are compared with ``thresholds``.
 
-        It allows for the signal's uncertainty, the noise, and any offset, flips and impulses.
+        It allows for the signal's uncertainty, the noise or link, and any offset, flips and
+        impulses.
 
         Args:
             A: A matrix or operator for the same signal.

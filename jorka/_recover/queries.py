@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jorka._factors import Noise
+from jorka._factors import Gaussian, Noise, resolution
 from jorka._inference.exact import summed_squares
 from jorka._inference.low_rank_approximation import LowRankApproximation
 from jorka._jax import PyTree, batch_invariant, fold_each, jit_on_any_mesh, own_key, static
+from jorka._likelihoods.landmarks import Counts, Landmarks, of_each_sign
+from jorka._likelihoods.linked import integral
 from jorka._numerics import (
     dot,
     is_complex,
@@ -50,6 +52,7 @@ class Summary(PyTree):
     parts: int = static()
     # Whether a full covariance is worth its cost.
     is_small: bool = static()
+    link: Any = None
 
     def normal(self) -> Any:
         return self.approximation.factored() if self.is_small else self.approximation
@@ -132,10 +135,23 @@ def chances_of(summary: Summary, given: Operator, thresholds: Array, noise: Arra
         sharp = (away >= 0).astype(dtype)
         return jnp.where(variance > 0, ndtr(away * reciprocal(root(variance))), sharp)
 
+    if summary.link is not None:
+        chance = jnp.where(summary.is_usable, _through(summary.link, away, variance, scale), 0.5)
+        return join_parts(chance) if two_channels else chance
     chance, rates = above(variance), summary.noise
     chance += rates.impulse_rate * (above(variance + rates.impulse_variance) - chance)
     chance = jnp.where(summary.is_usable, chance + rates.flip_rate * (1 - 2 * chance), 0.5)
     return join_parts(chance) if two_channels else chance
+
+
+def _through(link: Any, away: Array, variance: Array, unit: Array) -> Array:
+    """The link's mean over normal inputs: the evidence for a +1."""
+    (points, depths), _ = of_each_sign(link, away.dtype)
+    ones = jnp.ones((1, 1), away.dtype)
+    mean, variance = away.ravel(), variance.ravel() + resolution(away.dtype)
+    given = Counts(link, 0 * ones, ones, None, ones), Landmarks(points[:, :1] / unit, depths[:, :1])
+    logs = integral(*given, Gaussian(jnp.clip(mean, -1e8, 1e8), variance), unit).log_mass
+    return jnp.minimum(jnp.exp(logs), 1).reshape(away.shape)
 
 
 def _measurements(summary: Summary, A: Operator, gain: Array) -> tuple[Array, Array]:

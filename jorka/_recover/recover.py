@@ -1,16 +1,19 @@
 """One call from bits to a signal."""
 
+from collections.abc import Callable
 from typing import Any
 
 from jax import Array
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_data
+from jorka._inputs.link import staged_link
 from jorka._jax import to_device, with_staged_functions
 from jorka._recover.estimate import Estimate, Result
+from jorka._recover.link import with_link
 from jorka._recover.methods import infer
 from jorka._recover.model import Model
-from jorka._recover.warning import check_units, warn_unless_converged
+from jorka._recover.warning import check_units, warn_of_error_bars, warn_unless_converged
 from jorka._solvers.protocol import check_system
 from jorka._systems.build import system_of_bits
 from jorka._systems.system import System
@@ -39,6 +42,7 @@ def recover(
     layout: str | None = None,
     real_signal: bool = False,
     where: Any = None,
+    link: Callable[[Array], Array] | None = None,
 ) -> Estimate:
     """The posterior mean of the signal behind one-bit samples, with error bars.
 
@@ -71,6 +75,9 @@ def recover(
         layout: As for :func:`one_bit`.
         real_signal: As for :func:`one_bit`.
         where: ``False`` for each bit, or measurement, to leave out; as for :func:`one_bit`.
+        link: The law of a bit, if it is not a comparison under normal noise: one of
+            :mod:`jorka.links`, or any JAX function from ``A x - threshold`` to the chance of +1.
+            It fixes the scale, and takes the place of ``noise``, ``noise_std`` and ``robust``.
 
     >>> import jax, jorka
     >>> A = jax.random.normal(jax.random.key(0), (200, 2))
@@ -104,6 +111,7 @@ def recover_system(
     method: str = "auto",
     max_steps: int = 200,
     tol: Any = 0.03,
+    link: Callable[[Array], Array] | None = None,
 ) -> Estimate:
     """:func:`recover` for any system: multi-bit ``intervals``, or a folded stream.
 
@@ -132,10 +140,16 @@ def model_of(system: System, options: dict[str, Any]) -> Model:
 
 
 def fit_model(system: System, model: Model, with_posterior: bool = False) -> Result:
+    if (link := model.link) is not None:
+        system, law = with_link(system, staged_link(link))
+        model = model.replace(link=None, law=law)
     if not with_posterior:
         # A posterior keeps the functions themselves, so that it can be pickled.
         system, model = with_staged_functions((system, model))
     check_units(system, model)
     result = infer(system, model, with_posterior)
     warn_unless_converged(result.estimate, system, model)
+    warn_of_error_bars(result.estimate, system, model)
+    if link is not None and result.summary is not None:
+        result = result._replace(summary=result.summary.replace(link=link))
     return to_device(result)

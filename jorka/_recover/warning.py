@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jorka._jax import as_python, is_traced, numpy_or_jit, xp
+from jorka._jax import as_python, in_trace, is_traced, numpy_or_jit, xp
 from jorka._numerics import LEVEL
 from jorka._recover.estimate import Estimate
+from jorka._recover.methods import sure_method
 from jorka._recover.model import Model
 from jorka._status import RecoveryWarning, Status, warn_of
 from jorka._systems.system import System
@@ -59,12 +60,24 @@ def warn_unless_converged(estimate: Estimate, system: System, model: Model) -> N
         warn_of("recover", estimate.status, {status: _cause(status, system, model)}, stacklevel=5)
 
 
+def warn_of_error_bars(estimate: Estimate, system: System, model: Model) -> None:
+    if in_trace() or estimate.status != Status.CONVERGED:
+        return
+    if caveat := model.prior._caveat(system.A, estimate.x, sure_method(system, model) == "exact"):
+        warnings.warn(f"recover converged, but {caveat}", RecoveryWarning, stacklevel=4)
+
+
 def _cause(status: Status, system: System, model: Model) -> str:
     if status == Status.UNBOUNDED:
         if system._kept is not None and not np.any(system._kept):
             return NOTHING_KEPT
         if not np.any(system.row_norms):
             return "A is zero, so the bits say nothing of the signal."
+        if model.law is not None:
+            return (
+                "the bits do not fix the signal's size, as they are all alike or the link is far "
+                "too sharp for them. Add dither, or give a prior with a size."
+            )
         if system.ditherless:
             cause = f"the signs look like noise, by a test at level {LEVEL}"
             if model.unit_norm is False:
@@ -76,6 +89,11 @@ def _cause(status: Status, system: System, model: Model) -> str:
             "the bits do not fix the signal's size, as the dither is far too narrow, or A can "
             "mimic it, or the bits are too few. Widen the dither to the measurements' range, or "
             "give noise_std."
+        )
+    if status == Status.INFEASIBLE and model.law is not None:
+        return (
+            "the bits contradict the link or the prior. The link may be too sharp; or allow for "
+            "stray bits with links.lapsing."
         )
     if status == Status.INFEASIBLE:
         return (

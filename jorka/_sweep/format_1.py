@@ -50,7 +50,7 @@ def _as_call(value: Any, vague: list[Any]) -> Call:
         return Call(value.__name__, value.__defaults__ or (), dict(sorted(bound.items())))
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        for later in "_takes_real", "_kept", "_has_cells":
+        for later in "_takes_real", "_kept", "_has_cells", "_is_repeated":
             fields.pop(later, None)
     else:
         vague.append(value)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jorka._inputs.arrays import as_data, read_mask, whole
-from jorka._jax.host import as_python, to_device, xp
+from jorka._jax.host import as_python, is_traced, to_device, xp
 from jorka._jax.programs import numpy_or_jit
 from jorka._numerics.arithmetic import is_complex, only, peaks, real_dtype, split_parts
 from jorka._sampling import Bits
@@ -61,6 +61,8 @@ def system_of_bits(
     operator = wrap(A, "A", as_data)
     bits = read_bits(operator, signs, thresholds, layout, where=where)
     system = _finish(operator, *_from_bits(operator, bool(real_signal), *bits))
+    if is_traced(system.lower) and len(bits[1]) == 1 < len(bits[0]):
+        system = system.replace(_is_repeated=True)
     return system.replace(_has_cells=True) if has_cells(signs) else system
 
 

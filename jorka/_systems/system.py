@@ -69,6 +69,8 @@ class System(PyTree):
     _kept: Array | None = None
     # From levels: the first half of the bits are the cells' lower ends, and the rest their upper.
     _has_cells: bool | None = static(default=None)
+    # Whether traced sequences are known to share their thresholds.
+    _is_repeated: bool | None = static(default=None)
 
     @property
     def sequences(self) -> int:
@@ -96,7 +98,7 @@ class System(PyTree):
 
     def tighten(self) -> "System":
         """The same polyhedron with one interval a row, so that no cost depends on ``m``."""
-        return self.replace(bits=None, _has_cells=None)
+        return self.replace(bits=None, _has_cells=None, _is_repeated=None)
 
     def residual(self, x: Any) -> Array:
         """What must be added to each entry of ``A x`` to bring it within its bounds."""

@@ -74,6 +74,10 @@ class Prior(PyTree):
         """With what its factors, on the unknowns and then on rows, have learned, if anything."""
         return None
 
+    def _caveat(self, A: Any, x: Array, is_exact: bool) -> str | None:
+        """Outside ``jit``: why the error bars of the estimate ``x`` may be too small."""
+        return None
+
     def _variance(self, findings: Findings, setting: Setting) -> Array:
         """Each entry's, with whatever the iteration cannot see."""
         return findings.signal.variance

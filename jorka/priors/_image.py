@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,6 +22,8 @@ _SIDE = 8
 _OFFSETS = np.array([(i, j) for i in range(_SIDE) for j in range(i % 2, _SIDE, 2)], np.int32)
 # The usual hard threshold for overlapping patches, in units of the noise.
 _THRESHOLD = 2.7
+# It is higher by this in a picture that is nearly all noise, where few coefficients are real.
+_IN_NOISE = 1.2
 
 
 @prints_as_call
@@ -28,7 +31,8 @@ def image(shape: tuple[int, ...], *, lower: Any = None, upper: Any = None) -> Pr
     """A natural image of shape ``(rows, columns)``, or with a last axis of colours.
 
     It needs no trained weights: overlapping 8 x 8 patches are thresholded in the DCT, and that
-    estimate then sets a Wiener filter for each. ``lower`` and ``upper`` bound the pixels.
+    estimate then sets a Wiener filter for each, at two scales. ``lower`` and ``upper`` bound
+    the pixels.
     """
     sides = checks.sides(shape)
     if len(sides) not in (2, 3):
@@ -54,15 +58,24 @@ def _restore(box: Box | None, noisy: Array, std: Array, sides: tuple[int, ...]) 
     # Brightness and differences of colour are nearly independent, where the colours are not.
     colours = jnp.asarray(_dct_matrix(planes.shape[-1]), noisy.dtype)
     planes = jnp.moveaxis(dot(planes, colours.T), -1, 1)
-    restored = lax.map(_denoise, planes.reshape(-1, *planes.shape[2:])).reshape(planes.shape)
+    restored = lax.map(_at_two_scales, planes.reshape(-1, *planes.shape[2:])).reshape(planes.shape)
     restored = std * dot(jnp.moveaxis(restored, 1, -1), colours).ravel()
     return restored if box is None else jnp.clip(restored, box.lower, box.upper)
 
 
+def _at_two_scales(plane: Array) -> Array:
+    """For noise of level 1. Where that drowns the picture, patches are too small to average it."""
+    share = 1 / jnp.maximum(plane.var(), 1)
+    fine, half = _denoise(plane), tuple(-(-side // 2) for side in plane.shape)
+    binned, own = (jax.image.resize(p, half, "linear", antialias=False) for p in (plane, fine))
+    change = _denoise(2 * binned) / 2 - own
+    return fine + jnp.sqrt(share) * jax.image.resize(change, plane.shape, "linear")
+
+
 def _denoise(plane: Array) -> Array:
-    """For noise of level 1."""
+    threshold = _THRESHOLD + _IN_NOISE / jnp.maximum(plane.var(), 1) ** 3
     # A smooth threshold lets the iteration settle.
-    pilot = _filtered(plane, None, lambda c: 1 - 1 / (1 + jnp.minimum(c / _THRESHOLD, 1e3) ** 8))
+    pilot = _filtered(plane, None, lambda c: 1 - 1 / (1 + jnp.minimum(c / threshold, 1e3) ** 8))
     return _filtered(plane, pilot, lambda c: 1 - 1 / (1 + c**2))
 
 

@@ -25,7 +25,7 @@ from jorka._numerics import dot, is_complex, norm, root, totals
 from jorka.operators._base import DENSE_LIMIT
 from jorka.priors._base import Prior, Scale, Signal
 from jorka.priors._default import Default
-from jorka.priors._supports import rival_variance
+from jorka.priors._supports import has_twins, rival_variance
 
 # The exact method settles in so few iterations that one update of the weights in each is too few.
 _WEIGHT_STEPS = {"exact": 10}
@@ -115,10 +115,22 @@ class Sparse(Prior):
     def _learned(self, factors: Any, unknowns: Belief, setting: Setting) -> Prior:
         return self.replace(weights=factors[0].weights, sizes=setting.std_of(factors[0].variances))
 
+    def _can_search(self, A: Any, unknowns: int) -> bool:
+        is_real = A.shape[1] == unknowns
+        return self.groups is None and is_real and math.prod(A.shape) <= DENSE_LIMIT
+
+    def _caveat(self, A: Any, x: Array, is_exact: bool) -> str | None:
+        is_searched = is_exact and self._can_search(A, x.size)
+        if is_searched or A.is_unitary or self.groups is not None or not has_twins(A, x):
+            return None
+        return (
+            "some columns of A are nearly alike, so another support may fit as well and the error "
+            "bars may be many times too small. For a real signal, method='exact' allows for that."
+        )
+
     def _variance(self, findings: Findings, setting: Setting) -> Array:
         stated = findings.signal.variance
-        is_small = setting.method != "matrix_free" and math.prod(setting.A.shape) <= DENSE_LIMIT
-        if self.groups is not None or setting.parts == 2 or not is_small:
+        if setting.method == "matrix_free" or not self._can_search(setting.A, setting.unknowns):
             return stated
 
         def rivals() -> Array:

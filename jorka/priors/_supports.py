@@ -5,19 +5,23 @@ rest. This is the tempered Gibbs sampler of Zanella and Roberts, which changes a
 step and so crosses between them, with the likelihood's Gaussian sites.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jorka._factors import Findings, Rows
 from jorka._jax import fixed_noise, jit_on_any_mesh, repeat_while, run_if, xp
-from jorka._numerics import dot, reciprocal, totals
+from jorka._numerics import dot, norm, reciprocal, totals
+from jorka.operators import Operator
 
 _STEPS = 600
 # The correlation from which one column can stand in for another.
 _ALIKE = 0.5
+# That from which the error bars fail without a search; and how many columns are tried for it.
+_TWINS, _PROBED = 0.6, 8
 
 
 class _Chain(NamedTuple):
@@ -53,6 +57,27 @@ def rival_variance(
     # Each column is like itself.
     has_rivals = totals(is_alike.ravel().astype(x.dtype))[0] > len(x)
     return run_if(has_rivals | (A.count <= len(x)), searched, xp.zeros_like(x))
+
+
+def has_twins(A: Operator, x: Array) -> bool:
+    """Whether a column of the largest entries of ``x`` is much like another; by products alone."""
+    return bool(_likeness(A, np.argsort(-np.abs(x).ravel())[:_PROBED]) > _TWINS)
+
+
+@jit_on_any_mesh(keep=16)
+def _likeness(A: Operator, entries: Any) -> Array:
+    places = jnp.arange(A.shape[1], dtype=entries.dtype)
+
+    def unit(place: Array) -> Array:
+        column = A.matvec((places == place).astype(A.dtype))
+        return column * reciprocal(norm(column))
+
+    def with_nearest(entry: Array) -> Array:
+        column = unit(entry)
+        overlaps = jnp.where(places == entry, 0, abs(A.rmatvec(column)))
+        return abs(dot(column, unit(overlaps.argmax())))
+
+    return lax.map(with_nearest, entries).max()
 
 
 @jit_on_any_mesh(6)

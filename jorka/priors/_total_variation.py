@@ -21,6 +21,12 @@ from jorka.priors._bounded import Limits
 _VARIANCES = 3.0 ** np.arange(-4, 9)
 # 1 would give Laplace's law, whose tails are too light for edges between flat regions.
 _TAIL = 0.4
+# Pictures vary more over long distances than this law expects, and sums along rays or over masks
+# see mostly that. So the scale is fitted to this share of a picture's energy.
+_IN_PICTURES = 0.7
+# Where the scale starts, for a line and for a picture. Few bits move it slowly, and a picture
+# suffers far more from a scale that is too large.
+_FIRST_SCALES = 0.03, 0.002
 
 
 @prints_as_call
@@ -54,7 +60,8 @@ class TotalVariation(WithinLimits):
     def _terms(self, setting: Setting) -> Terms:
         number, learns = setting.number, self.scale is None
         differences = Differences(1.0, -1.0, (setting.parts, *self.shape), setting.A.dtype)
-        scale = number(0.03) if self.scale is None else setting.variance_of(self.scale)
+        first = number(_FIRST_SCALES[len(self.shape) > 1])
+        scale = first if self.scale is None else setting.variance_of(self.scale)
         gradient = _Gradient(scale, number(0), len(self.shape), setting.parts, learns)
         on_entries = Anything() if self.limits is None else _Clipping(self.limits.box(setting))
         return Terms(on_entries, setting.standard(), rows=(Rows.of(differences), gradient))
@@ -112,8 +119,9 @@ class _Gradient(Factor):
         energy, own = totals(-tilted.mean * tilted.score, tilted.curvature * cavity.variance)
         free = len(cavity.mean) // self.axes - self.parts
         own += self.resting
+        energy *= _IN_PICTURES if self.axes > 1 else 1
         step = (energy - (free - own)) / jnp.maximum(
-            jnp.maximum(energy, free - own), max(free / 16, 1)
+            jnp.maximum(energy, free - own), max(free / (128 if self.axes > 1 else 16), 1)
         )
         scale = jnp.clip(self.scale * jnp.exp(jnp.clip(step, -0.7, 0.7)), 1e-12, 1e12)
         return tilted, self.replace(scale=scale)

@@ -338,3 +338,11 @@ def test_direct_samples_get_their_own_error_bars_without_the_full_covariance(has
     assert data.error_db(quick.x) < data.error_db(exact.x) + 0.5
     assert np.corrcoef(quick.std, exact.std)[0, 1] > 0.8
     assert quick.std.mean() == pytest.approx(exact.std.mean(), rel=0.25)
+
+
+def test_without_a_search_for_rivals_alike_columns_get_a_warning():
+    rng, x = np.random.default_rng(0), np.where(np.arange(40) % 9 == 4, 1.0, 0)
+    A = np.exp(-0.5 * ((rng.uniform(0, 39, (200, 1)) - np.arange(40)) / 1.5) ** 2)
+    thresholds = rng.uniform(0, 1.2, (8, 200))
+    with pytest.warns(jorka.RecoveryWarning, match="nearly alike"):
+        jorka.recover(A, A @ x > thresholds, thresholds, sparsity=4, method="matrix_free")

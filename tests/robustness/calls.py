@@ -163,6 +163,16 @@ def stored(d):
     return [bounds(system) for system in systems], spectra.mean(codes)[:3]
 
 
+def through_links(d):
+    """Only the first is fitted: all take the same route."""
+    made = (
+        jorka.links.lapsing(jorka.links.logistic(d.level), guess=0.1),
+        jorka.links.probit(d.level),
+        jorka.links.photons(d.level),
+    )
+    return recovered(jorka.recover(*d.bits, link=made[0])), [link(d.y) for link in made]
+
+
 def tone(d):
     signs = np.cos(np.arange(N, dtype=np.float32)) * (6 + d.level) > d.thresholds[0]
     found = spectra.tones(signs, d.thresholds[0], count=1, level=d.level)
@@ -341,6 +351,7 @@ CALLS = {
     "completion": completed,
     "statistics": statistics,
     "stored": stored,
+    "links": through_links,
     "tones": tone,
     "phase_retrieval": from_magnitudes,
     "feedback": lambda d: fed_back(d, noise="measurement"),

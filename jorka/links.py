@@ -1,0 +1,121 @@
+"""Laws for a bit, for ``link=``: each maps ``A x - threshold`` to the chance of +1.
+
+Any JAX function that does so for each entry on its own serves as well.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jorka._inputs import checks
+from jorka._inputs.arrays import as_array
+from jorka._inputs.link import chances_at, checked_link
+from jorka._jax.display import prints_as_call
+from jorka._jax.pytree import bind
+from jorka._numerics.arithmetic import as_inexact
+from jorka._numerics.truncated_normal import normal_cdf
+
+__all__ = ["lapsing", "logistic", "photons", "probit"]
+
+Link = Callable[[Array], Array]
+
+
+@prints_as_call
+def probit(scale: Any = 1.0) -> Link:
+    """The normal distribution function of ``u / scale``: a comparator with its own noise.
+
+    Args:
+        scale: The noise's standard deviation.
+
+    Returns:
+        A function from an array ``u`` to chances.
+
+    >>> round(float(probit(2.0)(2.0)), 3)
+    0.841
+    """
+    return bind(_probit, checks.positive("scale", scale))
+
+
+@prints_as_call
+def logistic(scale: Any = 1.0) -> Link:
+    """``1 / (1 + exp(-u / scale))``, as in logistic regression and one-bit matrix completion.
+
+    Args:
+        scale: The change of ``u`` that multiplies the odds by ``e``.
+
+    Returns:
+        A function from an array ``u`` to chances.
+
+    >>> float(logistic()(0.0))
+    0.5
+    """
+    return bind(_logistic, checks.positive("scale", scale))
+
+
+@prints_as_call
+def lapsing(link: Link, *, guess: Any = 0.0, lapse: Any = 0.0) -> Link:
+    """``guess + (1 - guess - lapse) * link(u)``: a psychometric function.
+
+    Args:
+        link: The law of an attentive observer who never guesses.
+        guess: The chance of +1 far below the threshold; a half for a choice between two.
+        lapse: The chance of -1 far above it.
+
+    Returns:
+        A function from an array ``u`` to chances.
+
+    >>> float(lapsing(probit(), guess=0.5)(0.0))
+    0.75
+    """
+    guess, lapse = checks.probability("guess", guess), checks.probability("lapse", lapse)
+    checks.require(guess + lapse < 1, "guess and lapse must add up to less than 1.")
+    return bind(_lapsing, checked_link(link), guess, lapse)
+
+
+@prints_as_call
+def photons(dark: Any = 0.0) -> Link:
+    """``1 - exp(-(max(u, 0) + dark))``: the chance that a detector sees at least one photon.
+
+    ``u`` is the expected number of photons in one frame.
+
+    Args:
+        dark: The expected number of counts without any light.
+
+    Returns:
+        A function from an array ``u`` to chances.
+
+    >>> round(float(photons()(1.0)), 3)
+    0.632
+    """
+    return bind(_photons, checks.non_negative("dark", dark))
+
+
+def _read(u: Any) -> Array:
+    return as_inexact(as_array("u", u))
+
+
+def _if_valid(holds: Any, value: Any, u: Array) -> Array:
+    """A traced parameter cannot raise, so an impossible one makes the link NaN."""
+    return jnp.where(holds, jnp.asarray(value, u.dtype), jnp.nan)
+
+
+def _probit(scale: Any, u: Any) -> Array:
+    return normal_cdf((u := _read(u)) / _if_valid(scale > 0, scale, u))
+
+
+def _logistic(scale: Any, u: Any) -> Array:
+    return jax.nn.sigmoid((u := _read(u)) / _if_valid(scale > 0, scale, u))
+
+
+def _lapsing(link: Link, guess: Any, lapse: Any, u: Any) -> Array:
+    chances = chances_at(link, u := _read(u))
+    return (
+        jnp.asarray(guess, u.dtype) + _if_valid(guess + lapse < 1, 1 - guess - lapse, u) * chances
+    )
+
+
+def _photons(dark: Any, u: Any) -> Array:
+    return -jnp.expm1(-(jnp.maximum(u := _read(u), 0) + _if_valid(dark >= 0, dark, u)))
