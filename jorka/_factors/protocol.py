@@ -72,6 +72,11 @@ class Factor(PyTree):
         """The tilted moments of each entry, and the factor with its parameters estimated anew."""
         raise NotImplementedError
 
+    @property
+    def unrest(self) -> Array | None:
+        """The relative change of a parameter that settles too slowly for the moments to show it."""
+        return None
+
     def informed(self, other: Belief) -> Self:
         """With any parameter updated that depends on the other side of the linear step."""
         return self

@@ -12,6 +12,8 @@ from jorka._numerics import count_kept, only, reciprocal, totals
 
 # The iterations that go undamped; and the least damping, as a smaller step would pass for settling.
 _PATIENCE, _LEAST_DAMPING = 4, 0.15
+# A parameter that still drifts after so many iterations is one that the bits hardly determine.
+_LONGEST_WAIT = 50
 
 
 class Progress(NamedTuple):
@@ -77,9 +79,11 @@ class StoppingRule(PyTree):
         )
         change /= self.tol * progress.damping
         alignment = overlap * reciprocal(jnp.sqrt(moved) * jnp.sqrt(earlier))
-        return Progress(
-            progress.steps + 1, change, _damping(progress, change, alignment), move, gain
-        )
+        damping = _damping(progress, change, alignment)
+        for unrest in (f.unrest for f in state.row_factors if f.unrest is not None):
+            waits = (progress.steps < _LONGEST_WAIT) & (unrest > self.tol) & (change <= 1)
+            change = jnp.where(waits, 1.01, change)
+        return Progress(progress.steps + 1, change, damping, move, gain)
 
 
 def _damping(last: Progress, change: Array, alignment: Array) -> Array:

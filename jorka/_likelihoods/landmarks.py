@@ -40,17 +40,19 @@ class Counts(PyTree):
 
     def logs(self, centre: Array, away: Array, unit: Any = 1.0) -> Array:
         """The log likelihoods of the values ``centre + away``, with points along a first axis."""
-        least = float(jnp.finfo(away.dtype).eps) ** 2
+
+        def log(chance: Array) -> Array:
+            # A chance of 0 may be rounding, and so rules no bit out altogether.
+            return jnp.log(jnp.maximum(chance, float(jnp.finfo(chance.dtype).eps) ** 2))
 
         def of_group(rows: Any) -> Array:
             thresholds, ups, downs, present = jax.tree.map(lambda part: part[:, None], rows)
             u = (centre[None, None] - thresholds + away[None]) * unit
             up = jnp.clip(chances_at(self.link, u), 0, 1)
-            # A chance of 0 or 1 may be rounding, and so rules no bit out altogether.
             if downs is None:
-                logs = present * jnp.log(least + jnp.where(ups > 0, up, 1 - up))
+                logs = present * log(jnp.where(ups > 0, up, 1 - up))
             else:
-                logs = ups * jnp.log(least + up) + downs * jnp.log(least + (1 - up))
+                logs = ups * log(up) + downs * log(1 - up)
             return dot(jnp.ones(len(logs), logs.dtype), logs.reshape(len(logs), -1)).reshape(
                 away.shape
             )

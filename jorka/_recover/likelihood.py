@@ -27,8 +27,8 @@ _HEAD_START = 6
 def has_comparator_noise(system: System, model: Model) -> Array | bool:
     """Only such noise, or a flip, makes an interval cross."""
     if model.law is not None:
-        # As with comparator noise, an iteration then costs something for each bit.
-        return len(model.law.counts.thresholds) > 1
+        # As with comparator noise, message passing then suits only large problems.
+        return system.sequences > 1
     is_single = system.bits is not None and system.sequences == (2 if system._has_cells else 1)
     if model.noise != "auto" or is_single:
         return model.noise == "comparator"

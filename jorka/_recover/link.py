@@ -16,6 +16,8 @@ from jorka._systems.system import System
 
 # A side of a likelihood bounds its measurement if it falls by at least this deviate.
 _BOUNDING = 0.5
+# Over a cavity narrower than this share of a likelihood's width, its curvature is lost in rounding.
+_FINEST = 0.004
 # On a side that falls further than this, a value has a chance of 1e-5 to pass the last landmark.
 _STEEP = 4.5
 
@@ -95,6 +97,9 @@ def _intervals(landmarks: Landmarks, valid: Array, link_is_valid: Array) -> tupl
 def linked(law: Law, frame: Any, floor: Array) -> Linked:
     counts = law.counts.replace(thresholds=frame.bounds(law.counts.thresholds))
     landmarks = law.landmarks._replace(points=frame.bounds(law.landmarks.points))
+    points, is_bound = landmarks.points, landmarks.depths > _BOUNDING
+    widths = xp.where(is_bound, xp.stack([points[2] - points[1], points[-2] - points[-3]]), np.inf)
+    floor = floor + xp.square(_FINEST * xp.where(is_bound.any(0), widths.min(0), 0))
     given = frame.setting.number(0), floor, counts, landmarks, frame.measurement
     is_direct = frame.terms.smoothing is not None and frame.setting.A.A._widths == (1, 1)
     if is_direct and law.of_one is not None:

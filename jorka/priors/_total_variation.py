@@ -26,7 +26,7 @@ _TAIL = 0.4
 _IN_PICTURES = 0.7
 # Where the scale starts, for a line and for a picture. Few bits move it slowly, and a picture
 # suffers far more from a scale that is too large.
-_FIRST_SCALES = 0.03, 0.002
+_FIRST_SCALES = 0.03, 0.004
 
 
 @prints_as_call
@@ -62,7 +62,7 @@ class TotalVariation(WithinLimits):
         differences = Differences(1.0, -1.0, (setting.parts, *self.shape), setting.A.dtype)
         first = number(_FIRST_SCALES[len(self.shape) > 1])
         scale = first if self.scale is None else setting.variance_of(self.scale)
-        gradient = _Gradient(scale, number(0), len(self.shape), setting.parts, learns)
+        gradient = _Gradient(scale, number(0), number(0), len(self.shape), setting.parts, learns)
         on_entries = Anything() if self.limits is None else _Clipping(self.limits.box(setting))
         return Terms(on_entries, setting.standard(), rows=(Rows.of(differences), gradient))
 
@@ -93,9 +93,15 @@ class _Gradient(Factor):
     scale: Array
     # How many entries rest at a limit, and so have no say in the scale.
     resting: Array
+    # The last change of the scale's logarithm.
+    change: Array
     axes: int = static()
     parts: int = static()
     learns: bool = static()
+
+    @property
+    def unrest(self) -> Array | None:
+        return self.change if self.axes > 1 else None
 
     def informed(self, other: Belief) -> Self:
         return self.replace(resting=totals(other.tilted.curvature * other.cavity.variance)[0])
@@ -124,4 +130,4 @@ class _Gradient(Factor):
             jnp.maximum(energy, free - own), max(free / (128 if self.axes > 1 else 16), 1)
         )
         scale = jnp.clip(self.scale * jnp.exp(jnp.clip(step, -0.7, 0.7)), 1e-12, 1e12)
-        return tilted, self.replace(scale=scale)
+        return tilted, self.replace(scale=scale, change=abs(step))
