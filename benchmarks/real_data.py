@@ -212,7 +212,7 @@ def contrast(folder: Path) -> Checks:
         chances = 0.5 + 0.5 * scipy.special.ndtr((1000 * level - p[0]) / p[1])
         return -scipy.stats.binom.logpmf(correct, total, chances).sum()
 
-    best = scipy.optimize.minimize(loss, [4, 1])
+    best = scipy.optimize.minimize(loss, [4.5, 1.5])
     threshold, error = -found.x[1] / found.x[0], best.hess_inv[0, 0] ** 0.5 / 1000
     yield (
         f"contrast: a threshold of {threshold:.5f}; maximum likelihood gives "

@@ -10,7 +10,7 @@ from jorka._jax.control import run_if
 from jorka._jax.display import prints_as_call
 from jorka._jax.pytree import static
 from jorka._numerics.selection import kth_smallest
-from jorka._solvers.draws import draw_distinct
+from jorka._solvers.draws import Numbering, draw_distinct
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.relaxation import Schedule, as_relaxation
 from jorka._solvers.row_action import Constraints, RowInfo
@@ -63,20 +63,25 @@ class QuantileORKA(Sampling):
     def init(self, system: System, key: Array, x0: Any = None) -> State:
         state = super().init(system, key, x0)
         system = system.replace(valid=system.valid & (self.quantile > 0) & (self.quantile < 1))
-        return state.replace(system=system, memory=(state.memory, jnp.zeros((), system.A.dtype)))
+        level = jnp.zeros((), system.A.dtype)
+        memory = level if system._kept is None else (state.memory, level)
+        return state.replace(system=system, memory=memory)
+
+    def _numbering(self, state: State) -> Numbering:
+        return super()._numbering(state) if state.system._kept is None else state.memory[0]
 
     def _rows_read(self, system: System) -> int:
         usual = 64 if self.side == "lower" else 1
         return self.sample_size or min(usual, constraint_count(system))
 
     def draw(self, state: State, key: Array, count: Array) -> Any:
-        drawn = super().draw(state.replace(memory=state.memory[0]), key, count)
-        return drawn, key, count % _REFRESH_EVERY == 0
+        return super().draw(state, key, count), key, count % _REFRESH_EVERY == 0
 
     def update(self, state: State, drawn: Any) -> tuple[State, RowInfo]:
-        ((sample, relaxation), key, due), (numbered, level) = drawn, state.memory
-        level = run_if(due, lambda: self._poll(state, key), level)
-        state = state.replace(memory=(numbered, level))
+        ((sample, relaxation), key, due), is_whole = drawn, state.system._kept is None
+        last = state.memory if is_whole else state.memory[1]
+        level = run_if(due, lambda: self._poll(state, key), last)
+        state = state.replace(memory=level if is_whole else (state.memory[0], level))
         residuals = sample_residuals(state, sample)
         sizes = jnp.abs(residuals)
         trusted = jnp.where(
@@ -86,7 +91,7 @@ class QuantileORKA(Sampling):
 
     def _poll(self, state: State, key: Array) -> Array:
         size = min(constraint_count(state.system), _POLL_SIZE)
-        poll = draw_distinct(state.system, state.memory[0], size, key)
+        poll = draw_distinct(state.system, self._numbering(state), size, key)
         if self.side == "upper":
             return _quantile(_distances(state, poll), self.quantile)
         sizes = jnp.abs(sample_residuals(state, poll))

@@ -10,7 +10,7 @@ from jorka._inputs import checks
 from jorka._jax.display import prints_as_call
 from jorka._jax.indexing import take
 from jorka._jax.pytree import static
-from jorka._solvers.draws import draw_distinct, numbering
+from jorka._solvers.draws import Numbering, draw_distinct, numbering
 from jorka._solvers.protocol import Solver, State, check_system
 from jorka._solvers.relaxation import Schedule, as_relaxation
 from jorka._solvers.row_action import Constraints, RowInfo, SingleRow, with_window
@@ -42,10 +42,17 @@ class Sampling(SingleRow):
             raise ValueError(
                 f"sample_size must be at most the system's {total} constraints, got {size}."
             )
-        return super().init(system, key, x0).replace(memory=numbering(system))
+        state = super().init(system, key, x0)
+        return state if system._kept is None else state.replace(memory=numbering(system))
+
+    def _numbering(self, state: State) -> Numbering:
+        """Only the numbers of bits that ``where`` keeps are worth storing."""
+        return numbering(state.system) if state.system._kept is None else state.memory
 
     def draw(self, state: State, key: Array, count: Array) -> Any:
-        sample = draw_distinct(state.system, state.memory, self._rows_read(state.system), key)
+        sample = draw_distinct(
+            state.system, self._numbering(state), self._rows_read(state.system), key
+        )
         return sample, self._relaxation_at(state, count)
 
     def project_on_worst(
