@@ -145,15 +145,16 @@ class Runner:
             return jax.device_put(tree)
         sharding = NamedSharding(self._limits.mesh, spec)
 
-        def place(leaf: Any) -> jax.Array:
+        def place(leaf: Any) -> Any:
             if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(
                 leaf.dtype, jax.dtypes.prng_key
             ):
                 data = place(jax.random.key_data(leaf))
                 return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
             if jax.typeof(leaf).weak_type:
-                # NumPy would give a Python number a type of its own.
-                return jax.device_put(leaf, sharding)
+                # NumPy would give a Python number a type of its own, and device_put would refuse
+                # a NaN as differing between hosts.
+                return leaf if np.isscalar(leaf) else jax.device_put(leaf, sharding)
             host = np.asarray(leaf)
             return jax.make_array_from_callback(host.shape, sharding, lambda part: host[part])
 
