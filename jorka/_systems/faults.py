@@ -92,12 +92,6 @@ def review(seen: Array) -> tuple[dict[Fault, Array], Array]:
     return faults, ~dithered
 
 
-def fault_in(signs: Array, thresholds: Array) -> Array:
-    """The first in real bits of any shape."""
-    traits = traits_of(signs, thresholds)
-    return first_fault(review(xp.stack([(traits & flag).max() for flag in _TRAITS]))[0])
-
-
 def first_fault(found: dict[Fault, Array]) -> Array:
     code: Any = np.int32(Fault.NONE)
     for fault, present in reversed(found.items()):
