@@ -49,6 +49,7 @@ class SiteStep(LinearStep):
     # For variances, the unknowns' sites are this many times as precise as for means.
     stiffness: Array
     steady: bool = static()
+    least_ratio: float = static()
     pooled: int = static()
 
     @classmethod
@@ -59,7 +60,8 @@ class SiteStep(LinearStep):
         variance = pool(terms.start.variance, terms.pooled)
         unknowns = Sites(terms.start.mean, 1 / variance, jnp.zeros_like(variance))
         variances = tuple(row.variance for row in rows), variance
-        prior: Any = terms.smoothing, jnp.ones((), variance.dtype), terms.steady, terms.pooled
+        prior: Any = terms.smoothing, jnp.ones((), variance.dtype)
+        prior += terms.steady, terms.least_ratio, terms.pooled
         return cls(operators, sites, unknowns, *variances, jnp.int32(0), *prior, *own)
 
     def solve(self) -> tuple[Array, Self]:
@@ -146,7 +148,7 @@ class SiteStep(LinearStep):
             least = jnp.maximum(least, jnp.abs(score) / (2 * jnp.sqrt(size)))
         parts = variance / unknowns.cavity.variance, curvature, least
         ratio, curvature, least = (pool(part, self.shared_sites) for part in parts)
-        least_ratio = LEAST_RATIO / (100 if self.steady else 1)
+        least_ratio = self.least_ratio / (100 if self.steady else 1)
         precision = jnp.maximum(curvature / jnp.maximum(ratio, least_ratio), least)
         if is_contested:
             return jnp.where(self.iterations < _FREE_ITERATIONS, precision, self.unknowns.precision)

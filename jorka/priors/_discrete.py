@@ -14,6 +14,9 @@ from jorka._jax import prints_as_call, xp
 from jorka._numerics import as_inexact, norm, totals
 from jorka.priors._base import Prior, Scale, Signal, check_real_if
 
+# Symbols that count as known confirm one another, even where a few of them could flip together.
+_LEAST_RATIO = 1 / 6
+
 
 @prints_as_call
 def discrete(values: Any) -> Prior:
@@ -48,7 +51,8 @@ class Discrete(Prior):
         points = setting.from_user(self.values).reshape(setting.parts, -1)
         moments = points.mean(1), xp.maximum(points.var(1), 1e-12)
         start = Gaussian(*(xp.repeat(moment, setting.unknowns) for moment in moments))
-        return Terms(_Alphabet(points.T[:, :, None]), start, moments[1].mean())
+        alphabet = _Alphabet(points.T[:, :, None])
+        return Terms(alphabet, start, moments[1].mean(), least_ratio=_LEAST_RATIO)
 
     def _variance(self, findings: Findings, setting: Setting) -> Array:
         """A cavity takes the other symbols as nearly known, and so is too narrow."""

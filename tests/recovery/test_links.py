@@ -195,3 +195,21 @@ def test_other_bad_input_is_named():
         jorka.sample(KEY, [-1.0], jorka.no_dither(), link=jnp.tanh)
     with pytest.raises(ValueError, match="add up to less than 1"):
         links.lapsing(links.probit(), guess=0.5, lapse=0.5)
+
+
+def test_symbols_do_not_confirm_one_another_where_a_few_sharp_rows_leave_rivals():
+    # Dark rows are far sharper than bright ones. Many strings of symbols then fit equally well.
+    values, ratios = [-3.0, -1, 1, 3], []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        A, x = (
+            rng.normal(size=(384, 96)) * 10 ** rng.uniform(-1, 1, (384, 1)),
+            rng.choice(values, 96),
+        )
+        A /= (A @ x).std()
+        signs = rng.random((32, 384)) < -np.expm1(-np.maximum(A @ x + 2, 0) - 0.01)
+        found = jorka.recover(
+            A, signs, -2.0, prior=priors.discrete(values), link=links.photons(0.01)
+        )
+        ratios.append(np.linalg.norm(found.x - x) / np.linalg.norm(found.std))
+    assert max(ratios) < 3
