@@ -216,7 +216,8 @@ class Converter(PyTree):
                 is_sound = is_sound & is_chance
             if self.flip_probability is not None:
                 flip_keys = as_keys(keys[2], self.key)
-                above ^= _draws(jax.random.bernoulli, flip_keys, y.shape, self.flip_probability)
+                flips = _draws(jax.random.bernoulli, flip_keys, y.shape, self.flip_probability)
+                above = above ^ flips
             # A sign cannot carry a traced NaN, so its threshold does, and the solver reports it.
             thresholds = xp.where(is_sound, thresholds, np.nan)
             return Bits(xp.where(above, np.int8(1), np.int8(-1)), thresholds)

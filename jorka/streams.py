@@ -1,7 +1,6 @@
 """More bits than fit in memory, folded into a tightened system of ``O(n)`` size."""
 
-import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -10,15 +9,13 @@ import numpy as np
 from jax import Array
 
 from jorka._inputs import checks
-from jorka._inputs.arrays import as_numpy, as_stored, with_gaps
+from jorka._inputs.arrays import as_numpy, as_stored
 from jorka._inputs.levels import Levels
 from jorka._inputs.packed import PackedBits
 from jorka._inputs.packed import packed as packed_bits
 from jorka._inputs.pieces import PIECE, release_pages
-from jorka._jax.backend import Landing
 from jorka._jax.control import scan
-from jorka._jax.host import in_trace
-from jorka._jax.programs import jit_on_any_mesh
+from jorka._jax.programs import jit_on_any_mesh, numpy_or_jit
 from jorka._sampling import Converter, Dither
 from jorka._systems.build import from_tally, working_dtype
 from jorka._systems.faults import first_fault, raise_if_concrete, review
@@ -56,48 +53,23 @@ def fold(
     """
     checks.one_of("bitorder", bitorder, ("big", "little"))
     operator, tally = wrap(A, "A"), None
-    # A trace would keep every chunk, and so cannot share their buffers.
-    traced = in_trace()
-    pending: tuple[int, Any]
-    landings, pending = (Landing(), Landing()), (0, np.int32(0))
     for number, chunk in enumerate(chunks):
         if not isinstance(chunk, tuple | list) or len(chunk) != 2:
             raise TypeError(
                 "chunks must yield (signs, thresholds); for arrays, use streams.chunks."
             )
-        # A copy lets the reader go on, and reuse its arrays, while this chunk is folded.
-        is_copied = not traced and all(Landing.takes(p) or np.isscalar(p) for p in chunk)
-        signs, thresholds = (
-            landing.put(part) if is_copied and Landing.takes(part) else part
-            for landing, part in zip(landings, chunk, strict=True)
-        )
-        _await(*pending)
-        with _in_chunk(number):
+        signs, thresholds = chunk
+        try:
             signs = _unpack(signs, operator.shape[0], bitorder) if packed else signs
-            bits = read_bits(operator, signs, thresholds, "mn", with_gaps)
-            tally, fault = _add(operator, tally, *bits)
-        pending = number, fault
-        if not is_copied:
-            _await(*pending)
-    _await(*pending)
+            tally, fault = _add(operator, tally, *read_bits(operator, signs, thresholds, "mn"))
+            # Waiting also keeps the reader from running ahead and filling memory.
+            raise_if_concrete(fault)
+        except (TypeError, ValueError) as error:
+            error.add_note(f"This is chunk {number} of the stream.")
+            raise
     if tally is None:
         raise ValueError("chunks is empty; give at least one sequence, and a fresh generator.")
     return from_tally(operator, tally, bool(real_signal))
-
-
-@contextlib.contextmanager
-def _in_chunk(number: int) -> Iterator[None]:
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        error.add_note(f"This is chunk {number} of the stream.")
-        raise
-
-
-def _await(number: int, fault: Any) -> None:
-    """Waiting also keeps the reader from running ahead and filling memory."""
-    with _in_chunk(number):
-        raise_if_concrete(fault)
 
 
 def chunks(signs: Any, thresholds: Any = 0.0, size: int | None = None) -> Iterator[tuple[Any, Any]]:
@@ -132,6 +104,7 @@ def sample(
     comparator_std: Any = 0.0,
     flip_probability: Any = 0.0,
     real_signal: bool = False,
+    link: Callable[[Array], Array] | None = None,
 ) -> System:
     """``one_bit(A, *jorka.sample(key, y, dither, ...)).tighten()``, one sequence at a time."""
     operator, sequences = wrap(A, "A"), checks.count("sequences", sequences)
@@ -140,7 +113,7 @@ def sample(
         raise ValueError(
             f"y must have one value for each of {operator.shape[0]} rows, got {len(converter.y)}."
         )
-    tally = _simulate(operator, converter.for_jit(), sequences)
+    tally = _simulate(operator, converter.through(link).for_jit(), sequences)
     return from_tally(operator, tally, bool(real_signal))
 
 
@@ -156,7 +129,7 @@ def _simulate(A: Operator, converter: Converter, sequences: int) -> Tally:
     return scan(add, first, numbers[1:])[0] if sequences > 1 else first
 
 
-@jit_on_any_mesh()
+@numpy_or_jit()
 def _add(A: Operator, tally: Tally | None, signs: Array, thresholds: Array) -> tuple[Tally, Array]:
     dtype = working_dtype(A, thresholds) if tally is None else tally.lower.dtype
     signs, thresholds = real_bits(signs, thresholds, dtype)

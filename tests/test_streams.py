@@ -21,8 +21,10 @@ def test_memory_mapped_chunks_fold_to_the_tightened_system(packed, tmp_path):
 
 
 @pytest.mark.parametrize("y", [A @ X, (A @ X) * (1 + 2j)])
-def test_sampling_into_a_system_draws_what_sample_does(y):
+@pytest.mark.parametrize("link", [None, jorka.links.logistic()])
+def test_sampling_into_a_system_draws_what_sample_does(y, link):
     options = {"sequences": 9, "noise_std": 0.1, "comparator_std": 0.2, "flip_probability": 0.01}
+    options["link"] = link
     dither = jorka.uniform_dither(6.0)
     whole = jorka.one_bit(A, *jorka.sample(KEY, y, dither, **options)).tighten()
     chex.assert_trees_all_close(streams.sample(KEY, A, y, dither, **options), whole, atol=1e-6)
@@ -56,3 +58,24 @@ def test_a_reader_may_reuse_its_arrays():
         lambda: jorka.streams.fold(data.A, jorka.streams.chunks(*data.data[1:], 4)).lower
     )
     np.testing.assert_array_equal(traced(), data.system.lower)
+
+
+@pytest.mark.parametrize("shape", [(19, 9001), (700, 100)])
+def test_tiles_cover_every_bit_and_miss_no_fault(shape):
+    rng, ones = np.random.default_rng(0), np.ones((shape[1], 1))
+    thresholds = rng.normal(size=shape).astype(np.float32)
+    signs = rng.choice(np.int8([-1, 1]), shape)
+    system = streams.fold(ones, [(signs, thresholds)])
+    np.testing.assert_array_equal(system.lower, np.where(signs > 0, thresholds, -np.inf).max(0))
+    np.testing.assert_array_equal(system.upper, np.where(signs > 0, np.inf, thresholds).min(0))
+    for sign, threshold, message in [
+        (0, 1, "together"),
+        (2, 1, "must hold only"),
+        (-128, 1, "must hold only"),
+        (1, np.nan, "thresholds holds"),
+        (1, np.inf, "thresholds holds"),
+        (-1, -np.inf, "thresholds holds"),
+    ]:
+        signs[-1, -1], thresholds[-1, -1] = sign, threshold
+        with pytest.raises(ValueError, match=message):
+            streams.fold(ones, [(signs, thresholds)])

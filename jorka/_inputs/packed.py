@@ -104,7 +104,11 @@ class PackedBits(PyTree, StandsForArray):
 
     def with_gaps(self, first_axis: slice = slice(None)) -> tuple[Any, Any]:
         parts = self.bits((first_axis, *[slice(None)] * (len(self.shape) - 1)))
-        signs = [2 * bits.astype(np.int8) - 1 for bits, _ in parts]
+        signs = [bits.view(np.int8) for bits, _ in parts]
+        for number in range(len(signs)):
+            # In place: the page faults of fresh arrays would take longer than the arithmetic.
+            signs[number] += signs[number]
+            signs[number] -= 1
         gaps = [gap for _, gap in parts if gap is not None]
         if len(signs) == 2:
             signs = [signs[0].astype(np.complex64) + 1j * signs[1].astype(np.complex64)]

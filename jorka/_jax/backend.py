@@ -1,4 +1,4 @@
-"""Branches and transfers, each in the form that costs least where it runs."""
+"""Branches and gathers, each in the form that costs least where it runs."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -53,34 +53,3 @@ def in_place_if(flag: Array, update: Callable[[Array, Any], Array], x: Array, da
         )[1]
 
     return differentiated_as(looped, selected)((flag, x, data))
-
-
-class Landing:
-    """Two host buffers, used in turn, through which a stream of arrays reaches JAX.
-
-    On CPU, JAX copies an array into fresh memory unless it is aligned, and the page faults take
-    longer than the copy. A result of :meth:`put` is valid until the next call but one.
-    """
-
-    _ALIGNMENT = 64
-
-    def __init__(self) -> None:
-        self._buffers = [np.empty(0, np.uint8)] * 2
-
-    @staticmethod
-    def takes(array: Any) -> bool:
-        is_plain = type(array) in (np.ndarray, np.memmap) and array.dtype.kind in "biuf"
-        return (
-            is_plain
-            and array.dtype.isnative
-            and array.dtype == jax.dtypes.canonicalize_dtype(array.dtype)
-        )
-
-    def put(self, array: np.ndarray) -> Array:
-        self._buffers.reverse()
-        if len(self._buffers[0]) < array.nbytes + self._ALIGNMENT:
-            self._buffers[0] = np.empty(array.nbytes + self._ALIGNMENT, np.uint8)
-        aligned = self._buffers[0][-self._buffers[0].ctypes.data % self._ALIGNMENT :]
-        view = aligned[: array.nbytes].view(array.dtype).reshape(array.shape)
-        np.copyto(view, array)
-        return jax.device_put(view, may_alias=True)

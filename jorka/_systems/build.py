@@ -157,7 +157,9 @@ def _from_bits(
         signs, thresholds = xp.where(kept, signs, 1), xp.where(kept, thresholds, -np.inf)
     tally = add_sequences(empty_tally(signs.shape[1], dtype), signs, thresholds)
     system, fault = _tallied(A, tally, real_signal, rows)
-    bits = Bits(2 * (signs > 0).astype(np.int8) - 1, xp.broadcast_to(thresholds, signs.shape))
+    # The thresholds may be the user's own array.
+    thresholds = xp.broadcast_to(thresholds.copy(), signs.shape)
+    bits = Bits(2 * (signs > 0).astype(np.int8) - 1, thresholds)
     return system.replace(bits=bits), fault
 
 

@@ -131,7 +131,7 @@ def real_bits(signs: Array, thresholds: Array, dtype: jnp.dtype) -> tuple[Array,
         both = is_complex(thresholds.dtype)
         thresholds = split_parts(thresholds) if both else xp.tile(thresholds, (1, 2))
         signs = split_parts(signs)
-    return signs.astype(jnp.int8) if signs.dtype == bool else signs, thresholds.astype(dtype)
+    return signs.astype(jnp.int8) if signs.dtype == bool else signs, xp.asarray(thresholds, dtype)
 
 
 def _assumed_layout(shape: tuple[int, ...], n: int) -> str | None:

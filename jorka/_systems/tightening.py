@@ -1,5 +1,6 @@
 """From many bits a measurement to one interval."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,9 @@ from jorka._jax.control import scan
 from jorka._jax.host import with_numpy, xp
 from jorka._systems.faults import traits_of
 from jorka._systems.system import bit_bounds
+
+# In bits. A tile's arrays then fit a cache of a megabyte.
+_TILE = 2**16
 
 
 class Tally(NamedTuple):
@@ -26,10 +30,33 @@ def empty_tally(n: int, dtype: jnp.dtype) -> Tally:
 
 
 def _add_in_numpy(tally: Tally, signs: Any, thresholds: Any) -> Tally:
-    # np.where would mispredict a branch at every other bit.
-    sides = ((signs > 0).astype(thresholds.dtype) - 0.5) * np.inf
-    lower, upper = np.minimum(thresholds, sides).max(0), np.maximum(thresholds, sides).min(0)
-    return _merge(tally, Tally(lower, upper, np.bitwise_or.reduce(traits_of(signs, thresholds))))
+    least, thresholds = signs.min(), np.broadcast_to(thresholds, signs.shape)
+    signed = signs if least < 0 else 2 * (signs > 0).view(np.int8) - 1
+    lower, upper = _narrowed(tally.lower.copy(), tally.upper.copy(), signed, thresholds)
+    is_sound = lower.max() < np.inf and upper.min() > -np.inf
+    if signs.dtype.kind in "iu" and is_sound and lower[np.isfinite(lower)].any():
+        # The bounds vouch for the thresholds, and the extremes for the signs: a zero among
+        # negative ones would have made a bound NaN.
+        signs, thresholds = np.array([least, signs.max()]), np.ones(2, lower.dtype)
+    return Tally(lower, upper, tally.seen | np.bitwise_or.reduce(traits_of(signs, thresholds)))
+
+
+def _narrowed(lower: Any, upper: Any, signs: Any, thresholds: Any) -> tuple[Any, Any]:
+    """In place, by one pass over memory: the rest is done on tiles, while they are in the cache."""
+    (m, n), dtype = signs.shape, lower.dtype
+    width = -(-n // -(-n // _TILE))
+    height = min(_TILE // width, m)
+    buffers = np.empty((2, height, width), dtype)
+    for left, top in itertools.product(range(0, n, width), range(0, m, height)):
+        tile = slice(top, top + height), (columns := slice(left, left + width))
+        sides, ends = buffers[:, : m - top, : n - left]
+        # np.where would mispredict a branch at every other bit.
+        sides[:] = signs[tile]
+        sides *= np.inf
+        for bound, clip, join in (lower, np.minimum, np.maximum), (upper, np.maximum, np.minimum):
+            clip(thresholds[tile], sides, out=ends)
+            join(bound[columns], join.reduce(ends) if height > 1 else ends[0], out=bound[columns])
+    return lower, upper
 
 
 @with_numpy(_add_in_numpy)
