@@ -53,7 +53,7 @@ def compiled_names():
 def release_programs_if_many():
     """They hold most of a worker's memory, and memory maps, of which Linux allows 65,530."""
     status = Path("/proc/self/statm")
-    if status.exists() and int(status.read_text().split()[1]) * mmap.PAGESIZE > _MOST_BYTES:
+    if not status.exists() or int(status.read_text().split()[1]) * mmap.PAGESIZE > _MOST_BYTES:
         jax.clear_caches()
         gc.collect()
         with contextlib.suppress(OSError, AttributeError):

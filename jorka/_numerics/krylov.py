@@ -51,27 +51,44 @@ def conjugate_gradients(
     )
 
 
+def shortest_solution(forward: Product, backward: Product, target: Array, most_steps: int) -> Array:
+    """Of a least-squares problem, by CGLS, for a matrix whose norm is of order 1."""
+    size = norm(target)
+    unit = target * reciprocal(size)
+    floor = jnp.square(10 * jnp.finfo(unit.dtype).eps) * jnp.maximum(norm(backward(unit)), 1) ** 2
+    return size * _iterate(forward, unit, None, lambda _: floor, most_steps, backward)[0]
+
+
 def _iterate(
-    product: Product, target: Array, guess: Any, allowed: Callable[[Array], Any], most_steps: int
+    product: Product,
+    target: Array,
+    guess: Any,
+    allowed: Callable[[Array], Any],
+    most_steps: int,
+    adjoint: Product | None = None,
 ) -> tuple[Array, Array]:
-    x, residual, explained = xp.zeros_like(target), target, xp.zeros((), target.dtype)
+    """With an ``adjoint``, it solves the normal equations without squaring their rounding."""
+    descent_of = adjoint or (lambda residual: residual)
+    residual, explained = target, xp.zeros((), target.dtype)
     if guess is not None:
         image = product(guess)
         along, square = totals(guess * target, guess * image)
         # The best multiple of the guess is never worse than zero.
         gain = along * reciprocal(square)
-        x, residual, explained = gain * guess, target - gain * image, gain * along
+        guess, residual, explained = gain * guess, target - gain * image, gain * along
 
     def step(carry: Any) -> Any:
         x, residual, direction, square, explained, count = carry
         image = product(direction)
-        length = square * reciprocal(totals(direction * image)[0])
-        residual = residual - length * image
-        (new,) = totals(residual**2)
-        following, explained = residual + new / square * direction, explained + length * square
+        length = square * reciprocal(totals((image if adjoint else direction) * image)[0])
+        descent = descent_of(residual := residual - length * image)
+        (new,) = totals(descent**2)
+        following, explained = descent + new / square * direction, explained + length * square
         return x + length * direction, residual, following, new, explained, count + 1
 
-    start = x, residual, residual, totals(residual**2)[0], explained, np.int32(0)
+    descent = descent_of(residual)
+    x = xp.zeros_like(descent) if guess is None else guess
+    start = x, residual, descent, totals(descent**2)[0], explained, np.int32(0)
     return repeat_while(lambda c: (c[3] > allowed(c[4])) & (c[5] < most_steps), step, start)[:2]
 
 

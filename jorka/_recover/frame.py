@@ -17,7 +17,7 @@ from jorka._factors import (
     resolution,
 )
 from jorka._inference.approximation import least_squares
-from jorka._jax import PyTree, as_python, constant, run_if, select, xp
+from jorka._jax import PyTree, constant, run_if, select, xp
 from jorka._numerics import dot, norm, only, reciprocal, totals
 from jorka._recover.model import Model
 from jorka._recover.units import common_level, guesses, measurement_size, unit_rows
@@ -113,23 +113,31 @@ def _near_thresholds(frame: Frame, system: System) -> Frame:
     is_closed = (lower > -np.inf) & (lower <= upper) & (upper < np.inf)
     finest, terms = 100 * resolution(B.dtype), frame.terms
 
-    def regressed() -> tuple[Array, Array, Array]:
+    def placed(frame: Frame) -> tuple[Any, ...]:
+        return (
+            frame.terms.start,
+            frame.terms.typical,
+            frame.first_rows,
+            frame.centre,
+            frame.absorbed,
+        )
+
+    def regressed() -> tuple[Any, ...]:
         values, unit, used = guesses(lower, upper)
         values = values * (unit / frame.measurement) - frame.known
         centre = least_squares(B, used / finest, values)
         absorbed = B.matvec(centre)
         square, count = totals(used * xp.square(values - absorbed), used)
-        return centre, absorbed, square * reciprocal(xp.maximum(count - len(centre), 0))
+        variance = square * reciprocal(xp.maximum(count - len(centre), 0))
+        is_near = (variance < terms.typical / 10) & (variance > finest)
+        start = select(is_near, constant((centre, variance)), (terms.start.mean, terms.typical))
+        return placed(frame.started(*start).replace(centre=centre, absorbed=absorbed))
 
     n = frame.setting.A.count
     applies = (totals(is_closed.astype(B.dtype))[0] < n / 2) & (n > B.shape[1])
-    if as_python(applies) is False:
-        return frame
-    blank = frame.centre, frame.absorbed, 0 * terms.typical
-    centre, absorbed, variance = run_if(applies, regressed, blank)
-    is_near = (variance < terms.typical / 10) & (variance > finest)
-    start = select(is_near, constant((centre, variance)), (terms.start.mean, terms.typical))
-    return frame.started(*start).replace(centre=centre, absorbed=absorbed)
+    start, typical, rows, centre, absorbed = run_if(applies, regressed, placed(frame))
+    terms = terms.replace(start=start, typical=typical)
+    return frame.replace(terms=terms, first_rows=rows, centre=centre, absorbed=absorbed)
 
 
 def pattern_of(frame: Frame, shape: Any) -> Pattern:

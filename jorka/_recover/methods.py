@@ -33,7 +33,6 @@ from jorka.operators._dense import Dense
 from jorka.operators._masked import unmasked
 from jorka.operators._transforms import Selection
 from jorka.priors._low_rank import LowRank
-from jorka.priors._total_variation import TotalVariation
 
 # Below this many rows or columns, message passing's averages are too rough.
 _FEWEST_FOR_MESSAGES = 64
@@ -68,7 +67,7 @@ def sure_method(system: System, model: Model) -> str:
     if completes and not model.offset and min(model.shape) >= _FEWEST_FOR_FACTORS:
         return "factors"
     # The full covariance adds little if the columns are orthogonal, unless the prior ties entries.
-    is_diagonal = A._widths == (1, 1) and not isinstance(model.prior, TotalVariation)
+    is_diagonal = A._widths == (1, 1) and not model.prior._ties_by_rows
     is_orthogonal = is_diagonal or (A.is_unitary and model.prior._on_entries)
     is_needless = is_orthogonal and A.shape[1] > _CHEAP_UNKNOWNS
     return "exact" if is_affordable(A) and not is_needless else "matrix_free"

@@ -41,6 +41,12 @@ class Product(Operator):
         return self.outer.is_unitary and self.inner.is_unitary
 
     @property
+    def _takes_real(self) -> bool:
+        return self.inner._takes_real or (
+            self.outer._takes_real and not is_complex(self.inner.dtype)
+        )
+
+    @property
     def _can_visit_rows(self) -> bool:
         cheap_rows = self.outer.has_rows and self.shape[0] * self.shape[1] <= 2**30
         return exact_norms_affordable(self) or (cheap_rows and self.shape[1] <= 2**12)
@@ -77,6 +83,10 @@ class Stack(Operator):
     @property
     def has_rows(self) -> bool:
         return all(block.has_rows for block in self.blocks)
+
+    @property
+    def _takes_real(self) -> bool:
+        return any(block._takes_real for block in self.blocks)
 
     def matvec(self, x: Array) -> Array:
         return jnp.concatenate([block.matvec(x) for block in self.blocks])

@@ -36,6 +36,8 @@ class Prior(PyTree):
 
     # Whether it is one exact factor on x itself, as message passing needs.
     _on_entries: ClassVar[bool] = True
+    # Whether it ties entries together by a further factor, on rows.
+    _ties_by_rows: ClassVar[bool] = False
     # Why it gives no log evidence, if it does not.
     _no_evidence: ClassVar[str | None] = "it is known only by how it denoises"
 

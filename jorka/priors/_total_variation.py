@@ -53,6 +53,7 @@ class WithinLimits(OnGrid):
 
 
 class TotalVariation(WithinLimits):
+    _ties_by_rows = True
     _no_evidence = "the normalising constant of total_variation() is not known"
     # The gradient's scale, once it has been learned.
     scale: Array | None = None

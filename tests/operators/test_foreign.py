@@ -118,8 +118,15 @@ def test_a_real_fft_has_a_real_signal():
     A = pylops.Restriction(4, [3, 2, 1, 0], dtype=complex) @ pylops.signalprocessing.FFT(
         6, real=True
     )
-    found = jorka.solve(jorka.conjugate_cimmino(), jorka.equations(A, A @ DATA.x), KEY)
-    np.testing.assert_allclose(found.x, DATA.x, atol=1e-3)
+    for B in (
+        A,
+        operators.compose(A, 2 * np.eye(6)),
+        operators.compose(1j * np.eye(4), A),
+        operators.stack([A, A]),
+    ):
+        found = jorka.solve(jorka.conjugate_cimmino(), jorka.equations(B, B @ DATA.x), KEY)
+        assert found.x.dtype == np.float32
+        np.testing.assert_allclose(found.x, DATA.x, atol=1e-3)
 
 
 def in_place(x):
