@@ -10,6 +10,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pages", nargs="+", type=Path)
     plt.rcParams |= {"figure.figsize": (8, 2.9), "figure.constrained_layout.use": True}
+    # The examples must leave their figures open.
+    plt.switch_backend("Agg")
     for page in parser.parse_args().pages:
         namespace: dict[str, object] = {}
         # A picture straight after an example is that example's.

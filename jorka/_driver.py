@@ -70,25 +70,23 @@ def solve(
     record: Callable[[Any], Any] | bool | None = None,
     record_every: int = 1,
 ) -> Solution:
-    """Run ``solver`` on ``system``.
+    """Run a solver until it finds a feasible point, or its steps run out.
 
-    The iterates are those of scanning ``solver.step`` from ``solver.init(system, key, x0)`` over
-    ``jax.random.fold_in(key, i)`` for ``i = 0, 1, ...``. With JAX's default generator those keys
-    are ``jax.random.split(key, max_steps)``.
+    The iterates are those of your own scan of ``solver.step``, from
+    ``solver.init(system, key, x0)``. Step ``i`` gets ``jax.random.fold_in(key, i)``. With JAX's
+    default generator, those keys are ``jax.random.split(key, max_steps)``.
 
     Args:
         solver: A solver, such as ``conjugate_cimmino()``.
         system: The constraints.
         key: A PRNG key.
-        max_steps: The most steps to take. Without a ``record``, a new value compiles nothing,
-            but for the first one over 65,536, which gets a program that is slower to compile
+        max_steps: The most steps to take. Without a ``record``, a new value compiles nothing. The
+            exception is the first value over 65,536: it gets a program that is slower to compile
             and faster to run.
-        tol: Stop once no constraint is violated by more than ``tol`` times the scale of the
-            bounds, which is the largest violation at ``x = 0``. If zero is feasible the scale is
-            the tightest non-zero bound. If every bound is zero it is ``max |A x|`` for
-            ditherless signs, and otherwise ``max |x0|`` times the largest row norm. The same must
-            hold with every row at unit norm, so that a large row cannot hide the others. Solvers
-            test this every few steps. ``None`` takes exactly ``max_steps`` and is differentiable.
+        tol: Stop once no constraint is violated by more than ``tol`` times the scale of the bounds.
+            That scale is usually the largest violation at ``x = 0``; the manual's page of concepts
+            has the other cases. The test must also pass with every row at unit norm, and is made
+            every few steps. ``None`` takes exactly ``max_steps``, and is differentiable.
         atol: A further limit on the violation, in the units of the bounds: a scalar, or one for
             each row. With ``tol=None`` it is the only limit.
         x0: Where to start.
@@ -96,9 +94,12 @@ def solve(
             ``state.x``. A trial that has stopped repeats its last record.
         record_every: ``history[k]`` is taken after ``(k + 1) * record_every`` steps.
 
-    >>> import jorka
+    Returns:
+        A :class:`Solution`. Check its ``status``.
+
+    >>> import jax, jorka
     >>> system = jorka.inequalities([[1.0, 1.0]], [2.0])
-    >>> solution = solve(jorka.conjugate_cimmino(), system, jax.random.key(0))
+    >>> solution = jorka.solve(jorka.conjugate_cimmino(), system, jax.random.key(0))
     >>> bool(solution.x.sum() >= 2), jorka.Status(int(solution.status)).name
     (True, 'CONVERGED')
     """

@@ -31,17 +31,47 @@ class Bits(NamedTuple):
 
 
 def uniform_dither(scale: Any) -> Dither:
-    """Thresholds uniform on ``[-scale, scale]``. ``scale`` should cover the measurements' range."""
+    """Thresholds drawn uniformly from ``[-scale, scale]``.
+
+    Args:
+        scale: A scalar, or one for each measurement. It should cover the measurements' range.
+
+    Returns:
+        A function from a key and a shape to thresholds, for :func:`sample`.
+
+    >>> import jax, jorka
+    >>> round(float(jorka.uniform_dither(2.0)(jax.random.key(0), (10_000,)).max()), 1)
+    2.0
+    """
     return Partial(_uniform, _level("scale", scale))
 
 
 def gaussian_dither(std: Any) -> Dither:
-    """Thresholds drawn from a zero-mean normal distribution."""
+    """Thresholds drawn from a zero-mean normal distribution.
+
+    Args:
+        std: Their standard deviation: a scalar, or one for each measurement.
+
+    Returns:
+        A function from a key and a shape to thresholds, for :func:`sample`.
+
+    >>> import jax, jorka
+    >>> round(float(jorka.gaussian_dither(2.0)(jax.random.key(0), (10_000,)).std()), 1)
+    2.0
+    """
     return Partial(_gaussian, _level("std", std))
 
 
 def no_dither() -> Dither:
-    """Zero thresholds. The signs then give the signal's direction, and not its size."""
+    """Thresholds of zero. The signs then give the signal's direction, and not its size.
+
+    Returns:
+        A function from a key and a shape to thresholds, for :func:`sample`.
+
+    >>> import jax, jorka
+    >>> jorka.no_dither()(jax.random.key(0), (2,))
+    Array([0., 0.], dtype=float32)
+    """
     return Partial(_zeros)
 
 
@@ -126,7 +156,11 @@ def sample(
         link: In place of a sharp comparison, a function from ``y + noise - threshold`` to the
             chance of +1, such as those of :mod:`jorka.links`. Each bit is drawn on its own.
 
-    >>> bits = sample(jax.random.key(0), [-2.0, 0.0, 2.0], no_dither())
+    Returns:
+        :class:`Bits`: the signs and the thresholds, both ``(m, n)``.
+
+    >>> import jax, jorka
+    >>> bits = jorka.sample(jax.random.key(0), [-2.0, 0.0, 2.0], no_dither())
     >>> bits.signs
     Array([[-1,  1,  1]], dtype=int8)
     """

@@ -28,29 +28,73 @@ __all__ = ["biht", "dithered_biht", "hsvt", "nbiht"]
 
 @prints_as_call
 def biht(sparsity: int, *, step_size: Schedule | None = None) -> Solver:
-    """Binary iterative hard thresholding, for ditherless signs ``r``.
+    """Binary iterative hard thresholding, for ditherless signs ``r``: a baseline of Figure 5.
 
-    ``x = H(x + mu * A' (r - sign(A x)))``, where ``H`` keeps the ``sparsity`` largest entries;
-    only the reported estimate is normalised. ``step_size`` is ``mu`` in units of the step that is
-    exact for Gaussian rows; it defaults to ``1 / (1 + count / 10)``.
+    With ``H`` keeping the ``sparsity`` largest entries::
+
+        x = H(x + mu * A' (r - sign(A x)))
+
+    Only the reported estimate is normalised.
+
+    Args:
+        sparsity: The number of non-zero entries.
+        step_size: ``mu``, in units of the step that is exact for Gaussian rows. The default is
+            ``1 / (1 + count / 10)``.
+
+    Returns:
+        A :class:`~jorka.Solver`.
+
+    >>> import jax, jorka
+    >>> system = jorka.one_bit([[1.0, 0.5], [1.0, -0.5], [-1.0, 0.0]], [1, 1, -1])
+    >>> jorka.solve(jorka.baselines.biht(1), system, jax.random.key(0)).x
+    Array([1., 0.], dtype=float32)
     """
     return _biht(sparsity, step_size, dithered=False, normalised=False)
 
 
 @prints_as_call
 def nbiht(sparsity: int, *, step_size: Schedule | None = None) -> Solver:
-    """Normalised :func:`biht`: the iterate returns to unit norm at every step."""
+    """Normalised :func:`biht`: the baseline of the paper's Figure 5 (b).
+
+    The iterate returns to unit norm at every step::
+
+        x = H(x + mu * A' (r - sign(A x)))
+        x /= |x|
+
+    Args:
+        sparsity: The number of non-zero entries.
+        step_size: The ``mu`` of :func:`biht`: a number, or a function of the step count.
+
+    Returns:
+        A :class:`~jorka.Solver`.
+
+    >>> import jax, jorka
+    >>> system = jorka.one_bit([[1.0, 0.5], [1.0, -0.5], [-1.0, 0.0]], [1, 1, -1])
+    >>> jorka.solve(jorka.baselines.nbiht(1), system, jax.random.key(0)).x
+    Array([1., 0.], dtype=float32)
+    """
     return _biht(sparsity, step_size, dithered=False, normalised=True)
 
 
 @prints_as_call
 def dithered_biht(sparsity: int, *, step_size: Schedule | None = None) -> Solver:
-    """:func:`biht` with ``sign(A x - thresholds)``, averaged over the sequences.
+    """:func:`biht` for dithered signs: the baseline of the paper's Figure 5 (a).
 
-    >>> import jax, jorka
+    The mean is over the sequences::
+
+        x = H(x + mu * A' mean(r - sign(A x - thresholds)))
+
+    Args:
+        sparsity: The number of non-zero entries.
+        step_size: The ``mu`` of :func:`biht`: a number, or a function of the step count.
+
+    Returns:
+        A :class:`~jorka.Solver`.
+
+    >>> import jax, jorka, numpy as np
     >>> signs, thresholds = [[1, 1], [-1, -1], [1, 1]], [[0.9, -1], [1.1, 1], [0, -1]]
-    >>> system = jorka.one_bit(jnp.eye(2), signs, thresholds)
-    >>> x = jorka.solve(dithered_biht(1), system, jax.random.key(0)).x
+    >>> system = jorka.one_bit(np.eye(2), signs, thresholds)
+    >>> x = jorka.solve(jorka.baselines.dithered_biht(1), system, jax.random.key(0)).x
     >>> bool(0.9 <= x[0] <= 1.1), float(x[1])
     (True, 0.0)
     """
@@ -59,10 +103,27 @@ def dithered_biht(sparsity: int, *, step_size: Schedule | None = None) -> Solver
 
 @prints_as_call
 def hsvt(shape: tuple[int, int], rank: int) -> Solver:
-    """Hard singular value thresholding: the best rank-``rank`` fit to the back-projected signs.
+    """Hard singular value thresholding: the baseline of the paper's Figure 4 (a).
 
-    It is scaled for uniform dither. ``init`` computes it and steps leave it, so ``max_steps=1``
-    is enough.
+    With ``P`` keeping the ``rank`` largest singular values, and ``c`` the scale that suits uniform
+    dither::
+
+        X = P(c * A' mean(signs))
+
+    ``init`` computes this, and steps leave it as it is. So ``max_steps=1`` is enough.
+
+    Args:
+        shape: The matrix's rows and columns.
+        rank: The rank.
+
+    Returns:
+        A :class:`~jorka.Solver`.
+
+    >>> import jax, jorka, numpy as np
+    >>> system = jorka.one_bit(np.eye(4), [[1, 1, 1, 1], [1, 1, 1, 1]], [[-1.0], [1.0]])
+    >>> x = jorka.solve(jorka.baselines.hsvt((2, 2), 1), system, jax.random.key(0), max_steps=1).x
+    >>> bool(x.min() > 0)
+    True
     """
     return _HSVT(projections.rank(checks.matrix_shape(shape), rank))
 

@@ -33,7 +33,8 @@ def probit(scale: Any = 1.0) -> Link:
     Returns:
         A function from an array ``u`` to chances.
 
-    >>> round(float(probit(2.0)(2.0)), 3)
+    >>> import jorka
+    >>> round(float(jorka.links.probit(2.0)(2.0)), 3)
     0.841
     """
     return bind(_probit, checks.positive("scale", scale))
@@ -49,7 +50,8 @@ def logistic(scale: Any = 1.0) -> Link:
     Returns:
         A function from an array ``u`` to chances.
 
-    >>> float(logistic()(0.0))
+    >>> import jorka
+    >>> float(jorka.links.logistic()(0.0))
     0.5
     """
     return bind(_logistic, checks.positive("scale", scale))
@@ -67,7 +69,8 @@ def lapsing(link: Link, *, guess: Any = 0.0, lapse: Any = 0.0) -> Link:
     Returns:
         A function from an array ``u`` to chances.
 
-    >>> float(lapsing(probit(), guess=0.5)(0.0))
+    >>> import jorka
+    >>> float(jorka.links.lapsing(jorka.links.probit(), guess=0.5)(0.0))
     0.75
     """
     guess, lapse = checks.probability("guess", guess), checks.probability("lapse", lapse)
@@ -87,7 +90,8 @@ def photons(dark: Any = 0.0) -> Link:
     Returns:
         A function from an array ``u`` to chances.
 
-    >>> round(float(photons()(1.0)), 3)
+    >>> import jorka
+    >>> round(float(jorka.links.photons()(1.0)), 3)
     0.632
     """
     return bind(_photons, checks.non_negative("dark", dark))

@@ -25,9 +25,17 @@ __all__ = ["consistency", "db", "direction_error", "hamming", "nmse", "nmse_db",
 
 
 def nmse(estimate: Any, signal: Any) -> Array:
-    """``|estimate - signal|^2 / |signal|^2``, over all entries.
+    """The normalised mean squared error, over all entries.
 
-    >>> float(nmse([3.0, 0.0], [2.0, 0.0]))
+    Args:
+        estimate: The estimate.
+        signal: The true signal.
+
+    Returns:
+        The scalar ``|estimate - signal|^2 / |signal|^2``.
+
+    >>> import jorka
+    >>> float(jorka.metrics.nmse([3.0, 0.0], [2.0, 0.0]))
     0.25
     """
     ratio, is_defined = _nmse(*_read(estimate, signal))
@@ -44,7 +52,18 @@ def _nmse(estimate: Array, signal: Array) -> tuple[Array, Array]:
 
 
 def db(power_ratio: Any) -> Array:
-    """``10 log10`` of a ratio of powers. Average the NMSE of trials before taking this."""
+    """Convert a ratio of powers to decibels. Average the NMSE of trials before taking this.
+
+    Args:
+        power_ratio: A scalar or an array.
+
+    Returns:
+        ``10 log10(power_ratio)``.
+
+    >>> import jorka
+    >>> round(float(jorka.metrics.db(0.01)))
+    -20
+    """
     return to_device(_db(as_data("power_ratio", power_ratio)))
 
 
@@ -54,12 +73,37 @@ def _db(power_ratio: Array) -> Array:
 
 
 def nmse_db(estimate: Any, signal: Any) -> Array:
-    """:func:`nmse` in decibels."""
+    """:func:`nmse` in decibels.
+
+    Args:
+        estimate: The estimate.
+        signal: The true signal.
+
+    Returns:
+        A scalar; lower is better.
+
+    >>> import jorka
+    >>> round(float(jorka.metrics.nmse_db([1.1], [1.0])))
+    -20
+    """
     return db(nmse(estimate, signal))
 
 
 def psnr(estimate: Any, signal: Any, peak: Any) -> Array:
-    """The peak signal-to-noise ratio in decibels; ``peak`` is 255 for 8-bit images."""
+    """The peak signal-to-noise ratio.
+
+    Args:
+        estimate: The estimate.
+        signal: The true signal.
+        peak: The largest possible value; 255 for 8-bit images.
+
+    Returns:
+        A scalar in decibels; higher is better.
+
+    >>> import jorka
+    >>> round(float(jorka.metrics.psnr([0.6, 0.4], [0.5, 0.5], 1.0)))
+    20
+    """
     return to_device(_psnr(*_read(estimate, signal), checks.positive("peak", peak)))
 
 
@@ -71,7 +115,19 @@ def _psnr(estimate: Array, signal: Array, peak: Any) -> Array:
 
 
 def direction_error(estimate: Any, signal: Any) -> Array:
-    """The distance between the two once each has unit norm, from 0 to 2."""
+    """The distance between estimate and signal, once each is scaled to unit norm.
+
+    Args:
+        estimate: The estimate.
+        signal: The true signal.
+
+    Returns:
+        A scalar from 0 to 2.
+
+    >>> import jorka
+    >>> float(jorka.metrics.direction_error([5.0, 0.0], [-1.0, 0.0]))
+    2.0
+    """
     return to_device(_direction_error(*_read(estimate, signal)))
 
 
@@ -82,11 +138,17 @@ def _direction_error(estimate: Array, signal: Array) -> Array:
 
 
 def hamming(signs: Any, other_signs: Any) -> Array:
-    """The fraction of bits that differ. Each side may be ±1, 0/1 or boolean.
+    """The share of bits that differ. A bit that is missing on either side is left out.
 
-    A bit that is missing on either side is left out.
+    Args:
+        signs: Bits as ±1, 0/1 or booleans.
+        other_signs: The same bits from elsewhere, in any of those forms.
 
-    >>> float(hamming([1, -1, 1, 1], [True, False, False, True]))
+    Returns:
+        A scalar from 0 to 1.
+
+    >>> import jorka
+    >>> float(jorka.metrics.hamming([1, -1, 1, 1], [True, False, False, True]))
     0.25
     """
     sides = data_with_gaps("signs", signs), data_with_gaps("other_signs", other_signs)
@@ -111,7 +173,22 @@ def _hamming(first: Array, lost: Any, second: Array, other_lost: Any) -> tuple[A
 def consistency(
     A: Any, estimate: Any, signs: Any, thresholds: Any, *, layout: str | None = None
 ) -> Array:
-    """The fraction of the bits present that ``estimate`` reproduces; 1 inside the polyhedron."""
+    """The share of the bits that ``estimate`` reproduces. Missing bits are left out.
+
+    Args:
+        A: The ``(n, d)`` sensing matrix or operator.
+        estimate: The estimate.
+        signs: The bits, as for :func:`~jorka.one_bit`.
+        thresholds: What they were compared with; anything that broadcasts against ``signs``.
+        layout: ``"mn"`` or ``"nm"``. Needed only when ``m == n``.
+
+    Returns:
+        A scalar, which is 1 inside the polyhedron.
+
+    >>> import jorka
+    >>> float(jorka.metrics.consistency([[1.0]], [0.5], [[1], [1]], [[0.0], [1.0]]))
+    0.5
+    """
     estimate = as_data("estimate", estimate)
     system = system_of_bits(A, signs, thresholds, layout, not is_complex(estimate.dtype))
     return to_device(_consistency(system, estimate))

@@ -29,10 +29,23 @@ def error_curve(
     ax: Any = None,
     **style: Any,
 ) -> Any:
-    """The mean NMSE in decibels against ``x``, with a confidence band for that mean.
+    """Draw the mean NMSE in decibels against ``x``, with a confidence band for that mean.
 
-    ``nmse`` is linear, of shape ``(len(x), trials)`` as from ``sweep``. Unfinished trials, which
-    are NaN, are left out. ``style`` goes to ``ax.plot``.
+    Args:
+        x: The values along the horizontal axis.
+        nmse: Linear errors of shape ``(len(x), trials)``, as from ``sweep``. NaN, as of an
+            unfinished trial, is left out.
+        label: The curve's name in a legend.
+        confidence: The band's level.
+        ax: The axes to draw on; by default the current ones.
+        **style: For ``ax.plot``.
+
+    Returns:
+        The axes.
+
+    >>> import jorka, matplotlib.pyplot as plt
+    >>> ax = jorka.plot.error_curve([10, 20], [[0.1, 0.2], [0.01, 0.02]], label="RKA")
+    >>> plt.close()
     """
     values, missing = as_numpy("nmse", nmse)
     x = np.asarray(x)
@@ -72,10 +85,19 @@ def phase_diagram(
         output: The name or place of the output to draw, if the function has several. A linear NMSE
             is drawn as its mean in decibels, and a boolean as the share of trials that are true.
             Unfinished trials, and those that gave NaN, are left out.
-        success_db: Draw the share of trials whose NMSE is below so many decibels, such as -20.
-            A trial that gave NaN has failed.
-        ax: The axes.
+        success_db: Draw the share of trials whose NMSE is below so many decibels, such as -20. A
+            trial that gave NaN has failed.
+        ax: The axes to draw on; by default the current ones.
         **style: For ``ax.pcolormesh``, such as ``cmap`` or ``vmin``.
+
+    Returns:
+        The axes.
+
+    >>> import jax, jorka, matplotlib.pyplot as plt
+    >>> grid = {"a": [0.1, 0.2], "b": [0.1, 0.5]}
+    >>> result = jorka.sweep(lambda key, a, b: a * b, jax.random.key(0), grid, progress=False)
+    >>> ax = jorka.plot.phase_diagram(result)
+    >>> plt.close()
     """
     values: Any = np.ma.masked_array(_one_output(result, output), ~result.done)
     varied = {name: own for name, own in result.grid.items() if len(own) > 1}
@@ -130,7 +152,22 @@ def _coordinates(values: list[Any]) -> tuple[np.ndarray, np.ndarray]:
 def signal(
     truth: Any, estimate: Any, std: Any = None, *, label: str = "estimate", ax: Any = None
 ) -> Any:
-    """A real signal and its estimate, with a 95% band if ``std`` is given."""
+    """Draw a real signal and its estimate.
+
+    Args:
+        truth: The signal.
+        estimate: The estimate.
+        std: The estimate's error bars, to draw a 95% band.
+        label: The estimate's name in the legend.
+        ax: The axes to draw on; by default the current ones.
+
+    Returns:
+        The axes.
+
+    >>> import jorka, matplotlib.pyplot as plt
+    >>> ax = jorka.plot.signal([0.0, 1.0, 0.0], [0.1, 0.9, 0.0], std=[0.1, 0.1, 0.1])
+    >>> plt.close()
+    """
     if np.iscomplexobj(truth) or np.iscomplexobj(estimate):
         raise TypeError("truth and estimate must be real; plot .real and .imag apart.")
     truth, estimate = np.ravel(truth), np.ravel(estimate)
@@ -155,9 +192,20 @@ def signal(
 
 
 def polyhedron(system: System, limit: float, *, ax: Any = None, **style: Any) -> Any:
-    """The feasible set of a system in 2 or 3 unknowns, cut to entries within ``±limit``.
+    """Draw the feasible set of a system in 2 or 3 unknowns. An empty set draws nothing.
 
-    ``style`` takes ``color``, ``alpha``, ``label`` and the like. An empty set draws nothing.
+    Args:
+        system: The constraints.
+        limit: The set is cut to entries within ``±limit``.
+        ax: The axes to draw on; by default the current ones.
+        **style: ``color``, ``alpha``, ``label`` and the like.
+
+    Returns:
+        The axes.
+
+    >>> import jorka, matplotlib.pyplot as plt
+    >>> ax = jorka.plot.polyhedron(jorka.inequalities([[1.0, 1.0]], 0.5), 1.0)
+    >>> plt.close()
     """
     from scipy.spatial import ConvexHull
 
@@ -186,9 +234,26 @@ def shrinking_polyhedron(
     limit: float | None = None,
     ax: Any = None,
 ) -> Any:
-    """The polyhedra of the first few, then more, ``sequences`` of ``(m, n)`` bits, and the signal.
+    """Draw how the polyhedron shrinks as sequences are added, as in the paper's Figure 2.
 
-    ``limit`` defaults to the size of signal that the thresholds could measure.
+    Args:
+        A: A sensing matrix with 2 or 3 columns.
+        signs: The ``(m, n)`` bits.
+        thresholds: What they were compared with; anything that broadcasts against ``signs``.
+        sequences: How many sequences to use for each polyhedron, such as ``[1, 4, 16]``.
+        truth: The signal, to mark it.
+        limit: The half-width of the view; by default the size of signal that the thresholds could
+            measure.
+        ax: The axes to draw on; by default the current ones.
+
+    Returns:
+        The axes.
+
+    >>> import jax, jorka, matplotlib.pyplot as plt, numpy as np
+    >>> A = np.random.default_rng(0).normal(size=(6, 2))
+    >>> bits = jorka.sample(jax.random.key(0), A.sum(1), jorka.uniform_dither(3.0), sequences=8)
+    >>> ax = jorka.plot.shrinking_polyhedron(A, *bits, [2, 8], truth=[1.0, 1.0])
+    >>> plt.close()
     """
     whole = one_bit(A, signs, thresholds, layout="mn")
     assert whole.bits is not None

@@ -28,7 +28,20 @@ __all__ = [
 
 
 def gaussian_matrix(key: Array, n: int, d: int) -> Array:
-    """An ``(n, d)`` matrix of standard normal entries."""
+    """A sensing matrix with standard normal entries.
+
+    Args:
+        key: A PRNG key.
+        n: The number of measurements.
+        d: The number of unknowns.
+
+    Returns:
+        An ``(n, d)`` matrix.
+
+    >>> import jax, jorka
+    >>> jorka.problems.gaussian_matrix(jax.random.key(0), 100, 10).shape
+    (100, 10)
+    """
     return _normal(checks.prng_key(key), (checks.count("n", n), checks.count("d", d)))
 
 
@@ -36,10 +49,22 @@ _normal = jit_on_any_mesh(1)(normal)
 
 
 def dct_rows(key: Array, n: int, d: int) -> Array:
-    """``n`` DCT-II rows, drawn with replacement and scaled to be isotropic.
+    """Rows of the DCT-II, drawn with replacement.
 
-    Each is a row of the orthonormal transform times ``sqrt(d)``, so its entries have mean square
-    1 as a standard normal row's do. For long signals see ``operators.subsampled_dct``.
+    Each is a row of the orthonormal transform times ``sqrt(d)``. So its entries have a mean square
+    of 1, like a standard normal row's. For long signals, use ``operators.subsampled_dct``.
+
+    Args:
+        key: A PRNG key.
+        n: The number of measurements.
+        d: The number of unknowns.
+
+    Returns:
+        An ``(n, d)`` matrix.
+
+    >>> import jax, jorka
+    >>> round(float((jorka.problems.dct_rows(jax.random.key(0), 3, 8) ** 2).mean()), 3)
+    1.0
     """
     if checks.count("d", d) > 2**15:
         raise ValueError(f"d must be at most {2**15}, got {d}; use operators.subsampled_dct.")
@@ -55,16 +80,36 @@ def _dct_rows(key: Array, n: int, d: int) -> Array:
 
 
 def dense_signal(key: Array, d: int) -> Array:
-    """``d`` standard normal entries."""
+    """A signal with standard normal entries.
+
+    Args:
+        key: A PRNG key.
+        d: The number of unknowns.
+
+    Returns:
+        A vector of length ``d``.
+
+    >>> import jax, jorka
+    >>> jorka.problems.dense_signal(jax.random.key(0), 5).shape
+    (5,)
+    """
     return _normal(checks.prng_key(key), (checks.count("d", d),))
 
 
 def sparse_signal(key: Array, d: int, sparsity: int) -> Array:
-    """``sparsity`` standard normal entries at random places among ``d``.
+    """A signal with standard normal entries at a few random places.
 
-    ``sparsity`` may be traced. The signal is then NaN, which solvers report, if it is out of range.
+    Args:
+        key: A PRNG key.
+        d: The number of unknowns.
+        sparsity: The number of non-zero entries. It may be traced. If it is then out of range, the
+            signal is NaN, which solvers report.
 
-    >>> int((sparse_signal(jax.random.key(0), 100, 10) != 0).sum())
+    Returns:
+        A vector of length ``d``.
+
+    >>> import jax, jorka
+    >>> int((jorka.problems.sparse_signal(jax.random.key(0), 100, 10) != 0).sum())
     10
     """
     key, d = checks.prng_key(key), checks.count("d", d)
@@ -82,9 +127,19 @@ def _sparse_signal(key: Array, d: int, sparsity: Any) -> Array:
 
 
 def low_rank_matrix(key: Array, shape: tuple[int, int], rank: int) -> Array:
-    """A product of standard normal factors, scaled to unit Frobenius norm.
+    """A random low-rank matrix: the product of two standard normal factors.
 
-    ``rank`` may be traced, as the sparsity of :func:`sparse_signal` may.
+    Args:
+        key: A PRNG key.
+        shape: The matrix's rows and columns.
+        rank: Its rank; it may be traced.
+
+    Returns:
+        A matrix with a Frobenius norm of 1.
+
+    >>> import jax, jorka, numpy as np
+    >>> int(np.linalg.matrix_rank(jorka.problems.low_rank_matrix(jax.random.key(0), (5, 6), 2)))
+    2
     """
     rows, columns = checks.matrix_shape(shape)
     if is_traced(rank):
@@ -109,7 +164,21 @@ def _unit_product(factors: Array, rows: int) -> Array:
 
 
 def impulses(key: Array, n: int, probability: Any, std: Any) -> Array:
-    """Noise that is zero except, with ``probability``, for a normal draw of size ``std``."""
+    """Impulsive noise: mostly zero, with a few large normal values.
+
+    Args:
+        key: A PRNG key.
+        n: The number of measurements.
+        probability: The chance of an impulse in each measurement.
+        std: The impulses' standard deviation.
+
+    Returns:
+        A vector of length ``n``.
+
+    >>> import jax, jorka
+    >>> round(float((jorka.problems.impulses(jax.random.key(0), 10_000, 0.1, 5.0) != 0).mean()), 1)
+    0.1
+    """
     key, n, std = checks.prng_key(key), checks.count("n", n), checks.non_negative("std", std)
     return _impulses(key, n, checks.probability("probability", probability), std)
 
@@ -123,9 +192,18 @@ def _impulses(key: Array, n: int, probability: Array, std: Array) -> Array:
 
 
 def range_dither(y: Any, *, where: Any = None) -> Dither:
-    """The paper's dither: uniform over the dynamic range of the measurements ``y``.
+    """The paper's dither: uniform over the dynamic range of the measurements.
 
-    Only those count for which ``where`` is true.
+    Args:
+        y: The measurements.
+        where: ``False`` for each measurement that should not count.
+
+    Returns:
+        A function from a key and a shape to thresholds, for :func:`~jorka.sample`.
+
+    >>> import jax, jorka
+    >>> round(float(jorka.problems.range_dither([1.0, -3.0])(jax.random.key(0), (1000,)).max()))
+    3
     """
     y = as_inexact(as_data("y", y))
     if where is not None:

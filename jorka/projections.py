@@ -3,9 +3,6 @@
 Each function here returns the map, which keeps the shape of its argument and is a pytree: its
 parameters can be traced, a sparsity or a rank too. Maps on matrices take the matrix itself, or its
 entries in C order. For the latter they need ``shape``, unless the matrix is square.
-
->>> hard_threshold(1)([1.0, -3.0, 2.0])
-Array([ 0., -3.,  0.], dtype=float32)
 """
 
 import math
@@ -50,25 +47,70 @@ _Shape = tuple[int, int] | None
 
 @prints_as_call
 def hard_threshold(sparsity: int) -> Projection:
-    """Keep the ``sparsity`` entries of largest size."""
+    """Keep the ``sparsity`` entries of largest size.
+
+    Args:
+        sparsity: How many entries to keep.
+
+    Returns:
+        The map, as a function of one array.
+
+    >>> import jorka
+    >>> jorka.projections.hard_threshold(1)([1.0, -3.0, 2.0])
+    Array([ 0., -3.,  0.], dtype=float32)
+    """
     return _on_entries(_keep_largest, checks.level("sparsity", sparsity))
 
 
 @prints_as_call
 def soft_threshold(threshold: Any) -> Projection:
-    """Move every entry towards zero by ``threshold``."""
+    """Move every entry towards zero by ``threshold``.
+
+    Args:
+        threshold: How far to move them.
+
+    Returns:
+        The map, as a function of one array.
+
+    >>> import jorka
+    >>> jorka.projections.soft_threshold(1.0)([3.0, -2.0, 0.5])
+    Array([ 2., -1.,  0.], dtype=float32)
+    """
     return _on_entries(_shrink, checks.non_negative("threshold", threshold))
 
 
 @prints_as_call
 def l1_ball(radius: Any = 1.0) -> Projection:
-    """The nearest point whose entries' sizes sum to at most ``radius``."""
+    """The nearest point whose entries' sizes sum to at most ``radius``.
+
+    Args:
+        radius: The largest sum.
+
+    Returns:
+        The map, as a function of one array.
+
+    >>> import jorka
+    >>> jorka.projections.l1_ball(2.0)([3.0, -2.0])
+    Array([ 1.5, -0.5], dtype=float32)
+    """
     return _on_entries(_into_l1_ball, checks.positive("radius", radius))
 
 
 @prints_as_call
 def box(lower: Any, upper: Any) -> Projection:
-    """Clip each entry. Bounds are scalars or one an entry, and may be infinite."""
+    """Clip each entry to its bounds.
+
+    Args:
+        lower: A scalar, or one for each entry; it may be ``-inf``.
+        upper: Likewise; it may be ``inf``.
+
+    Returns:
+        The map, as a function of one array.
+
+    >>> import jorka
+    >>> jorka.projections.box(0.0, 1.0)([-1.0, 0.5, 2.0])
+    Array([0. , 0.5, 1. ], dtype=float32)
+    """
     lower, upper = as_data("lower", lower), as_data("upper", upper)
     ordered = (lower <= upper).all()
     if not is_traced(ordered) and not ordered:
@@ -86,13 +128,36 @@ class _Box(PyTree):
 
 @prints_as_call
 def sphere(radius: Any = 1.0) -> Projection:
-    """Scale to norm ``radius``. Zero, which has no direction, goes to equal entries."""
+    """Scale to norm ``radius``. Zero, which has no direction, goes to equal entries.
+
+    Args:
+        radius: The norm of the result.
+
+    Returns:
+        The map, as a function of one array.
+
+    >>> import jorka
+    >>> jorka.projections.sphere(10.0)([3.0, 4.0]).round()
+    Array([6., 8.], dtype=float32)
+    """
     return _on_entries(_onto_sphere, checks.positive("radius", radius))
 
 
 @prints_as_call
 def rank(shape: _Shape, rank: int) -> Projection:
-    """Keep the ``rank`` largest singular values."""
+    """Keep the ``rank`` largest singular values.
+
+    Args:
+        shape: The matrix's rows and columns.
+        rank: How many singular values to keep.
+
+    Returns:
+        The map, as a function of one array.
+
+    >>> import jorka, numpy as np
+    >>> jorka.projections.rank((2, 2), 1)(np.diag([3.0, 2.0])).diagonal().round()
+    Array([3., 0.], dtype=float32)
+    """
     if shape is not None and not is_traced(rank):
         checks.matrix_rank(rank, checks.matrix_shape(shape))
     most = math.inf if shape is None else min(checks.matrix_shape(shape))
@@ -101,43 +166,131 @@ def rank(shape: _Shape, rank: int) -> Projection:
 
 @prints_as_call
 def singular_value_threshold(shape: _Shape, threshold: Any) -> Projection:
-    """Move every singular value towards zero by ``threshold``."""
+    """Move every singular value towards zero by ``threshold``.
+
+    Args:
+        shape: The matrix's rows and columns.
+        threshold: How far to move them.
+
+    Returns:
+        The map, as a function of one array.
+
+    >>> import jorka, numpy as np
+    >>> shrink = jorka.projections.singular_value_threshold((2, 2), 1.0)
+    >>> shrink(np.diag([3.0, 2.0])).diagonal().round()
+    Array([2., 1.], dtype=float32)
+    """
     return _on_matrix(map_singular_values, shape, soft_threshold(threshold))
 
 
 @prints_as_call
 def nuclear_ball(shape: _Shape, radius: Any = 1.0) -> Projection:
-    """The nearest matrix whose singular values sum to at most ``radius``."""
+    """The nearest matrix whose singular values sum to at most ``radius``.
+
+    Args:
+        shape: The matrix's rows and columns.
+        radius: The largest sum.
+
+    Returns:
+        The map, as a function of one array.
+
+    >>> import jorka, numpy as np
+    >>> jorka.projections.nuclear_ball((2, 2), 3.0)(np.diag([3.0, 2.0])).diagonal().round()
+    Array([2., 1.], dtype=float32)
+    """
     return _on_matrix(map_singular_values, shape, l1_ball(radius))
 
 
 @prints_as_call
 def symmetric(shape: _Shape = None) -> Projection:
-    """The nearest symmetric matrix; Hermitian if complex."""
+    """The nearest symmetric matrix; Hermitian if complex.
+
+    Args:
+        shape: The matrix's rows and columns. It is needed only if the matrix comes flattened, and
+            is not square.
+
+    Returns:
+        The map, as a function of one array.
+
+    >>> import jorka
+    >>> jorka.projections.symmetric()([[0.0, 2.0], [0.0, 0.0]])[0]
+    Array([0., 1.], dtype=float32)
+    """
     return _on_matrix(_hermitian_part, shape)
 
 
 @prints_as_call
 def bounded_eigenvalues(shape: _Shape, lower: Any = -np.inf, upper: Any = np.inf) -> Projection:
-    """The nearest symmetric matrix with eigenvalues from ``lower`` to ``upper``."""
+    """The nearest symmetric matrix with eigenvalues from ``lower`` to ``upper``.
+
+    Args:
+        shape: The matrix's rows and columns.
+        lower: The least eigenvalue.
+        upper: The largest.
+
+    Returns:
+        The map, as a function of one array.
+
+    >>> import jorka, numpy as np
+    >>> jorka.projections.bounded_eigenvalues((2, 2), upper=1.0)(np.diag([3.0, 0.5])).diagonal()
+    Array([1. , 0.5], dtype=float32)
+    """
     return _on_matrix(_map_eigenvalues, shape, box(lower, upper))
 
 
 @prints_as_call
 def positive_semidefinite(shape: _Shape = None) -> Projection:
-    """The nearest symmetric matrix without negative eigenvalues."""
+    """The nearest symmetric matrix without negative eigenvalues.
+
+    Args:
+        shape: The matrix's rows and columns. It is needed only if the matrix comes flattened, and
+            is not square.
+
+    Returns:
+        The map, as a function of one array.
+
+    >>> import jorka, numpy as np
+    >>> jorka.projections.positive_semidefinite()(np.diag([2.0, -1.0])).diagonal()
+    Array([2., 0.], dtype=float32)
+    """
     return bounded_eigenvalues(shape, lower=0.0)
 
 
 @prints_as_call
 def triangular(shape: _Shape = None, *, lower: bool = False) -> Projection:
-    """Zero the entries below the diagonal, or with ``lower`` those above it."""
+    """Zero the entries below the diagonal.
+
+    Args:
+        shape: The matrix's rows and columns. It is needed only if the matrix comes flattened, and
+            is not square.
+        lower: Zero those above it instead.
+
+    Returns:
+        The map, as a function of one array.
+
+    >>> import jorka, numpy as np
+    >>> jorka.projections.triangular()(np.ones((3, 3)))[2]
+    Array([0., 0., 1.], dtype=float32)
+    """
     return _on_matrix(_band, shape, lower=bool(lower), extra=0)
 
 
 @prints_as_call
 def hessenberg(shape: _Shape = None, *, lower: bool = False) -> Projection:
-    """As :func:`triangular`, keeping one more diagonal."""
+    """Like :func:`triangular`, but keep one more diagonal.
+
+    Args:
+        shape: The matrix's rows and columns. It is needed only if the matrix comes flattened, and
+            is not square.
+        lower: Keep the lower part, and not the upper.
+
+    Returns:
+        The map, as a function of one array.
+
+    >>> import jorka, numpy as np
+    >>> jorka.projections.hessenberg()(np.ones((3, 3)))[2]
+    Array([0., 1., 1.], dtype=float32)
+    """
     return _on_matrix(_band, shape, lower=bool(lower), extra=1)
 
 

@@ -1,13 +1,8 @@
 """Ways to choose the next constraint, for :func:`jorka.kaczmarz`.
 
-A rule is a function of the solver's state and a key. The first four never look at the estimate.
-The others read every row at each step, and so take far fewer steps that cost far more. Of a
-one-bit row's many constraints they choose the most violated.
-
->>> import jax, jorka
->>> system = jorka.equations([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0])
->>> jorka.solve(jorka.kaczmarz(farthest()), system, jax.random.key(0), max_steps=1).x
-Array([0., 3.], dtype=float32)
+A rule is a function of the solver's state and a key. ``cyclic``, ``shuffled``, ``uniform`` and
+``weighted`` never look at the estimate. The others read every row at each step, so they take far
+fewer steps that cost far more. Of a one-bit row's many constraints they choose the most violated.
 """
 
 from typing import Any, ClassVar
@@ -32,19 +27,49 @@ __all__ = ["blind", "cyclic", "farthest", "greedy", "lookahead", "shuffled", "un
 
 @prints_as_call
 def cyclic() -> RowRule:
-    """Each constraint in turn: Kaczmarz's own rule, and ART's."""
+    """Each constraint in turn: Kaczmarz's own rule, and ART's.
+
+    Returns:
+        A rule, for :func:`jorka.kaczmarz`.
+
+    >>> import jax, jorka
+    >>> system = jorka.equations([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0])
+    >>> solver = jorka.kaczmarz(jorka.rules.cyclic())
+    >>> jorka.solve(solver, system, jax.random.key(0)).x
+    Array([1., 3.], dtype=float32)
+    """
     return _Cyclic()
 
 
 @prints_as_call
 def shuffled() -> RowRule:
-    """Each constraint once in every sweep, in a new random order."""
+    """Each constraint once in every pass, in a new random order.
+
+    Returns:
+        A rule, for :func:`jorka.kaczmarz`.
+
+    >>> import jax, jorka
+    >>> system = jorka.equations([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0])
+    >>> solver = jorka.kaczmarz(jorka.rules.shuffled())
+    >>> jorka.solve(solver, system, jax.random.key(0)).x
+    Array([1., 3.], dtype=float32)
+    """
     return _Shuffled()
 
 
 @prints_as_call
 def uniform() -> RowRule:
-    """Any constraint, with equal chances."""
+    """Any constraint, with equal chances.
+
+    Returns:
+        A rule, for :func:`jorka.kaczmarz`.
+
+    >>> import jax, jorka
+    >>> system = jorka.equations([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0])
+    >>> solver = jorka.kaczmarz(jorka.rules.uniform())
+    >>> jorka.solve(solver, system, jax.random.key(0)).x
+    Array([1., 3.], dtype=float32)
+    """
     return _Uniform()
 
 
@@ -52,7 +77,18 @@ def uniform() -> RowRule:
 def weighted(weights: Any) -> RowRule:
     """A row with a chance in proportion to its weight, and any of its sequences.
 
-    Squared row norms give :func:`jorka.rka`. The I and Q parts of a complex row share its weight.
+    Args:
+        weights: One for each row. Squared row norms give :func:`jorka.rka`. The I and Q parts of a
+            complex row share its weight.
+
+    Returns:
+        A rule, for :func:`jorka.kaczmarz`.
+
+    >>> import jax, jorka
+    >>> system = jorka.equations([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0])
+    >>> solver = jorka.kaczmarz(jorka.rules.weighted([1.0, 3.0]))
+    >>> jorka.solve(solver, system, jax.random.key(0)).x
+    Array([1., 3.], dtype=float32)
     """
     weights = jnp.asarray(checks.numbers_where("weights", weights, lambda v: v >= 0, "at least 0"))
     checks.require((weights > 0).any(), "weights must not all be zero.")
@@ -61,16 +97,38 @@ def weighted(weights: Any) -> RowRule:
 
 @prints_as_call
 def farthest() -> RowRule:
-    """The constraint that is farthest from the estimate: Motzkin's rule, by distance."""
+    """The constraint that is farthest from the estimate: Motzkin's rule, by distance.
+
+    Returns:
+        A rule, for :func:`jorka.kaczmarz`.
+
+    >>> import jax, jorka
+    >>> system = jorka.equations([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0])
+    >>> solver = jorka.kaczmarz(jorka.rules.farthest())
+    >>> jorka.solve(solver, system, jax.random.key(0)).x
+    Array([1., 3.], dtype=float32)
+    """
     return FunctionRule(as_rule(_farthest))
 
 
 @prints_as_call
 def greedy(theta: Any = 0.5) -> RowRule:
-    """Bai and Wu's relaxed greedy rule.
+    """Bai and Wu's relaxed greedy rule: a random choice among the far rows.
 
-    Rows whose squared distance is at least ``theta`` times the largest, plus ``1 - theta`` times
-    ``|r|^2 / |A|_F^2``, are drawn by their squared residuals ``r``. 1 gives :func:`farthest`.
+    A row is far if its squared distance is at least ``theta`` times the largest, plus ``1 - theta``
+    times ``|r|^2 / |A|_F^2``. The far rows are drawn by their squared residuals ``r``.
+
+    Args:
+        theta: From 0 to 1; 1 gives :func:`farthest`.
+
+    Returns:
+        A rule, for :func:`jorka.kaczmarz`.
+
+    >>> import jax, jorka
+    >>> system = jorka.equations([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0])
+    >>> solver = jorka.kaczmarz(jorka.rules.greedy())
+    >>> jorka.solve(solver, system, jax.random.key(0)).x
+    Array([1., 3.], dtype=float32)
     """
     return _Greedy(checks.probability("theta", theta))
 
@@ -80,16 +138,37 @@ def lookahead() -> RowRule:
     """The two rows, taken one after the other, whose squared moves have the largest sum.
 
     It keeps and reads an ``n x n`` matrix.
+
+    Returns:
+        A rule, for :func:`jorka.kaczmarz`.
+
+    >>> import jax, jorka
+    >>> system = jorka.equations([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0])
+    >>> solver = jorka.kaczmarz(jorka.rules.lookahead())
+    >>> jorka.solve(solver, system, jax.random.key(0)).x
+    Array([1., 3.], dtype=float32)
     """
     return _Lookahead()
 
 
 @prints_as_call
 def blind(rule: RowRule) -> RowRule:
-    """Declare that your ``rule(state, key)`` never reads the estimate.
+    """Declare that a rule of your own never reads the estimate.
 
-    ``solve`` then makes the choices of many steps together, which is several times faster. The
-    state that the rule gets has ``system`` and ``count``, and ``None`` for its ``iterate``.
+    ``solve`` then makes the choices of many steps together, which is several times faster.
+
+    Args:
+        rule: A function of a state and a key. The state has ``system`` and ``count``, and ``None``
+            for its ``iterate``.
+
+    Returns:
+        A rule, for :func:`jorka.kaczmarz`.
+
+    >>> import jax, jorka
+    >>> system = jorka.equations([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0])
+    >>> solver = jorka.kaczmarz(jorka.rules.blind(lambda state, key: 1 - state.count))
+    >>> jorka.solve(solver, system, jax.random.key(0)).x
+    Array([1., 3.], dtype=float32)
     """
     return _Blind(as_rule(rule))
 

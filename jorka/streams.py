@@ -36,18 +36,22 @@ def fold(
     bitorder: str = "big",
     real_signal: bool = False,
 ) -> System:
-    """``one_bit(A, signs, thresholds).tighten()``, reading a few sequences at a time.
+    """Read a stream of bits into a system, in memory that does not grow with the stream.
 
     Args:
         A: The sensing matrix or operator.
-        chunks: Pairs of signs and thresholds, each ``(k, n)`` for any ``k``, or ``(n,)``. The
-            signs may be :func:`~jorka.packed` or :func:`~jorka.levels`.
-        packed: The signs are bytes from ``np.packbits(signs > 0, axis=-1)``. A masked byte is
-            eight missing bits.
+        chunks: Pairs of signs and thresholds, each ``(k, n)`` for any ``k``, or ``(n,)``. The signs
+            may be :func:`~jorka.packed` or :func:`~jorka.levels`.
+        packed: The signs are bytes from ``np.packbits(signs > 0, axis=-1)``. A masked byte is eight
+            missing bits.
         bitorder: Which end of a byte holds the first bit, as for ``np.packbits``.
         real_signal: Seek a real unknown from complex measurements.
 
-    >>> system = fold([[1.0]], [([1], [0.5]), ([-1], [2.0])])
+    Returns:
+        The :class:`~jorka.System` that ``one_bit(A, signs, thresholds).tighten()`` would give.
+
+    >>> import jorka
+    >>> system = jorka.streams.fold([[1.0]], [([1], [0.5]), ([-1], [2.0])])
     >>> float(system.lower[0]), float(system.upper[0])
     (0.5, 2.0)
     """
@@ -73,11 +77,23 @@ def fold(
 
 
 def chunks(signs: Any, thresholds: Any = 0.0, size: int | None = None) -> Iterator[tuple[Any, Any]]:
-    """Slices of ``size`` sequences from two arrays, such as ``np.load(path, mmap_mode="r")`` gives.
+    """Slice two arrays into chunks of sequences, for :func:`fold`.
 
-    The signs may be :func:`~jorka.packed` or :func:`~jorka.levels`. Thresholds without a first
-    axis of length ``m`` serve every slice. Pages of read-only memory maps are released as the
-    slices are used. By default a slice holds a few million bits.
+    The arrays may be memory maps, as from ``np.load(path, mmap_mode="r")``. The pages of a
+    read-only map are released as its chunks are used.
+
+    Args:
+        signs: ``(m, n)`` bits, which may be :func:`~jorka.packed` or :func:`~jorka.levels`.
+        thresholds: ``(m, n)`` thresholds. Any without a first axis of length ``m`` serve every
+            chunk.
+        size: The sequences in a chunk. By default a chunk holds a few million bits.
+
+    Returns:
+        An iterator over pairs of signs and thresholds.
+
+    >>> import jorka, numpy as np
+    >>> [signs.shape for signs, _ in jorka.streams.chunks(np.ones((5, 3)), 0.0, size=2)]
+    [(2, 3), (2, 3), (1, 3)]
     """
     signs, thresholds = _sliceable("signs", signs), _sliceable("thresholds", thresholds)
     if len(shape := np.shape(signs)) != 2:
@@ -106,7 +122,30 @@ def sample(
     real_signal: bool = False,
     link: Callable[[Array], Array] | None = None,
 ) -> System:
-    """``one_bit(A, *jorka.sample(key, y, dither, ...)).tighten()``, one sequence at a time."""
+    """Simulate any number of sequences straight into a tightened system, one at a time.
+
+    Args:
+        key: A PRNG key.
+        A: The ``(n, d)`` sensing matrix or operator.
+        y: The ``n`` measurements, usually ``A @ x``.
+        dither: Any function of a key and a shape, such as :func:`~jorka.uniform_dither`.
+        sequences: The number ``m`` of threshold sequences.
+        noise_std: Normal noise added once to each measurement.
+        comparator_std: Normal noise drawn anew for each bit.
+        flip_probability: The chance that a bit is inverted.
+        real_signal: Seek a real unknown from complex measurements.
+        link: The law of a bit, as for :func:`jorka.sample`.
+
+    Returns:
+        The :class:`~jorka.System` that ``one_bit(A, *jorka.sample(key, y, dither, ...)).tighten()``
+        would give.
+
+    >>> import jax, jorka
+    >>> key, dither = jax.random.key(0), jorka.uniform_dither(1.0)
+    >>> system = jorka.streams.sample(key, [[1.0]], [0.3], dither, sequences=999)
+    >>> round(float(system.lower[0]), 1), round(float(system.upper[0]), 1)
+    (0.3, 0.3)
+    """
     operator, sequences = wrap(A, "A"), checks.count("sequences", sequences)
     converter = Converter.checked(key, y, dither, noise_std, comparator_std, flip_probability)
     if len(converter.y) != operator.shape[0]:

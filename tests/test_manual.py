@@ -10,6 +10,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from docs.notebooks import TUTORIALS, notebook_of
 from tests.backend import quick_flags
 
 ROOT = Path(__file__).parents[1]
@@ -23,11 +24,18 @@ def examples(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
 )
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 def test_examples_run(page):
     namespace = {"__name__": __name__}
     for example in examples(page):
         exec(compile(example, page.name, "exec"), namespace)
         plt.close("all")
+
+
+@pytest.mark.parametrize(("page", "name"), TUTORIALS.items())
+def test_each_tutorial_is_also_a_notebook(page, name):
+    stored = nbformat.read(ROOT / "notebooks" / name, 4)
+    assert stored == notebook_of(page), "run python docs/notebooks.py"
 
 
 def anchor_of(heading):

@@ -5,6 +5,7 @@ import dataclasses
 import enum
 import graphlib
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -67,6 +68,23 @@ def test_the_public_surface_is_as_pinned():
     assert (
         list(surface(jorka)) == Path(__file__).with_name("public_api.txt").read_text().splitlines()
     )
+
+
+def functions(module):
+    for value in map(vars(module).get, module.__all__):
+        if inspect.ismodule(value):
+            yield from functions(value)
+        elif inspect.isfunction(value):
+            yield value
+
+
+def test_each_function_documents_its_arguments_its_result_and_an_example():
+    for function in functions(jorka):
+        text = inspect.getdoc(function)
+        arguments = "".join(re.findall(r"(?s)\nArgs:\n(.*)\nReturns:", text))
+        documented = re.findall(r"(?m)^    \**(\w+):", arguments)
+        assert documented == list(inspect.signature(function).parameters), function
+        assert re.search(rf"(?s)\nReturns:\n.*>>> .*\.{function.__name__}\(", text), function
 
 
 def test_nothing_else_is_public():

@@ -29,15 +29,18 @@ def levels(codes: Any, cuts: Any = None, *, values: Any = None) -> "Levels":
     dither that is added to every cut. The result goes through ``jit`` and ``vmap``.
 
     Args:
-        codes: Any ordered values, such as 0 to 3, or -3, -1, 1 and 3, in the shape that signs
-            would have. They may be masked, complex or a ``np.memmap``.
+        codes: Any ordered values, such as 0 to 3, or -3, -1, 1 and 3, in the shape that signs would
+            have. They may be masked, complex or a ``np.memmap``.
         cuts: The increasing thresholds between the levels, in real units. With ``None``,
             :mod:`jorka.spectra` learns them for each channel, and gives relative results.
         values: Every code that the quantiser can give, in increasing order. It is needed only if
             some never occur, and the codes neither count from 0 nor lie evenly around it.
 
-    >>> import jorka
-    >>> system = jorka.one_bit(np.eye(3), levels([-3, 1, 3], [-1.0, 0.0, 1.0]))
+    Returns:
+        An object to pass wherever signs go.
+
+    >>> import jorka, numpy as np
+    >>> system = jorka.one_bit(np.eye(3), jorka.levels([-3, 1, 3], [-1.0, 0.0, 1.0]))
     >>> system.lower.tolist(), system.upper.tolist()
     ([-inf, 0.0, 1.0], [-1.0, 1.0, inf])
     """

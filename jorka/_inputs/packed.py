@@ -33,7 +33,11 @@ def packed(
         bitorder: ``"big"`` if a byte's first bit is its highest, or else ``"little"``.
         count: How many bits to use along ``axis``; if negative, how many to leave off the end.
 
-    >>> np.asarray(packed(np.uint8([0b10110000]), count=5))
+    Returns:
+        An object to pass wherever signs go.
+
+    >>> import jorka, numpy as np
+    >>> np.asarray(jorka.packed(np.uint8([0b10110000]), count=5))
     array([ 1, -1,  1,  1, -1], dtype=int8)
     """
     given = {"data": data} | ({} if quadrature is None else {"quadrature": quadrature})

@@ -83,20 +83,37 @@ def phase_retrieval(
     real_signal: bool = False,
     where: Any = None,
 ) -> Estimate:
-    """The posterior mean of ``x``, up to a phase, from the signs of ``abs(A x)**2 - thresholds``.
-
-    Each argument is as in :func:`recover`. The signs are real, the noise is that on the
-    intensities, and the signal is complex if ``A`` is. ``method`` is ``"exact"`` or
-    ``"matrix_free"``, to override the choice.
+    """Recover a signal, up to a phase, from the signs of ``abs(A x)**2 - thresholds``.
 
     It runs from a spectral start and from an arbitrary one, and keeps the fit that predicts the
-    bits better. If the other is as good and lies elsewhere, the status is ``UNBOUNDED``.
+    bits better. If the other fits as well with a different signal, the status is ``UNBOUNDED``.
 
-    >>> import jorka
+    Args:
+        A: The sensing matrix or operator. If it is complex, so is the signal.
+        signs: The bits, which are real.
+        thresholds: What the intensities were compared with.
+        prior: As for :func:`recover`.
+        sparsity: Short for ``prior=priors.sparse(sparsity)``.
+        shape: The shape of ``x``.
+        noise_std: The noise on the intensities, if it is known.
+        robust: Allow for impulses and flipped bits.
+        key: Not needed: the result is the same for every key.
+        noise: As for :func:`recover`.
+        method: ``"exact"`` or ``"matrix_free"``, to override the choice.
+        max_steps: The most iterations to take from each start.
+        tol: As for :func:`recover`.
+        layout: ``"mn"`` or ``"nm"``. Needed only when ``m == n``.
+        real_signal: Seek a real signal, although ``A`` is complex.
+        where: ``False`` for each bit, or measurement, to leave out.
+
+    Returns:
+        An :class:`Estimate`, whose ``x`` is the posterior mean at one phase.
+
+    >>> import jax, jax.numpy as jnp, jorka
     >>> A = jax.random.normal(jax.random.key(0), (200, 2))
     >>> thresholds = jax.random.uniform(jax.random.key(1), (20, 200), maxval=20.0)
     >>> signs = (A @ jnp.array([1.0, -2.0])) ** 2 >= thresholds
-    >>> abs(phase_retrieval(A, signs, thresholds).x).round(1)
+    >>> abs(jorka.phase_retrieval(A, signs, thresholds).x).round(1)
     Array([1., 2.], dtype=float32)
     """
     if key is not None:

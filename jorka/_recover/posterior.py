@@ -20,11 +20,18 @@ from jorka.priors import Prior
 
 
 def posterior(system: System, **options: Any) -> "Posterior":
-    """As :func:`recover_system`, whose options it takes, with more to ask of the result.
+    """Recover a signal, and keep what is needed for covariances, draws, predictions and evidence.
 
-    >>> import jorka
+    Args:
+        system: The bits or intervals, as from :func:`one_bit`.
+        **options: Keywords of :func:`recover_system`.
+
+    Returns:
+        A :class:`Posterior`.
+
+    >>> import jax.numpy as jnp, jorka
     >>> prior = jorka.priors.gaussian(0.0, 1.0)
-    >>> found = posterior(jorka.one_bit([[1.0]], [1], [0.5]), prior=prior, noise_std=0.0)
+    >>> found = jorka.posterior(jorka.one_bit([[1.0]], [1], [0.5]), prior=prior, noise_std=0.0)
     >>> round(float(jnp.exp(found.log_evidence)), 2)  # the chance that x >= 0.5
     0.31
     >>> round(float(found.covariance()[0, 0]), 2)

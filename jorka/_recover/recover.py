@@ -44,11 +44,14 @@ def recover(
     where: Any = None,
     link: Callable[[Array], Array] | None = None,
 ) -> Estimate:
-    """The posterior mean of the signal behind one-bit samples, with error bars.
+    """Recover a signal from one-bit samples, with error bars.
 
-    The signal's scale and the noise level are estimated from the bits. Outside ``jit``, any
-    status but ``CONVERGED`` comes with a :class:`RecoveryWarning` that names the cause. It is
-    differentiable in every real-valued argument; a trial that did not converge has derivative 0.
+    The estimate is the posterior mean. The signal's scale and the noise level are learned from the
+    bits. Outside ``jit``, any status but ``CONVERGED`` comes with a :class:`RecoveryWarning` that
+    names the cause.
+
+    It is differentiable in every real-valued argument. A trial that did not converge has a
+    derivative of 0.
 
     Args:
         A: The sensing matrix or operator, as for :func:`one_bit`.
@@ -62,13 +65,13 @@ def recover(
             ``(n, n1, n2)``.
         noise_std: The noise level if it is known: a scalar, or one for each measurement.
         robust: Allow for impulses and flipped bits, and report the suspect measurements.
-        unit_norm: For thresholds that are all zero. ``True`` gives the signal's direction, with
-            the noise relative to it. ``False`` gives it in real units, and needs ``noise_std`` or
-            a prior that fixes the scale. ``None`` is ``True``, with a warning if noise is given.
+        unit_norm: For thresholds that are all zero. ``True`` gives the signal's direction, with the
+            noise relative to it. ``False`` gives it in real units, and needs ``noise_std`` or a
+            prior that fixes the scale. ``None`` is ``True``, with a warning if noise is given.
         offset: Learn one unknown bias common to all thresholds.
         key: Not needed: the result is deterministic, and the same for every key.
-        noise: ``"measurement"`` if a measurement's comparisons share their noise,
-            ``"comparator"`` if each draws its own, or ``"auto"`` to tell from the bits.
+        noise: ``"measurement"`` if a measurement's comparisons share their noise, ``"comparator"``
+            if each draws its own, or ``"auto"`` to tell from the bits.
         method: ``"exact"``, ``"message_passing"`` or ``"matrix_free"``, to override the choice.
         max_steps: The most iterations to take.
         tol: Stop once an iteration moves the mean by under this share of its error bar.
@@ -76,14 +79,17 @@ def recover(
         real_signal: As for :func:`one_bit`.
         where: ``False`` for each bit, or measurement, to leave out; as for :func:`one_bit`.
         link: The law of a bit, if it is not a comparison under normal noise: one of
-            :mod:`jorka.links`, or any JAX function from ``A x - threshold`` to the chance of +1.
-            It fixes the scale, and takes the place of ``noise``, ``noise_std`` and ``robust``.
+            :mod:`jorka.links`, or any JAX function from ``A x - threshold`` to the chance of +1. It
+            fixes the scale, and takes the place of ``noise``, ``noise_std`` and ``robust``.
+
+    Returns:
+        An :class:`Estimate`. Its main fields are ``x``, ``std`` and ``status``.
 
     >>> import jax, jorka
     >>> A = jax.random.normal(jax.random.key(0), (200, 2))
     >>> y = A @ jax.numpy.array([1.0, -2.0])
     >>> bits = jorka.sample(jax.random.key(1), y, jorka.uniform_dither(8.0), sequences=30)
-    >>> recover(A, bits.signs, bits.thresholds).x.round(1)
+    >>> jorka.recover(A, bits.signs, bits.thresholds).x.round(1)
     Array([ 1., -2.], dtype=float32)
     """
     if key is not None:
@@ -113,11 +119,30 @@ def recover_system(
     tol: Any = 0.03,
     link: Callable[[Array], Array] | None = None,
 ) -> Estimate:
-    """:func:`recover` for any system: multi-bit ``intervals``, or a folded stream.
+    """:func:`recover` for any system, such as multi-bit ``intervals`` or a folded stream.
+
+    Args:
+        system: The bits or intervals.
+        prior: What is known of the signal, from :mod:`jorka.priors`.
+        sparsity: Short for ``prior=priors.sparse(sparsity)``.
+        rank: Short for ``prior=priors.low_rank(shape, rank)``.
+        shape: The shape of ``x``.
+        noise_std: The noise level, if it is known.
+        robust: Allow for impulses and flipped bits.
+        unit_norm: For ditherless bits: whether to give only the direction. See :func:`recover`.
+        offset: Learn one unknown bias common to all thresholds.
+        noise: ``"measurement"``, ``"comparator"`` or ``"auto"``, as for :func:`recover`.
+        method: ``"exact"``, ``"message_passing"`` or ``"matrix_free"``, to override the choice.
+        max_steps: The most iterations to take.
+        tol: Stop once an iteration moves the mean by under this share of its error bar.
+        link: The law of a bit, as for :func:`recover`. The system must not be tightened.
+
+    Returns:
+        An :class:`Estimate`.
 
     >>> import jorka
     >>> cells = jorka.intervals([[1.0], [1.0]], [4.0, 4.5], [5.5, 6.0])
-    >>> recover_system(cells, noise_std=0.0).x.round(1)
+    >>> jorka.recover_system(cells, noise_std=0.0).x.round(1)
     Array([5.], dtype=float32)
     """
     return fit_model(system, model_of(system, options_among(locals()))).estimate

@@ -75,8 +75,8 @@ def _cause(status: Status, system: System, model: Model) -> str:
             return "A is zero, so the bits say nothing of the signal."
         if model.law is not None:
             return (
-                "the bits do not fix the signal's size, as they are all alike or the link is far "
-                "too sharp for them. Add dither, or give a prior with a size."
+                "the bits do not fix the signal's size. They are all alike, or the link is far "
+                "too sharp for them. Add dither, or give a prior with a known size."
             )
         if system.ditherless:
             cause = f"the signs look like noise, by a test at level {LEVEL}"
@@ -86,14 +86,14 @@ def _cause(status: Status, system: System, model: Model) -> str:
         if not (np.isfinite(system.lower).any() and np.isfinite(system.upper).any()):
             return "all signs are alike. Use a dither that covers the measurements' range."
         return (
-            "the bits do not fix the signal's size, as the dither is far too narrow, or A can "
-            "mimic it, or the bits are too few. Widen the dither to the measurements' range, or "
-            "give noise_std."
+            "the bits do not fix the signal's size. The dither may be far too narrow, or the bits "
+            "too few; or a column of A, such as an intercept, explains the thresholds. Widen the "
+            "dither to the measurements' range, or give noise_std."
         )
     if status == Status.INFEASIBLE and model.law is not None:
         return (
-            "the bits contradict the link or the prior. The link may be too sharp; or allow for "
-            "stray bits with links.lapsing."
+            "the bits contradict the link or the prior. Give the link a larger scale, or allow "
+            "for wrong bits with links.lapsing."
         )
     if status == Status.INFEASIBLE:
         return (
@@ -102,16 +102,16 @@ def _cause(status: Status, system: System, model: Model) -> str:
         )
     if status == Status.DIVERGED:
         return (
-            "the iteration blew up, or ended further from the bits than it began. The prior may "
-            "not suit the signal; or try method='exact', or robust=True."
+            "the iteration blew up, or its result fits the bits worse than its start did. Check "
+            "that the prior suits the signal, or try method='exact' or robust=True."
         )
     if status == Status.INVALID_INPUT:
         return "the system or the prior was built from malformed data."
     if isinstance(model.prior, LowRank) and model.prior._chooses:
         return (
-            "the matrix needs all of max_rank, or the iterations ran out; raise that, or max_steps."
+            "the rank may exceed max_rank, or the iterations ran out. Raise max_rank or max_steps."
         )
     return (
-        "the iteration did not settle. There may be too few bits for the signal, a prior that "
-        "does not suit it, or outliers (try robust=True); max_steps allows more iterations."
+        "the iteration did not settle. There may be too few bits, or the prior may not suit the "
+        "signal. If there are outliers, pass robust=True. To iterate longer, raise max_steps."
     )

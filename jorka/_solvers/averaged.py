@@ -15,15 +15,25 @@ from jorka._systems.system import System, on_sphere
 
 @prints_as_call
 def averaged(solver: Solver, burn_in: int) -> Solver:
-    """The mean of the estimates that ``solver`` gives after its first ``burn_in`` steps.
+    """Average the estimates of another solver.
 
-    Until then it gives that solver's own. On noisy equations :func:`rka` jitters about the
-    least-squares point, and its mean reaches it with an error that falls as ``1 / sqrt(steps)``.
-    Adding up costs ``d`` a step.
+    On noisy equations :func:`rka` jitters around the least-squares point. The mean of its iterates
+    reaches that point, with an error that falls as ``1 / sqrt(steps)``::
+
+        x = mean(x[burn_in + 1], ..., x[steps])
+
+    Adding up costs ``d`` a step. This solver is not in the paper.
+
+    Args:
+        solver: The solver whose estimates are averaged.
+        burn_in: The steps to leave out at the start. Until then the estimate is that of ``solver``.
+
+    Returns:
+        A :class:`Solver`.
 
     >>> import jax, jorka
     >>> system = jorka.equations([[1.0], [1.0]], [0.0, 2.0])
-    >>> jorka.solve(averaged(jorka.rka(), 10), system, jax.random.key(0)).x.round(1)
+    >>> jorka.solve(jorka.averaged(jorka.rka(), 10), system, jax.random.key(0)).x.round(1)
     Array([1.], dtype=float32)
     """
     return Averaged(as_solver(solver), checks.step_limit("burn_in", burn_in, minimum=0))

@@ -35,26 +35,34 @@ _LARGEST_ELIMINATED = 32
 
 @prints_as_call
 def block_skm(block_size: int | None = None, *, relaxation: Schedule = 1.0) -> Solver:
-    """Block SKM: draw a threshold sequence and step on its most violated rows together.
+    """Block SKM, the paper's Algorithm 2: step on the most violated rows of one sequence together.
 
-    Let ``B`` hold the violated ones among those ``block_size`` rows, at unit norm and facing
-    the feasible side, and ``r`` their distances. With ``G = B B' + 0.001 I``::
+    Each step draws a sequence, and takes its ``block_size`` worst rows. Let ``B`` hold the violated
+    ones, at unit norm and facing the feasible side, and ``r`` their distances. With
+    ``G = B B' + 0.001 I``::
 
         w = max(G^-1 r, 0)
         x += gain * (w . r) / (w . G w) * B' w
 
-    If no weight is clipped this is the pseudoinverse step of the paper's Algorithm 2.
-    Non-negative weights combine the rows into an inequality that every feasible point satisfies,
-    so with a gain below 2 the step never moves away from any of them. The gain is
-    ``relaxation``, plus ``0.95 * min(relaxation, 2 - relaxation) / c`` when only
-    ``c < block_size`` rows are violated: the last steps then end inside the wall, not on it.
+    If no weight is clipped, this is the paper's pseudoinverse step. Clipping makes it safe: with a
+    gain below 2, a step never moves away from any feasible point.
 
-    The info has ``sequence``, ``rows`` and ``residuals``. ``block_size`` must be below ``d``; the
-    default is ``d // 2``, at most 32.
+    The gain is ``relaxation``. When only ``c < block_size`` rows are violated,
+    ``0.95 * min(relaxation, 2 - relaxation) / c`` is added, so that the last steps end inside the
+    polyhedron.
 
-    >>> import jax, jorka
-    >>> system = jorka.inequalities(jnp.eye(3), [1.0, 2.0, -1.0])
-    >>> jorka.solve(block_skm(2), system, jax.random.key(0), max_steps=1).x.round(2)
+    Args:
+        block_size: The most rows in a step. It must be below ``d``; the default is ``d // 2``, at
+            most 32.
+        relaxation: Scales each move. A number between 0 and 2, or a function of the step count,
+            such as an optax schedule.
+
+    Returns:
+        A :class:`Solver`. A step's info has ``sequence``, ``rows`` and ``residuals``.
+
+    >>> import jax, jorka, numpy as np
+    >>> system = jorka.inequalities(np.eye(3), [1.0, 2.0, -1.0])
+    >>> jorka.solve(jorka.block_skm(2), system, jax.random.key(0), max_steps=1).x.round(2)
     Array([1., 2., 0.], dtype=float32)
     """
     return BlockSKM(as_relaxation(relaxation), checks.optional_count("block_size", block_size))

@@ -25,19 +25,28 @@ _MARGIN, _LEAST_MARGIN = 0.75, 1e-3
 
 @prints_as_call
 def conjugate_cimmino(*, normalize: bool = True) -> Solver:
-    """Minimise the summed squared distances to all rows by nonlinear conjugate gradients.
+    """The fastest feasible point: conjugate gradients on the squared distances to all rows.
 
-    The descent direction ``g`` is Cimmino's sum of projections on the tightened rows. A step
-    goes along ``p = g + beta p`` (Polak-Ribière), as far as a Newton line search says, and costs
-    one product with ``A`` and one with its adjoint. The first steps aim a fading margin inside
-    the walls, which about halves their number. It ignores its key. On an infeasible system
-    it reaches the least-squares point and reports ``INFEASIBLE``. The info has ``step_length``.
+    Let ``r`` be what each ``a . x`` lacks to be within its bounds. A step is::
 
-    With ``normalize=False`` it sums squared residuals in place of distances: plain least squares.
+        g = sum(r * a / |a|^2)     Cimmino's sum of projections
+        p = g + beta * p           beta by Polak and Ribière
+        x += t * p                 t by Newton's line search
+
+    It costs one product with ``A`` and one with its adjoint, and ignores its key. The first steps
+    aim a little inside the bounds, which about halves their number. On an infeasible system it
+    reaches the least-squares point, and reports ``INFEASIBLE``. This solver is not in the paper.
+
+    Args:
+        normalize: If false, sum squared residuals in place of distances. That is plain least
+            squares.
+
+    Returns:
+        A :class:`Solver`. A step's info has ``step_length``.
 
     >>> import jax, jorka
     >>> system = jorka.inequalities([[1.0], [-1.0]], [1.0, 0.0])
-    >>> solution = jorka.solve(conjugate_cimmino(), system, jax.random.key(0))
+    >>> solution = jorka.solve(jorka.conjugate_cimmino(), system, jax.random.key(0))
     >>> jorka.Status(int(solution.status)).name, round(float(solution.x[0]), 3)
     ('INFEASIBLE', 0.5)
     """

@@ -19,20 +19,23 @@ from jorka.operators._transposed import transposed
 
 @prints_as_call
 def extended_kaczmarz() -> Solver:
-    """The least-squares point of equations ``A x = b`` that may be inconsistent.
+    """Find the least-squares point of equations ``A x = b`` that may be inconsistent.
 
     A second iterate ``z`` starts at ``b``, and tends to the part of it that no ``x`` explains::
 
         z -= (c . z) c / |c|^2                 for a column c, drawn by its squared norm
         x += (b_i - z_i - a . x) a / |a|^2     for a row a, drawn likewise
 
-    Inconsistent equations never meet ``tol``, so expect to use all of ``max_steps``. The info is
-    that of :func:`rka`, for the row. It is from Zouzias and Freris, "Randomized Extended Kaczmarz
-    for Solving Least Squares".
+    Inconsistent equations never meet ``tol``, so expect to use all of ``max_steps``. This solver is
+    not in the paper. It is from Zouzias and Freris, "Randomized Extended Kaczmarz for Solving Least
+    Squares".
+
+    Returns:
+        A :class:`Solver`. A step's info is that of :func:`rka`, for the row.
 
     >>> import jax, jorka
     >>> system = jorka.equations([[1.0], [1.0]], [0.0, 2.0])
-    >>> jorka.solve(extended_kaczmarz(), system, jax.random.key(0), max_steps=8).x.round(3)
+    >>> jorka.solve(jorka.extended_kaczmarz(), system, jax.random.key(0), max_steps=8).x.round(3)
     Array([1.], dtype=float32)
     """
     return Extended(1.0, None)

@@ -21,22 +21,35 @@ from jorka._systems.system import System, to_iterate, to_signal
 
 @prints_as_call
 def factored_orka(shape: tuple[int, int], rank: int, *, solver: Solver | None = None) -> Solver:
-    """Factored ORKA, Algorithm 3: with ``X = L W'``, step on ``W``, then on ``L``.
+    """Factored ORKA, the paper's Algorithm 3: recover a low-rank matrix ``X = L W'`` without SVDs.
 
-    Each half takes the move ``D`` that ``solver`` (Block SKM by default) would make from ``X``,
-    and makes the least change to ``X`` that goes as far along ``D`` with the other factor fixed.
-    For a single-row solver and an orthonormal fixed factor, that is the printed Kaczmarz step.
-    A step on many rows is lengthened only as far as the factor has unknowns to spare. No step
-    needs an SVD of ``X``. The start is spectral, and ``state.factors`` gives a balanced ``L`` and
-    ``W``. The info is the pair of the two halves' infos.
+    A step updates ``W``, and then ``L``. In each half, ``D`` is the move that ``solver`` would make
+    from ``X``::
 
-    With ``operators.entry_sampling`` the default step is on all entries at once. Ditherless signs
-    of entries are met with a margin, without which the matrix shrinks to zero wherever a bit is
+        W += t * D' L     with L orthonormal and fixed
+        L += t * D W      with W orthonormal and fixed
+
+    The length ``t`` takes ``X`` as far along ``D`` as that move would. For a single-row solver this
+    is the printed Kaczmarz step. A step on many rows is lengthened only as far as the factor has
+    unknowns to spare. The start is spectral, and ``state.factors`` gives a balanced ``L`` and
+    ``W``.
+
+    With ``operators.entry_sampling``, the default step is on all entries at once. Ditherless signs
+    of entries are met with a margin. Without one, the matrix would shrink to zero wherever a bit is
     noisy.
 
-    >>> import jorka
-    >>> system = jorka.equations(jnp.eye(4)[:3], [1.0, 2.0, 2.0])
-    >>> jorka.solve(factored_orka((2, 2), 1), system, jax.random.key(0)).x.round(1)
+    Args:
+        shape: The matrix's rows and columns.
+        rank: The rank.
+        solver: The step inside; Block SKM by default.
+
+    Returns:
+        A :class:`Solver`, whose estimate is ``X`` flattened in C order. A step's info is the pair
+        of the two halves' infos.
+
+    >>> import jax, jorka, numpy as np
+    >>> system = jorka.equations(np.eye(4)[:3], [1.0, 2.0, 2.0])
+    >>> jorka.solve(jorka.factored_orka((2, 2), 1), system, jax.random.key(0)).x.round(1)
     Array([1., 2., 2., 4.], dtype=float32)
     """
     shape = checks.matrix_shape(shape)

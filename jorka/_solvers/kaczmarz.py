@@ -19,14 +19,27 @@ RowRule = Callable[[State, Array], Array]
 
 @prints_as_call
 def kaczmarz(rule: RowRule, *, relaxation: Schedule = 1.0) -> Solver:
-    """Project, as :func:`rka` does, on the constraint that ``rule(state, key)`` names.
+    """Kaczmarz's method with any rule for choosing the next constraint.
+
+    The update is that of :func:`rka`, the paper's equation 13, on the constraint that the rule
+    names::
+
+        x += relaxation * r * a / |a|^2
 
     Constraints are numbered ``sequence * n + row``, and the number wraps around. A step on one that
-    ``where`` leaves out does nothing. :mod:`jorka.rules` has the known rules, which pass over
-    those, and ``rules.blind`` speeds up one of your own that ignores the estimate.
+    ``where`` leaves out does nothing; the rules of :mod:`jorka.rules` pass over those.
+
+    Args:
+        rule: One of :mod:`jorka.rules`, or a function from the state and a key to a constraint's
+            number. If yours ignores the estimate, ``rules.blind`` speeds it up.
+        relaxation: Scales each move. A number between 0 and 2, or a function of the step count,
+            such as an optax schedule.
+
+    Returns:
+        A :class:`Solver`. A step's info is that of :func:`rka`.
 
     >>> import jax, jorka
-    >>> cyclic = kaczmarz(lambda state, key: state.count)
+    >>> cyclic = jorka.kaczmarz(lambda state, key: state.count)
     >>> system = jorka.equations([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0])
     >>> jorka.solve(cyclic, system, jax.random.key(0), max_steps=2).x
     Array([1., 3.], dtype=float32)
@@ -58,7 +71,7 @@ def as_rule(rule: Any) -> Rule:
         raise TypeError(f"rule must be a function of a state and a key, got {rule!r}.")
     if (
         getattr(rule, "__module__", None) == "jorka.rules"
-        and getattr(rule, "__name__", "_")[0] != "_"
+        and getattr(rule, "__name__", "_")[0].isalpha()
     ):
         raise TypeError(f"rule must be given with its call, as in rules.{rule.__name__}().")
     return rule if isinstance(rule, Rule) else FunctionRule(user_function(rule))

@@ -38,7 +38,17 @@ from jorka.operators._product import Product
 def preconditioned(
     solver: Solver, sketch_size: int | None = None, *, sketch: str = "sparse"
 ) -> Solver:
-    """Run ``solver`` on ``A R^-1 z``, where ``A = Q R``, and report ``x = R^-1 z``.
+    """Precondition any solver, so that an ill-conditioned ``A`` does not slow it.
+
+    This is the paper's Algorithm 1 and Theorem 2. It factors ``A`` in place of ``P``, as Theorem 8
+    allows::
+
+        A = Q R
+        z = step(z)     on the system with matrix A R^-1
+        x = R^-1 z
+
+    Directions in which ``A`` is rank-deficient are left unscaled. For ``conjugate_cimmino``, ``R``
+    is that of ``A`` with rows of unit norm.
 
     Args:
         solver: Any solver. The projection of a projected one still acts on ``x``.
@@ -46,13 +56,12 @@ def preconditioned(
             ``A`` itself. It must be at least ``d``; ``4 * d`` gives a condition number near 3.
         sketch: ``"sparse"`` signs, or the paper's slower ``"gaussian"``.
 
-    Directions in which ``A`` is rank-deficient are left unscaled. For ``conjugate_cimmino``, ``R``
-    is that of ``A`` with rows of unit norm. This is the paper's Algorithm 1 and Theorem 2,
-    factoring ``A`` in place of ``P`` as Theorem 8 allows.
+    Returns:
+        A :class:`Solver`.
 
-    >>> import jorka
+    >>> import jax, jorka
     >>> system = jorka.equations([[1.0, 1.0], [1.0, 1.01]], [2.0, 2.01])
-    >>> jorka.solve(preconditioned(jorka.rka()), system, jax.random.key(0)).x.round(2)
+    >>> jorka.solve(jorka.preconditioned(jorka.rka()), system, jax.random.key(0)).x.round(2)
     Array([1., 1.], dtype=float32)
     """
     size = checks.optional_count("sketch_size", sketch_size)
@@ -77,7 +86,29 @@ def prskm(
     sketch: str = "sparse",
     relaxation: Schedule = 1.0,
 ) -> Solver:
-    """PrSKM, the paper's Algorithm 1: :func:`skm` under :func:`preconditioned`."""
+    """PrSKM, the paper's Algorithm 1: :func:`skm` under :func:`preconditioned`.
+
+    With ``A = Q R``, and ``q`` the row of ``Q`` for the most violated constraint in a sample::
+
+        z += relaxation * r * q / |q|^2
+        x = R^-1 z
+
+    Args:
+        sample_size: The constraints that each step looks at.
+        sketch_size: Take ``R`` from a random sketch with this many rows, as in Theorem 2. ``4 * d``
+            works well.
+        sketch: ``"sparse"`` signs, or the paper's slower ``"gaussian"``.
+        relaxation: Scales each move. A number between 0 and 2, or a function of the step count,
+            such as an optax schedule.
+
+    Returns:
+        A :class:`Solver`.
+
+    >>> import jax, jorka
+    >>> system = jorka.equations([[1.0, 1.0], [1.0, 1.01]], [2.0, 2.01])
+    >>> jorka.solve(jorka.prskm(2), system, jax.random.key(0)).x.round(2)
+    Array([1., 1.], dtype=float32)
+    """
     return preconditioned(skm(sample_size, relaxation=relaxation), sketch_size, sketch=sketch)
 
 

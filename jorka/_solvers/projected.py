@@ -26,15 +26,26 @@ Rule = Callable[[Array, Array, Array], Array]
 
 @prints_as_call
 def projected(solver: Solver, projection: Callable[[Array], Array], *, every: int = 1) -> Solver:
-    """Follow every ``every``-th step of ``solver`` by ``x = projection(x)``.
+    """Follow a solver's steps by any map, such as a projection on a constraint set.
 
-    ``projection`` is any function of the estimate, such as those of ``jorka.projections``. It
-    sees the user's coordinates even under a preconditioner, and ``state.x`` is always projected.
-    This is the scheme of the paper's Lemma 6. On sparse rows, a single-row solver clips to a
-    ``box`` only the entries that it moved.
+    This is the scheme of the paper's Lemma 6::
+
+        x = projection(step(x))
+
+    ``state.x`` is always projected. On sparse rows, a single-row solver clips to a ``box`` only the
+    entries that it moved.
+
+    Args:
+        solver: Any solver.
+        projection: A function of the estimate, such as those of :mod:`jorka.projections`. It sees
+            the signal's own coordinates, even under a preconditioner.
+        every: The steps between projections.
+
+    Returns:
+        A :class:`Solver`.
 
     >>> import jax, jorka
-    >>> solver = projected(jorka.rka(), jorka.projections.box(0.0, 0.5))
+    >>> solver = jorka.projected(jorka.rka(), jorka.projections.box(0.0, 0.5))
     >>> jorka.solve(solver, jorka.equations([[1.0, 3.0]], 2.0), jax.random.key(0)).x.round(2)
     Array([0.5, 0.5], dtype=float32)
     """

@@ -30,20 +30,33 @@ def quantile_orka(
     sample_size: int | None = None,
     relaxation: Schedule = 1.0,
 ) -> Solver:
-    """SKM steps that trust only some constraints, for data with impulses or flipped bits.
+    """SKM for data with impulses or flipped bits, after the paper's Section III-B.
 
-    With ``side="lower"``, a step projects on the worst sampled violation that is at most the
-    ``quantile`` of all violations: gross errors lie above it. With ``side="upper"``, the paper's
-    Section III-B as printed, it projects only on a constraint whose ``|a . x - threshold|``
-    is at least that quantile of all distances, which favours the corrupted ones.
+    A step is that of :func:`rka`, on the worst sampled constraint that passes a test::
 
-    The quantile comes from up to 4,096 constraints, every 32 steps, without sorting.
-    ``sample_size`` defaults to 64 for the lower side and to the printed 1 for the upper. Corrupt
-    data has no feasible point, so expect to use all of ``max_steps``.
+        x += relaxation * r * a / |a|^2
 
-    >>> import jax, jorka
-    >>> system = jorka.equations(jnp.ones((5, 1)), [1.0, 1.0, 90.0, 1.0, 1.0])
-    >>> jorka.solve(quantile_orka(), system, jax.random.key(0), max_steps=8).x
+    With ``side="lower"``, its violation must be at most the ``quantile`` of all violations. Gross
+    errors lie above that. With ``side="upper"``, as printed, its ``|a . x - threshold|`` must be at
+    least that quantile of all distances. This favours the corrupted constraints, and does worse.
+
+    Corrupt data has no feasible point, so expect to use all of ``max_steps``.
+
+    Args:
+        quantile: A share between 0 and 1. The quantile is estimated every 32 steps, from up to
+            4,096 constraints.
+        side: ``"lower"`` or ``"upper"``.
+        sample_size: The constraints that each step looks at: by default 64 for the lower side, and
+            the printed 1 for the upper.
+        relaxation: Scales each move. A number between 0 and 2, or a function of the step count,
+            such as an optax schedule.
+
+    Returns:
+        A :class:`Solver`.
+
+    >>> import jax, jorka, numpy as np
+    >>> system = jorka.equations(np.ones((5, 1)), [1.0, 1.0, 90.0, 1.0, 1.0])
+    >>> jorka.solve(jorka.quantile_orka(), system, jax.random.key(0), max_steps=8).x
     Array([1.], dtype=float32)
     """
     return QuantileORKA(

@@ -14,15 +14,23 @@ from jorka._systems.system import System
 
 @prints_as_call
 def rka(*, relaxation: Schedule = 1.0) -> Solver:
-    """Randomized Kaczmarz: project on one constraint, drawn by its squared norm.
+    """Randomized Kaczmarz, the paper's equation 13: project on one random constraint.
 
-    With ``r`` the amount by which ``a . x`` falls short of the drawn row's bounds,
-    ``x += relaxation * r * a / |a|^2``. The info has ``sequence``, ``row`` and ``residual``.
-    This is equation 13 of the paper.
+    A row ``a`` is drawn by its squared norm. With ``r`` what ``a . x`` lacks to be within the
+    constraint's bounds::
+
+        x += relaxation * r * a / |a|^2
+
+    Args:
+        relaxation: Scales each move. A number between 0 and 2, or a function of the step count,
+            such as an optax schedule.
+
+    Returns:
+        A :class:`Solver`. A step's info has ``sequence``, ``row`` and ``residual``.
 
     >>> import jax, jorka
     >>> system = jorka.equations([[2.0, 0.0], [0.0, 1.0]], [2.0, 3.0])
-    >>> jorka.solve(rka(), system, jax.random.key(0)).x
+    >>> jorka.solve(jorka.rka(), system, jax.random.key(0)).x
     Array([1., 3.], dtype=float32)
     """
     return RKA(as_relaxation(relaxation), None)

@@ -20,14 +20,24 @@ from jorka.operators._short_rows import row_products
 
 @prints_as_call
 def skm(sample_size: int, *, relaxation: Schedule = 1.0) -> Solver:
-    """Sampling Kaczmarz-Motzkin: project on the most violated of ``sample_size`` constraints.
+    """Sampling Kaczmarz-Motzkin, the paper's Section II-C: project on the worst of a sample.
 
-    The update is that of :func:`rka`. A sample of every constraint gives Motzkin's method.
-    This is Section II-C of the paper.
+    With ``a`` the row of the most violated constraint in a random sample, and ``r`` what ``a . x``
+    lacks to be within its bounds::
 
-    >>> import jorka
+        x += relaxation * r * a / |a|^2
+
+    Args:
+        sample_size: The constraints that each step looks at. All of them gives Motzkin's method.
+        relaxation: Scales each move. A number between 0 and 2, or a function of the step count,
+            such as an optax schedule.
+
+    Returns:
+        A :class:`Solver`. A step's info is that of :func:`rka`.
+
+    >>> import jax, jorka
     >>> system = jorka.inequalities([[1.0, 0.0], [0.0, 1.0]], [1.0, 3.0])
-    >>> jorka.solve(skm(2), system, jax.random.key(0), max_steps=1).x
+    >>> jorka.solve(jorka.skm(2), system, jax.random.key(0), max_steps=1).x
     Array([0., 3.], dtype=float32)
     """
     return SKM(as_relaxation(relaxation), None, checks.count("sample_size", sample_size))

@@ -29,22 +29,28 @@ def ht_orka(
     every: int | None = None,
     extrapolation: Any = None,
 ) -> Solver:
-    """HT-ORKA, the paper's equation 75: step, then keep the ``sparsity`` largest entries.
+    """HT-ORKA, the paper's equation 75: recover a sparse signal by hard thresholding.
+
+    With ``H`` keeping the ``sparsity`` largest entries::
+
+        x = H(step(x))
 
     Args:
         sparsity: The number of non-zeros; it may be traced.
         solver: The step inside; Block SKM by default.
-        every: The steps between projections; 1 is the printed method. By default they move along
-            ``1.5 d`` rows (``d / 4`` in the other structured solvers), which is cheaper and lets
-            a missing entry grow enough to be kept.
-        extrapolation: Rank the entries by where they would be if the move since the last
-            projection were this many times as long, and longer still in the first few hundred
-            steps. That finds faint entries. 1 is the printed method; the default is 4, or 1 if
-            ``every`` is 1.
+        every: The steps between thresholdings; 1 is the printed method. By default the steps
+            between them use ``1.5 d`` rows in all. That is cheaper, and lets a missing entry grow
+            enough to be kept.
+        extrapolation: Helps to find faint entries. Each is ranked as if it had moved this many
+            times as far since the last thresholding, and further still in the first few hundred
+            steps. 1 is the printed method. The default is 4, or 1 if ``every`` is 1.
+
+    Returns:
+        A :class:`Solver`.
 
     >>> import jax, jorka
     >>> system = jorka.equations([[1.0, 2.0, 0.0], [0.0, 2.0, 1.0]], [2.0, 2.0])
-    >>> jorka.solve(ht_orka(1), system, jax.random.key(0)).x.round(2)
+    >>> jorka.solve(jorka.ht_orka(1), system, jax.random.key(0)).x.round(2)
     Array([0., 1., 0.], dtype=float32)
     """
     if extrapolation is None:
@@ -58,12 +64,27 @@ def ht_orka(
 def st_orka(
     threshold: Schedule | None = None, *, solver: Solver | None = None, every: int | None = None
 ) -> Solver:
-    """ST-ORKA, the paper's equation 40: step, then move every entry towards zero by ``threshold``.
+    """ST-ORKA, the paper's equation 40: recover a sparse signal by soft thresholding.
 
-    A constant threshold biases the estimate. The default is a fixed share of how far the entries
-    moved, in root mean square, since the last projection: it follows the data's scale and
-    vanishes at a feasible point. ``solver`` and ``every`` are as in :func:`ht_orka`, except that
-    a given ``threshold`` (a number or a schedule) acts at every step unless ``every`` is set.
+    With ``z`` the result of a step::
+
+        x = sign(z) * max(|z| - threshold, 0)
+
+    Args:
+        threshold: A number, or a function of the step count. A constant one biases the estimate.
+            The default is a share of how far the entries moved since the last thresholding. So it
+            follows the data's scale, and vanishes at a feasible point.
+        solver: The step inside; Block SKM by default.
+        every: The steps between thresholdings. The default is 1 if ``threshold`` is given.
+            Otherwise the steps between them use ``d / 4`` rows in all.
+
+    Returns:
+        A :class:`Solver`.
+
+    >>> import jax, jorka
+    >>> system = jorka.equations([[1.0, 2.0, 0.0], [0.0, 2.0, 1.0]], [2.0, 2.0])
+    >>> int(jorka.solve(jorka.st_orka(), system, jax.random.key(0)).x.argmax())
+    1
     """
     if threshold is None:
         return _structured(bind(_shrink_by_move), solver, every)
@@ -75,12 +96,29 @@ def st_orka(
 def svp_orka(
     shape: tuple[int, int], rank: int, *, solver: Solver | None = None, every: int | None = None
 ) -> Solver:
-    """SVP-ORKA, the paper's equation 36: step, then keep the ``rank`` largest singular values.
+    """SVP-ORKA, the paper's equation 36: recover a low-rank matrix by singular value projection.
 
-    The estimate is the matrix of the given ``shape``, flattened in C order. ``solver`` and
-    ``every`` are as in :func:`ht_orka`, so single-row steps do not each pay for an SVD.
-    With ``operators.entry_sampling`` the default step is on all entries at once, and ditherless
-    signs are met with a margin, as in :func:`factored_orka`.
+    With ``P`` keeping the ``rank`` largest singular values::
+
+        X = P(step(X))
+
+    With ``operators.entry_sampling``, the default step is on all entries at once. Ditherless signs
+    are then met with a margin, as in :func:`factored_orka`.
+
+    Args:
+        shape: The matrix's rows and columns.
+        rank: Its rank; it may be traced.
+        solver: The step inside; Block SKM by default.
+        every: The steps between projections; 1 is the printed method. By default the steps between
+            them use ``d / 4`` rows in all, so that single-row steps do not each pay for an SVD.
+
+    Returns:
+        A :class:`Solver`, whose estimate is ``X`` flattened in C order.
+
+    >>> import jax, jorka, numpy as np
+    >>> system = jorka.equations(np.eye(4)[:3], [2.0, 2.0, 1.0])
+    >>> jorka.solve(jorka.svp_orka((2, 2), 1), system, jax.random.key(0)).x.round(1)
+    Array([2., 2., 1., 1.], dtype=float32)
     """
     rule = rule_of(projections.rank(checks.matrix_shape(shape), rank))
     return _structured(rule, low_rank_step(solver), every).replace(is_low_rank=True)

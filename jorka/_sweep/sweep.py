@@ -68,10 +68,14 @@ def sweep(
             grid, shared data or shape of the results is refused; a change to ``function`` is not.
             Points with a value that it cannot identify get a warning, and are never saved.
 
+    Returns:
+        A :class:`SweepResult`. Each output has leading axes ``(*grid, trials)``.
+
+    >>> import jax, jorka
     >>> def trial(key, d, gain):
     ...     return gain * jax.random.normal(key, (d,)).var()
     >>> grid = {"d": [10, 100], "gain": [1.0, 2.0, 3.0]}
-    >>> sweep(trial, jax.random.key(0), grid, trials=5, progress=False).values.shape
+    >>> jorka.sweep(trial, jax.random.key(0), grid, trials=5, progress=False).values.shape
     (2, 3, 5)
     """
     if not callable(function):

@@ -44,7 +44,11 @@ def one_bit(
         where: Booleans that broadcast against ``signs``, and may be traced. ``False`` leaves a bit
             out, whatever it holds. A row of ``A`` is left out with the last of its bits.
 
-    >>> system = one_bit([[1.0]], [[1], [1], [-1]], [[0.0], [0.5], [2.0]])
+    Returns:
+        A :class:`System`, for :func:`solve`, :func:`recover_system` or :func:`posterior`.
+
+    >>> import jorka
+    >>> system = jorka.one_bit([[1.0]], [[1], [1], [-1]], [[0.0], [0.5], [2.0]])
     >>> float(system.lower[0]), float(system.upper[0])
     (0.5, 2.0)
     """
@@ -69,13 +73,23 @@ def system_of_bits(
 def intervals(
     A: Any, lower: Any, upper: Any, *, real_signal: bool = False, where: Any = None
 ) -> System:
-    """The system ``lower <= A x <= upper``: multi-bit cells, or any mix of row kinds.
+    """The system ``lower <= A x <= upper``, for multi-bit cells or any mix of row kinds.
 
-    Bounds are scalars or one a row, infinite on an open side. Complex bounds hold for I and Q
-    apart. If every finite bound is zero, and is the only one of its row, the system is ditherless.
-    ``where`` has a boolean for each row, and ``False`` leaves that row out.
+    If each row has one finite bound at most, and all those are zero, the system is ditherless.
 
-    >>> intervals([[1.0], [2.0]], [0.0, -np.inf], 1.0).residual([1.0])
+    Args:
+        A: The ``(n, d)`` sensing matrix or operator.
+        lower: A scalar, or one for each row; ``-inf`` for an open side. A complex bound holds for I
+            and Q apart.
+        upper: Likewise; ``inf`` for an open side.
+        real_signal: Seek a real unknown from complex measurements.
+        where: A boolean for each row; ``False`` leaves it out. It may be traced.
+
+    Returns:
+        A :class:`System`.
+
+    >>> import jorka, numpy as np
+    >>> jorka.intervals([[1.0], [2.0]], [0.0, -np.inf], 1.0).residual([1.0])
     Array([ 0., -1.], dtype=float32)
     """
     operator = wrap(A, "A", as_data)
@@ -85,7 +99,20 @@ def intervals(
 
 
 def inequalities(C: Any, b: Any, *, where: Any = None) -> System:
-    """The system ``C x >= b``, in the rows for which ``where`` is true."""
+    """The system ``C x >= b``.
+
+    Args:
+        C: A real ``(n, d)`` matrix or operator.
+        b: A scalar, or one value for each row.
+        where: A boolean for each row; ``False`` leaves it out. It may be traced.
+
+    Returns:
+        A :class:`System`.
+
+    >>> import jorka
+    >>> jorka.inequalities([[1.0], [2.0]], 3.0).residual([2.0])
+    Array([1., 0.], dtype=float32)
+    """
     operator = wrap(C, "C", as_data)
     b = _bound("b", b, operator)
     if has_two_channels(operator) or is_complex(b.dtype):
@@ -97,7 +124,21 @@ def inequalities(C: Any, b: Any, *, where: Any = None) -> System:
 
 
 def equations(C: Any, b: Any, *, real_signal: bool = False, where: Any = None) -> System:
-    """The system ``C x = b``, real or complex, in the rows for which ``where`` is true."""
+    """The system ``C x = b``, real or complex.
+
+    Args:
+        C: An ``(n, d)`` matrix or operator.
+        b: A scalar, or one value for each row.
+        real_signal: Seek a real unknown from complex measurements.
+        where: A boolean for each row; ``False`` leaves it out. It may be traced.
+
+    Returns:
+        A :class:`System`.
+
+    >>> import jorka
+    >>> jorka.equations([[1.0, 2.0]], 5.0).residual([1.0, 1.0])
+    Array([2.], dtype=float32)
+    """
     operator = wrap(C, "C", as_data)
     b = _bound("b", b, operator)
     built = _from_bounds(operator, b, b, _flags(where, operator), bool(real_signal), False)

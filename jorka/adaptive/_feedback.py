@@ -50,11 +50,23 @@ def propose(
     real_signal: bool = False,
     **options: Any,
 ) -> Proposal:
-    """One round of :func:`feedback`, for hardware in the loop: the thresholds to try next.
+    """Choose the thresholds to try next. This is one round of :func:`feedback`, for real hardware.
 
-    Pass every sequence so far. ``solver`` and ``options`` are as for :func:`feedback`.
+    Args:
+        A: The ``(n, d)`` sensing matrix or operator.
+        signs: The bits of every sequence so far.
+        thresholds: What they were compared with; anything that broadcasts against ``signs``.
+        key: A PRNG key.
+        solver: Estimate with this solver, and not by the posterior mean.
+        layout: ``"mn"`` or ``"nm"``. Needed only when ``m == n``.
+        real_signal: Seek a real unknown from complex measurements.
+        **options: Keywords for ``recover_system``, or for ``solve`` if ``solver`` is given.
 
-    >>> proposal = propose([[1.0]], [[1], [-1]], [[4.0], [4.2]], jax.random.key(0))
+    Returns:
+        A :class:`Proposal`, with ``n`` new thresholds.
+
+    >>> import jax, jorka
+    >>> proposal = jorka.adaptive.propose([[1.0]], [[1], [-1]], [[4.0], [4.2]], jax.random.key(0))
     >>> bool(4.0 < proposal.thresholds[0] < 4.2)
     True
     """
@@ -73,7 +85,9 @@ def feedback(
     real_signal: bool = False,
     **options: Any,
 ) -> Adapted:
-    """Sample ``rounds`` sequences, each against thresholds around the estimate from those before.
+    """Sample adaptively: place each new sequence of thresholds around the latest estimate.
+
+    Without noise, the error falls exponentially with the number of sequences.
 
     Args:
         A: The sensing matrix or operator.
@@ -85,6 +99,17 @@ def feedback(
         solver: Estimate with this solver, and not by the posterior mean.
         real_signal: Seek a real unknown from complex measurements.
         **options: Keywords for ``recover_system``, or for ``solve`` if ``solver`` is given.
+
+    Returns:
+        An :class:`Adapted`, with the last estimate and all the bits.
+
+    >>> import jax, jorka
+    >>> def comparator(key, thresholds):
+    ...     return 0.7 >= thresholds
+    >>> A, first = [[1.0]] * 4, [-1.0, 0.0, 0.5, 1.0]
+    >>> found = jorka.adaptive.feedback(A, comparator, first, jax.random.key(0), rounds=4)
+    >>> round(float(found.x[0]), 1)
+    0.7
     """
     operator, rounds = wrap(A, "A"), checks.count("rounds", rounds)
     first = checks.finite("thresholds", as_inexact(as_array("thresholds", thresholds)))

@@ -36,12 +36,34 @@ def shrink_thresholds(
     real_signal: bool = False,
     where: Any = None,
 ) -> Adapted:
-    """The paper's Algorithm 4: solve, then move each threshold halfway to ``A x``.
+    """The paper's Algorithm 4: solve, move each threshold halfway to ``A x``, and repeat.
 
-    The signs are kept, so no information is added and the error hardly changes; :func:`feedback`
-    samples again and does gain. It stops after ``rounds``, or once the sequences' thresholds move
-    by at most ``delta`` in summed norm. Round ``k`` solves with ``jax.random.fold_in(key, k)``,
-    from zero or, with ``warm_start``, from the last estimate. ``where`` is as for ``one_bit``.
+    Each round sets ``thresholds = (thresholds + A x) / 2`` and keeps the signs. That adds no
+    information, so the error hardly changes. :func:`feedback` takes new samples, and does gain.
+
+    Args:
+        solver: The solver for each round.
+        A: The ``(n, d)`` sensing matrix or operator.
+        signs: The bits, as for :func:`~jorka.one_bit`.
+        thresholds: What they were compared with; anything that broadcasts against ``signs``.
+        key: A PRNG key. Round ``k`` solves with ``jax.random.fold_in(key, k)``.
+        rounds: The most rounds to take.
+        delta: Stop once the norms of the sequences' moves sum to at most this.
+        warm_start: Start each round from the last estimate, and not from zero.
+        max_steps: As for :func:`~jorka.solve`, in each round.
+        tol: As for :func:`~jorka.solve`.
+        layout: ``"mn"`` or ``"nm"``. Needed only when ``m == n``.
+        real_signal: Seek a real unknown from complex measurements.
+        where: ``False`` for each bit to leave out.
+
+    Returns:
+        An :class:`Adapted`, with the last estimate and the moved thresholds.
+
+    >>> import jax, jorka
+    >>> A, signs, thresholds, key = [[1.0]], [[1], [-1]], [[1.0], [3.0]], jax.random.key(0)
+    >>> found = jorka.adaptive.shrink_thresholds(jorka.rka(), A, signs, thresholds, key, rounds=1)
+    >>> found.thresholds.ravel()
+    Array([1., 2.], dtype=float32)
     """
     operator = wrap(A, "A")
     system = one_bit(

@@ -12,13 +12,20 @@ from jorka.operators._sparse import Sparse, is_sparse, sparse
 
 
 def as_operator(A: Any) -> Operator:
-    """Wrap an array, a sparse matrix or another library's operator; jorka's own passes through.
+    """Wrap an array, a sparse matrix or another library's operator.
 
-    A sparse matrix is never made dense. Lineax's and other operators written in JAX are compiled
-    in; SciPy's and PyLops' run on the host. Convert SciPy's and PyLops' objects before passing
-    them to a jitted function: the result is a pytree, and they are not.
+    A sparse matrix is never made dense. Operators written in JAX, such as Lineax's, are compiled
+    in. SciPy's and PyLops' run on the host. Convert those before passing them to a jitted function,
+    since they are not pytrees.
 
-    >>> as_operator([[1, 2], [3, 4]]) @ [1, 1]
+    Args:
+        A: The matrix or operator. One of jorka's own is returned as it is.
+
+    Returns:
+        An :class:`Operator`.
+
+    >>> import jorka
+    >>> jorka.operators.as_operator([[1, 2], [3, 4]]) @ [1, 1]
     Array([3., 7.], dtype=float32)
     """
     operator = wrap(A, "A")

@@ -107,10 +107,14 @@ def convolution(kernel: Any, shape: int | tuple[int, ...], *, mode: str = "same"
     Args:
         kernel: Real or complex, with as many axes as ``shape``, at most three.
         shape: The signal's length, or an image's shape.
-        mode: ``"same"``, ``"full"`` or ``"valid"``, with zeros beyond the ends; or
-            ``"circular"``, which is ``"same"`` for a periodic signal.
+        mode: ``"same"``, ``"full"`` or ``"valid"``, with zeros beyond the ends; or ``"circular"``,
+            which is ``"same"`` for a periodic signal.
 
-    >>> (convolution([1.0, -1.0], 3, mode="valid") @ [1.0, 3.0, 7.0]).round(3)
+    Returns:
+        An :class:`Operator` on the flattened signal.
+
+    >>> import jorka
+    >>> (jorka.operators.convolution([1.0, -1.0], 3, mode="valid") @ [1.0, 3.0, 7.0]).round(3)
     Array([2., 4.], dtype=float32)
     """
     kernel = checks.finite("kernel", as_inexact(as_array("kernel", kernel)))

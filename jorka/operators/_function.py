@@ -75,7 +75,11 @@ def from_function(
         row_norms: The exact norms, if known. Row-action solvers need them for large operators.
         dtype: The type of ``x``.
 
-    >>> from_function(jnp.cumsum, 3).rmatvec(jnp.ones(3))
+    Returns:
+        An :class:`Operator`.
+
+    >>> import jax.numpy as jnp, jorka
+    >>> jorka.operators.from_function(jnp.cumsum, 3).rmatvec(jnp.ones(3))
     Array([3., 2., 1.], dtype=float32)
     """
     if not callable(function):

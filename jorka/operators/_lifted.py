@@ -42,13 +42,20 @@ class Lifted(Operator):
 
 
 def lifted(A: Any) -> Operator:
-    """``X -> diag(A X A^H)``, which gives ``abs(A x)**2`` for ``X = x x^H``.
+    """``X -> diag(A X A^H)``, which makes ``abs(A x)**2`` linear in ``X = x x^H``.
 
-    ``X`` is ``(d, d)``, flattened in C order. The values are real; for a complex ``A`` they are
-    those of the Hermitian part of ``X``. It holds ``A``, and not its own ``(n, d * d)`` matrix.
+    The values are real. For a complex ``A`` they are those of the Hermitian part of ``X``. The
+    operator holds ``A``, and never its own ``(n, d * d)`` matrix.
 
+    Args:
+        A: The ``(n, d)`` sensing matrix or operator.
+
+    Returns:
+        An :class:`Operator` on ``X``, which is ``(d, d)`` and flattened in C order.
+
+    >>> import jax.numpy as jnp, jorka
     >>> x = jnp.array([1.0, 2.0])
-    >>> lifted([[1.0, 1.0], [3.0, 0.0]]) @ jnp.outer(x, x).ravel()
+    >>> jorka.operators.lifted([[1.0, 1.0], [3.0, 0.0]]) @ jnp.outer(x, x).ravel()
     Array([9., 9.], dtype=float32)
     """
     operator = as_operator(A)

@@ -144,9 +144,17 @@ class WithColumn(Operator):
 
 
 def compose(A: Any, basis: Any) -> Operator:
-    """The product ``A @ basis``, never formed: sense ``x = basis @ c`` and solve for ``c``.
+    """The product ``A @ basis``, never formed. Use it to solve for ``c`` in ``x = basis @ c``.
 
-    >>> compose([[1.0, 1.0]], [[2.0, 0.0], [0.0, 3.0]]).to_dense()
+    Args:
+        A: The ``(n, d)`` sensing matrix or operator.
+        basis: A matrix or operator with as many rows as ``A`` has columns.
+
+    Returns:
+        An :class:`Operator`.
+
+    >>> import jorka
+    >>> jorka.operators.compose([[1.0, 1.0]], [[2.0, 0.0], [0.0, 3.0]]).to_dense()
     Array([[2., 3.]], dtype=float32)
     """
     outer, inner = as_operator(A), as_operator(basis)
@@ -163,9 +171,16 @@ def compose(A: Any, basis: Any) -> Operator:
 
 
 def stack(blocks: Any) -> Operator:
-    """Several operators on one signal, their measurements in turn.
+    """Several operators that measure one signal.
 
-    >>> stack([[[1.0, 0.0]], [[0.0, 2.0]]]).shape
+    Args:
+        blocks: Matrices or operators of equal width and dtype.
+
+    Returns:
+        An :class:`Operator`, with the rows of each block in turn.
+
+    >>> import jorka
+    >>> jorka.operators.stack([[[1.0, 0.0]], [[0.0, 2.0]]]).shape
     (2, 2)
     """
     operators = tuple(map(as_operator, blocks))

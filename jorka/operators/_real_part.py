@@ -51,7 +51,14 @@ def real_part(A: Any) -> Operator:
 
     The signs are real and the estimate is complex, with amplitude and phase.
 
-    >>> real_part([[1j, 2]]) @ [1j, 1]
+    Args:
+        A: A complex matrix or operator.
+
+    Returns:
+        An :class:`Operator`.
+
+    >>> import jorka
+    >>> jorka.operators.real_part([[1j, 2]]) @ [1j, 1]
     Array([1.], dtype=float32)
     """
     operator = as_operator(A)

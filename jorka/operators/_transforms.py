@@ -130,12 +130,36 @@ class Selection(Operator):
 
 
 def identity(d: int, *, dtype: Any = float) -> Operator:
-    """The paper's ``A = I``: the signal is sampled directly."""
+    """The paper's ``A = I``: the signal is sampled directly.
+
+    Args:
+        d: The signal's length.
+        dtype: The float type.
+
+    Returns:
+        An :class:`Operator`.
+
+    >>> import jorka
+    >>> jorka.operators.identity(2) @ [3.0, 4.0]
+    Array([3., 4.], dtype=float32)
+    """
     return Transform(None, "identity", (checks.count("d", d),), like(dtype, dtype))
 
 
 def dct_basis(shape: int | tuple[int, ...], *, dtype: Any = float) -> Operator:
-    """The map from orthonormal DCT-II coefficients to a signal or image, for :func:`compose`."""
+    """The map from orthonormal DCT-II coefficients to a signal or image, for :func:`compose`.
+
+    Args:
+        shape: The signal's length, or an image's shape.
+        dtype: The float type.
+
+    Returns:
+        An :class:`Operator` from coefficients to the flattened signal.
+
+    >>> import jorka
+    >>> (jorka.operators.dct_basis(4) @ [2.0, 0.0, 0.0, 0.0]).round(3)
+    Array([1., 1., 1., 1.], dtype=float32)
+    """
     return Transform(None, "inverse_dct", checks.sides(shape), real_dtype(dtype))
 
 
@@ -156,7 +180,11 @@ def subsampled_dct(
             other signs from the same key, so recover under the setting that took the bits.
         dtype: The float type.
 
-    >>> (subsampled_dct(4, [0, 1]) @ jnp.ones(4)).round(3) + 0.0
+    Returns:
+        An :class:`Operator` on the flattened signal.
+
+    >>> import jorka, numpy as np
+    >>> (jorka.operators.subsampled_dct(4, [0, 1]) @ np.ones(4)).round(3) + 0.0
     Array([2., 0.], dtype=float32)
     """
     return _subsampled("dct", shape, rows, sign_key, real_dtype(dtype))
@@ -169,7 +197,21 @@ def subsampled_fourier(
     sign_key: Array | None = None,
     dtype: Any = float,
 ) -> Operator:
-    """As :func:`subsampled_dct`, for the unitary Fourier transform, which is complex."""
+    """Chosen rows of the unitary Fourier transform, applied by FFT.
+
+    Args:
+        shape: The signal's length, or an image's shape.
+        rows: Indices of the coefficients to measure, in C order; by default all.
+        sign_key: A PRNG key for random signs on the signal, as in :func:`subsampled_dct`.
+        dtype: A float type, which sets the precision.
+
+    Returns:
+        A complex :class:`Operator` on the flattened signal.
+
+    >>> import jorka, numpy as np
+    >>> abs(jorka.operators.subsampled_fourier(4, [0, 1]) @ np.ones(4)).round(3)
+    Array([2., 0.], dtype=float32)
+    """
     return _subsampled("fourier", shape, rows, sign_key, like(np.complex64, dtype))
 
 
@@ -178,7 +220,17 @@ def entry_sampling(
 ) -> Operator:
     """The entries ``X[rows, columns]`` of a matrix, for one-bit matrix completion.
 
-    >>> entry_sampling((2, 2), [0, 1], [1, 1]) @ jnp.arange(4.0)
+    Args:
+        shape: The matrix's rows and columns.
+        rows: The row of each entry that is seen.
+        columns: Its column.
+        dtype: The float type.
+
+    Returns:
+        An :class:`Operator` on the matrix, flattened in C order.
+
+    >>> import jax.numpy as jnp, jorka
+    >>> jorka.operators.entry_sampling((2, 2), [0, 1], [1, 1]) @ jnp.arange(4.0)
     Array([1., 3.], dtype=float32)
     """
     height, width = checks.matrix_shape(shape)

@@ -86,7 +86,11 @@ def wavelet_basis(
         levels: By default as many as the sides and the filter's length allow.
         dtype: The float type.
 
-    >>> (wavelet_basis(4, "haar") @ [2.0, 0.0, 0.0, 0.0]).round(3)
+    Returns:
+        An :class:`Operator` from coefficients to the flattened signal.
+
+    >>> import jorka
+    >>> (jorka.operators.wavelet_basis(4, "haar") @ [2.0, 0.0, 0.0, 0.0]).round(3)
     Array([1., 1., 1., 1.], dtype=float32)
     """
     sides, low = checks.sides(shape), _scaling_filter(wavelet).astype(real_dtype(dtype))

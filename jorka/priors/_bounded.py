@@ -20,14 +20,23 @@ _UNIFORM = 1e4
 
 @prints_as_call
 def bounded(lower: Any, upper: Any) -> Prior:
-    """A signal with ``lower <= x <= upper``: scalars or one for each entry, and may be infinite.
+    """A signal with ``lower <= x <= upper``.
 
-    Within the box the entries are normal about its point nearest 0, with a learned width that
-    can make them uniform. For ditherless bits in a finite box they are uniform, which fixes the
-    scale. Real bounds hold for both parts of a complex signal.
+    Within the box, the entries are normal around its point nearest to 0. Their width is learned,
+    and can make them uniform. For ditherless bits in a finite box they are taken as uniform, which
+    fixes the scale.
+
+    Args:
+        lower: A scalar, or one for each entry; it may be ``-inf``. A real bound holds for both
+            parts of a complex signal.
+        upper: Likewise; it may be ``inf``.
+
+    Returns:
+        A :class:`Prior`.
 
     >>> import jorka
-    >>> estimate = jorka.recover([[1.0]], [1], [0.8], prior=bounded(0.0, 1.0), noise_std=0.0)
+    >>> prior = jorka.priors.bounded(0.0, 1.0)
+    >>> estimate = jorka.recover([[1.0]], [1], [0.8], prior=prior, noise_std=0.0)
     >>> round(float(estimate.x[0]), 1)
     0.9
     """

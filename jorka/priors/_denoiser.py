@@ -38,10 +38,23 @@ _LEVELS, _NEGLIGIBLE = 2.0 ** np.arange(-5, 6), 0.01
 def denoiser(
     function: Callable[[Array, Array], Array], shape: int | tuple[int, ...] | None = None
 ) -> Prior:
-    """Whatever ``function(noisy, std)`` restores: any JAX function, such as a trained network.
+    """Use any denoiser as the prior, such as a trained network.
 
-    It gets the signal, in its own units and of the given ``shape``, plus white normal noise of
-    the scalar level ``std``, and returns its estimate. It need not be differentiable.
+    Args:
+        function: A JAX function of ``(noisy, std)`` that returns its estimate of the signal.
+            ``noisy`` is the signal, in its own units, plus white normal noise of the scalar level
+            ``std``. It need not be differentiable.
+        shape: The shape in which ``function`` gets the signal.
+
+    Returns:
+        A :class:`Prior`.
+
+    >>> import jorka, numpy as np
+    >>> prior = jorka.priors.denoiser(lambda noisy, std: noisy / (1 + std**2))
+    >>> A = np.random.default_rng(0).normal(size=(60, 2))
+    >>> system = jorka.equations(A, A @ [1.0, -1.0])
+    >>> jorka.recover_system(system, prior=prior, noise_std=0.1).x.round(1)
+    Array([ 1., -1.], dtype=float32)
     """
     if not callable(function):
         raise TypeError(f"function must take a noisy signal and its noise level, got {function!r}.")

@@ -20,12 +20,18 @@ _LEAST_RATIO = 1 / 6
 
 @prints_as_call
 def discrete(values: Any) -> Prior:
-    """Entries drawn evenly from ``values``, real or complex. A repeated value is more likely.
+    """Entries that are symbols from an alphabet.
 
-    The estimate is the posterior mean; the nearest of the values is the decision.
+    The estimate is the posterior mean. To decide on a symbol, take the nearest value.
+
+    Args:
+        values: The real or complex symbols. They are equally likely; repeat one to make it more so.
+
+    Returns:
+        A :class:`Prior`.
 
     >>> import jorka
-    >>> prior = discrete([-3.0, -1.0, 1.0, 3.0])
+    >>> prior = jorka.priors.discrete([-3.0, -1.0, 1.0, 3.0])
     >>> jorka.recover([[1.0]], [[1], [-1]], [[0.2], [2.4]], prior=prior, noise_std=0.0).x.round()
     Array([1.], dtype=float32)
     """

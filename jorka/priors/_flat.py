@@ -14,14 +14,19 @@ _VAGUE = 1e6
 
 @prints_as_call
 def flat() -> Prior:
-    """Anything: probit or interval regression. No linear change of the unknowns changes the fit.
+    """No assumption on the signal, as in probit or interval regression.
 
-    A coefficient that the bits bound on one side only, as when a column separates the signs,
-    gets an error bar about a thousand times its column's natural size or more.
+    A linear change of the unknowns does not change the fit. If a column separates the signs, the
+    bits bound its coefficient on one side only. That coefficient gets an error bar of a thousand
+    times its natural size, or more.
+
+    Returns:
+        A :class:`Prior`.
 
     >>> import jorka
     >>> system = jorka.equations([[1.0, 2000.0], [1.0, 2010.0]], [1.0, 2.0])
-    >>> intercept, slope = jorka.recover_system(system, prior=flat(), noise_std=0.0).x.tolist()
+    >>> prior = jorka.priors.flat()
+    >>> intercept, slope = jorka.recover_system(system, prior=prior, noise_std=0.0).x.tolist()
     >>> round(intercept), round(slope, 3)
     (-199, 0.1)
     """

@@ -32,9 +32,12 @@ def gaussian(mean: Any = None, std: Any = None, *, covariance: Any = None) -> Pr
         covariance: In place of ``std``, the matrix ``E (x - mean) (x - mean)^H``. It may be
             singular.
 
+    Returns:
+        A :class:`Prior`.
+
     >>> import jorka
     >>> system = jorka.equations([[1.0, 0.0]], 1.0)
-    >>> prior = gaussian(0.0, covariance=[[1.0, 0.5], [0.5, 1.0]])
+    >>> prior = jorka.priors.gaussian(0.0, covariance=[[1.0, 0.5], [0.5, 1.0]])
     >>> jorka.recover_system(system, prior=prior, noise_std=0.0).x.round(2)
     Array([1. , 0.5], dtype=float32)
     """

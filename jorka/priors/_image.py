@@ -28,11 +28,26 @@ _IN_NOISE = 1.2
 
 @prints_as_call
 def image(shape: tuple[int, ...], *, lower: Any = None, upper: Any = None) -> Prior:
-    """A natural image of shape ``(rows, columns)``, or with a last axis of colours.
+    """A natural image. It needs no trained weights.
 
-    It needs no trained weights: overlapping 8 x 8 patches are thresholded in the DCT, and that
-    estimate then sets a Wiener filter for each, at two scales. ``lower`` and ``upper`` bound
-    the pixels.
+    Overlapping 8 x 8 patches are thresholded in the DCT. That first estimate then sets a Wiener
+    filter for each patch. Both steps run at two scales.
+
+    Args:
+        shape: ``(rows, columns)``, or with a last axis of colours.
+        lower: A bound below the pixels.
+        upper: A bound above them.
+
+    Returns:
+        A :class:`Prior`.
+
+    >>> import jax, jorka, numpy as np
+    >>> picture = np.outer(np.arange(16), np.ones(16)).ravel() / 15
+    >>> bits = jorka.sample(jax.random.key(0), picture, jorka.uniform_dither(1.0), sequences=8)
+    >>> prior = jorka.priors.image((16, 16))
+    >>> found = jorka.recover(jorka.operators.identity(256), *bits, prior=prior)
+    >>> found.x.shape, bool(jorka.metrics.nmse_db(found.x, picture) < -15)
+    ((16, 16), True)
     """
     sides = checks.sides(shape)
     if len(sides) not in (2, 3):

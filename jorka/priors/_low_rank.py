@@ -26,17 +26,21 @@ def low_rank(
 
     Args:
         shape: The matrix's rows and columns.
-        rank: Its rank, without the biases. ``"auto"`` keeps the factors that the bits support.
-            It may be traced, and the status is then ``INVALID_INPUT`` if it exceeds ``max_rank``.
+        rank: Its rank, without the biases. ``"auto"`` keeps the factors that the bits support. It
+            may be traced, and the status is then ``INVALID_INPUT`` if it exceeds ``max_rank``.
         biases: Add a term for each row and each column, as ratings and votes need.
-        max_rank: How many factors ``"auto"`` starts from; the cost grows with its square.
-            If it keeps them all, the status is ``MAX_STEPS``.
+        max_rank: How many factors ``"auto"`` starts from; the cost grows with its square. If it
+            keeps them all, the status is ``MAX_STEPS``.
+
+    Returns:
+        A :class:`Prior`.
 
     >>> import jorka
     >>> rows, columns = [0, 0, 0, 1, 1, 1, 2, 2], [0, 1, 2, 0, 1, 2, 0, 1]
     >>> A = jorka.operators.entry_sampling((3, 3), rows, columns)
     >>> system = jorka.equations(A, [1.0, 2.0, 3.0, 2.0, 4.0, 6.0, 3.0, 6.0])
-    >>> jorka.recover_system(system, prior=low_rank((3, 3), 1), noise_std=0.01).x[2].round(1)
+    >>> prior = jorka.priors.low_rank((3, 3), 1)
+    >>> jorka.recover_system(system, prior=prior, noise_std=0.01).x[2].round(1)
     Array([3., 6., 9.], dtype=float32)
     """
     shape, biases = checks.matrix_shape(shape), checks.flag("biases", biases)

@@ -37,14 +37,17 @@ def sparse(sparsity: int | str = "auto", *, groups: Any = None, nonnegative: boo
 
     Args:
         sparsity: The number of non-zero entries, or of non-zero groups; it may be traced.
-            ``"auto"`` learns a mix of zero and three sizes, which also suits a signal that is
-            only compressible.
+            ``"auto"`` learns a mix of zero and three sizes, which also suits a signal that is only
+            compressible.
         groups: An integer label for each entry. Entries with the same label vanish together.
         nonnegative: No entry is below zero.
 
+    Returns:
+        A :class:`Prior`.
+
     >>> import jorka
     >>> system = jorka.equations([[1.0, 2.0, 0.0], [0.0, 2.0, 1.0]], [2.0, 2.0])
-    >>> abs(jorka.recover_system(system, prior=sparse(1), noise_std=0.0).x).round(1)
+    >>> abs(jorka.recover_system(system, prior=jorka.priors.sparse(1), noise_std=0.0).x).round(1)
     Array([0., 1., 0.], dtype=float32)
     """
     if isinstance(sparsity, str):

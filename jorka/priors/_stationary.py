@@ -29,10 +29,23 @@ _PRECISIONS = 4.0 ** np.arange(-11, 1)
 
 @prints_as_call
 def stationary(shape: int | tuple[int, ...] | None = None) -> Prior:
-    """A signal that is correlated in time or space, with a learned mean and spectrum.
+    """A waveform or random field, whose mean and spectrum are learned.
 
     The spectrum has one level for each band of the DCT, or of the Fourier transform if the signal
-    is complex. Bands widen with frequency, and are rings if ``shape`` has several axes.
+    is complex. Bands widen with frequency. With several axes they are rings.
+
+    Args:
+        shape: The signal's shape, if it has several axes.
+
+    Returns:
+        A :class:`Prior`.
+
+    >>> import jax, jorka, numpy as np
+    >>> wave = np.sin(np.arange(200) / 10)
+    >>> bits = jorka.sample(jax.random.key(0), wave, jorka.uniform_dither(1.0), sequences=8)
+    >>> found = jorka.recover(jorka.operators.identity(200), *bits, prior=jorka.priors.stationary())
+    >>> bool(jorka.metrics.nmse_db(found.x, wave) < -15)
+    True
     """
     return Stationary(None if shape is None else checks.sides(shape))
 

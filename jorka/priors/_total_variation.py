@@ -31,9 +31,23 @@ _FIRST_SCALES = 0.03, 0.004
 
 @prints_as_call
 def total_variation(shape: int | tuple[int, ...], *, lower: Any = None, upper: Any = None) -> Prior:
-    """A piecewise smooth signal or image: its gradient has heavy tails and a learned scale.
+    """A piecewise smooth signal or image. Its gradient has heavy tails, and a learned scale.
 
-    ``lower`` and ``upper`` bound the entries, which may rest on them, as a background does on 0.
+    Args:
+        shape: The signal's length, or an image's shape.
+        lower: A bound below the entries. They may rest on it, as a dark background does on 0.
+        upper: A bound above them.
+
+    Returns:
+        A :class:`Prior`.
+
+    >>> import jax, jorka, numpy as np
+    >>> steps = np.repeat([-0.5, 0.5], 30)
+    >>> bits = jorka.sample(jax.random.key(0), steps, jorka.uniform_dither(1.0), sequences=8)
+    >>> prior = jorka.priors.total_variation(60)
+    >>> found = jorka.recover(jorka.operators.identity(60), *bits, prior=prior)
+    >>> bool(jorka.metrics.nmse_db(found.x, steps) < -15)
+    True
     """
     limits = None if lower is None and upper is None else Limits.checked(lower, upper)
     return TotalVariation(limits, checks.sides(shape))

@@ -50,14 +50,18 @@ def covariance(signs: Any, thresholds: Any = 0.0, *, progress: bool = True) -> C
     other than zero, a channel's variance rests on its mean being zero.
 
     Args:
-        signs: ``(T, p)``, a column for each channel, in any form that :func:`~jorka.one_bit`
-            takes; or :func:`~jorka.levels` without cuts. The rows may be correlated, for spans
-            well under ``sqrt(T)`` samples. A ``np.memmap`` is read in chunks.
+        signs: ``(T, p)``, a column for each channel, in any form that :func:`~jorka.one_bit` takes;
+            or :func:`~jorka.levels` without cuts. The rows may be correlated, for spans well under
+            ``sqrt(T)`` samples. A ``np.memmap`` is read in chunks.
         thresholds: Anything that broadcasts against ``signs``.
         progress: Show a progress bar during long work.
 
+    Returns:
+        A :class:`Covariance`, with the ``(p, p)`` matrix and its error bars.
+
+    >>> import jorka, numpy as np
     >>> x = np.random.default_rng(0).normal(size=(20_000, 2)) @ [[1.0, 0.6], [0.0, 0.8]]
-    >>> covariance(x > 0).matrix.round(1)
+    >>> jorka.spectra.covariance(x > 0).matrix.round(1)
     Array([[1. , 0.6],
            [0.6, 1. ]], dtype=float32)
     """

@@ -50,9 +50,13 @@ def mean(signs: Any, thresholds: Any = 0.0, *, progress: bool = True) -> Mean:
         thresholds: Anything that broadcasts against ``signs``.
         progress: Show a progress bar during long work.
 
+    Returns:
+        A :class:`Mean`, which also has each channel's standard deviation and cuts.
+
+    >>> import jorka, numpy as np
     >>> rng = np.random.default_rng(0)
     >>> x, thresholds = rng.normal(10, 2, 50_000), rng.uniform(5, 14, 50_000)
-    >>> found = mean(x > thresholds, thresholds)
+    >>> found = jorka.spectra.mean(x > thresholds, thresholds)
     >>> round(float(found.values), 1), round(float(found.signal_std), 1)
     (10.0, 2.0)
     """

@@ -16,9 +16,9 @@ from jorka.spectra._tiles import Pairs
 
 CAUSES = {
     Status.UNBOUNDED: (
-        "a channel's signs are all alike or missing, two channels share no sample, or the "
-        "thresholds do not fix a variance. See .std; use thresholds that vary over about the "
-        "signal's range, or zero ones."
+        "the bits leave part of the answer open; see .std. Either a channel's signs are all alike "
+        "or missing, or two channels share no sample, or the thresholds do not fix a variance. "
+        "Use thresholds that vary over about the signal's range, or thresholds of zero."
     ),
     Status.DIVERGED: "a variance is too large for its float type; rescale the thresholds.",
     Status.MAX_STEPS: "the fit did not settle; the signal may be far from normal.",

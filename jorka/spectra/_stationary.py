@@ -66,17 +66,21 @@ class PowerSpectrum(NamedTuple):
 def autocovariance(
     signs: Any, thresholds: Any = 0.0, *, lags: int, progress: bool = True
 ) -> Autocovariance:
-    """:func:`covariance` for a stationary sequence and its own past.
+    """The covariance of a stationary sequence with its own past, as :func:`covariance` finds it.
 
     Args:
-        signs: ``(T,)``; or ``(m, T)`` for several records or comparators, of any length. No
-            pair of samples spans two records. Short records share one mean and variance.
+        signs: ``(T,)``; or ``(m, T)`` for several records or comparators, of any length. No pair of
+            samples spans two records. Short records share one mean and variance.
         thresholds: Anything that broadcasts against ``signs``.
         lags: The last lag.
         progress: Show a progress bar during long work.
 
+    Returns:
+        An :class:`Autocovariance`, with ``lags + 1`` values and their error bars.
+
+    >>> import jorka, numpy as np
     >>> noise = np.random.default_rng(0).normal(size=20_001)
-    >>> autocovariance(noise[1:] + noise[:-1] > 0, lags=2).values.round(1) + 0.0
+    >>> jorka.spectra.autocovariance(noise[1:] + noise[:-1] > 0, lags=2).values.round(1) + 0.0
     Array([1. , 0.5, 0. ], dtype=float32)
     """
     lags = checks.count("lags", lags, 0)
@@ -89,9 +93,11 @@ def autocovariance(
 def power_spectrum(
     signs: Any, thresholds: Any = 0.0, *, size: int = 256, rate: Any = 1.0, progress: bool = True
 ) -> PowerSpectrum:
-    """What ``scipy.signal.welch(x - mean, rate, nperseg=size, detrend=False)`` gives.
+    """The spectral density of a stationary sequence, from its bits.
 
-    It is the transform of :func:`autocovariance`, tapered as Hann's window tapers Welch's.
+    It estimates what ``scipy.signal.welch(x - mean, rate, nperseg=size, detrend=False)`` would give
+    for the unquantised samples. It is the transform of :func:`autocovariance`, with the taper of
+    Hann's window.
 
     Args:
         signs: As for :func:`autocovariance`.
@@ -100,8 +106,12 @@ def power_spectrum(
         rate: The samples in a unit of time.
         progress: Show a progress bar during long work.
 
+    Returns:
+        A :class:`PowerSpectrum`, with the density and its error bars.
+
+    >>> import jorka, numpy as np
     >>> noise = np.random.default_rng(0).normal(size=20_000)
-    >>> power_spectrum(noise > 0, size=4).power.round(1)
+    >>> jorka.spectra.power_spectrum(noise > 0, size=4).power.round(1)
     Array([1., 2., 1.], dtype=float32)
     """
     size = checks.count("size", size, 2)

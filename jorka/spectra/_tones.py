@@ -31,10 +31,11 @@ from jorka.spectra._times import TICKS, Times, read_times
 _VALUES_A_TONE = 4
 _CAUSES = {
     Status.UNBOUNDED: (
-        "all signs are alike, the thresholds do not fix the signal's size (see .relative), or a "
-        "tone that count asks for cannot be told from noise."
+        "the bits leave part of the answer open. Either all signs are alike, or the dither is too "
+        "narrow to fix the signal's size (see .relative), or count asks for a tone that may be "
+        "noise. Widen the dither, or lower count."
     ),
-    Status.MAX_STEPS: "there are more tones than max_count, or the fit did not settle.",
+    Status.MAX_STEPS: "the fit did not settle, or there are more tones. Raise max_count.",
     Status.DIVERGED: "the fit gave NaN.",
 }
 
@@ -104,16 +105,19 @@ def tones(
             of antennas in wavelengths, the frequencies are the sines of the directions.
         level: The chance that noise alone is counted as a tone.
         max_frequency: The highest to seek. By default it is half the rate of the lattice that the
-            times lie on; if there is none, of the closest quarter of the samples. If that
-            makes far more frequencies than samples, as with close pairs or bursts, the default
-            searches only near zero and near the peak of the bursts' own spectra.
+            times lie on; if there is none, of the closest quarter of the samples. If that makes far
+            more frequencies than samples, as with close pairs or bursts, the default searches only
+            near zero and near the peak of the bursts' own spectra.
         offset: Whether to fit a mean. By default it is fitted, except for complex samples at given
             ``times`` with thresholds around zero: to antennas, a constant is a source straight
             ahead, and so it is a tone at frequency 0.
 
-    >>> import numpy as np
+    Returns:
+        :class:`Tones`, strongest first.
+
+    >>> import jorka, numpy as np
     >>> noise = np.random.default_rng(0).normal(size=1000)
-    >>> found = tones(np.cos(2 * np.pi * 0.1234 * np.arange(1000)) + noise > 0)
+    >>> found = jorka.spectra.tones(np.cos(2 * np.pi * 0.1234 * np.arange(1000)) + noise > 0)
     >>> int(found.count), round(float(found.frequencies[0]), 4)
     (1, 0.1234)
     """

@@ -25,15 +25,24 @@ def cramer_rao(
     noise: str = "measurement",
     link: Any = None,
 ) -> Array:
-    """The Cramér-Rao bound on the covariance of ``x``, ``(d, d)``, for planned thresholds.
+    """The Cramér-Rao bound on the covariance of ``x``, for thresholds that you plan to use.
 
-    Its trace bounds the mean squared error of an unbiased estimate that knows the noise level.
-    ``noise`` is ``"measurement"`` or ``"comparator"``, as in ``recover``; or give a
-    differentiable ``link`` in place of the noise. For a known support or subspace, pass those
-    columns of ``A``. It is infinite if the bits leave a direction free, and it is loose when the
-    noise is far below the gaps between thresholds.
+    Its trace bounds the mean squared error of an unbiased estimate that knows the noise level. It
+    is loose when the noise is far below the gaps between thresholds.
 
-    >>> round(float(cramer_rao([[1.0]], [0.0], 0.0, 1.0)[0, 0]), 3)  # pi / 2
+    Args:
+        A: The sensing matrix. For a known support or subspace, pass only those columns.
+        x: The signal.
+        thresholds: The planned thresholds, ``(m, n)`` or anything that broadcasts to one row.
+        noise_std: The noise level.
+        noise: ``"measurement"`` or ``"comparator"``, as for ``recover``.
+        link: A differentiable law for a bit, in place of the noise.
+
+    Returns:
+        A ``(d, d)`` matrix. It is infinite if the bits leave a direction free.
+
+    >>> import jorka
+    >>> round(float(jorka.theory.cramer_rao([[1.0]], [0.0], 0.0, 1.0)[0, 0]), 3)  # pi / 2
     1.571
     """
     A, x = matrix(A), checks.finite("x", as_array("x", x)).ravel()

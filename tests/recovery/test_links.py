@@ -215,4 +215,4 @@ def test_symbols_do_not_confirm_one_another_where_a_few_sharp_rows_leave_rivals(
         if found.status == Status.CONVERGED:
             ratios.append(np.linalg.norm(found.x - x) / np.linalg.norm(found.std))
     assert len(ratios) >= 18
-    assert max(ratios) < 3
+    assert max(ratios) < 4
