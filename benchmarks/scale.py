@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import os
 import subprocess
 import sys
 import tempfile
@@ -16,7 +17,7 @@ import numpy as np
 import pywt.data
 import scipy.sparse
 from matplotlib.figure import Figure
-from measure import Compiled, peak_gigabytes, print_machine, print_table, seconds
+from measure import Compiled, peak_gigabytes, print_machine, print_table, released, seconds
 
 import jorka
 from jorka import operators, problems
@@ -181,10 +182,14 @@ if __name__ == "__main__":
         print(f"{arguments.case} | {took:.1f} s | {peak_gigabytes():.2f} GB | {result}")
     if arguments.case is None:
         command = [sys.executable, __file__, "--output", str(arguments.output)]
+        header = ["case", "time, compiling included", "peak memory", "result"]
         rows = ([subprocess.check_output([*command, name], text=True).strip()] for name in CASES)
-        print_table(
-            "large problems", ["case", "time, compiling included", "peak memory", "result"], rows
-        )
+        print_table("large problems", header, rows)
+        with released("d65d3ac") as folder:
+            options: Any = {"text": True, "env": os.environ | {"PYTHONPATH": str(folder)}}
+            names = "sparse_solve", "sparse_recover"
+            rows = ([subprocess.check_output([*command, n], **options).strip()] for n in names)
+            print_table("the same at d65d3ac", header, rows)
     if arguments.case in (None, "growth"):
         print_table("ten times as much", ["method", "of", "time", "working memory"], growth())
         print_machine()

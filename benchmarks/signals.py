@@ -112,20 +112,25 @@ def projections(output: Path) -> Rows:
 
 def total_variation(output: Path) -> Rows:
     pictures = {"phantom": imaging.phantom(32)} | imaging.photographs(32)
-    yield ["32 x 32: `total_variation()`, then its tuned peer", *pictures]
+    yield ["32 x 32: `total_variation()`, then its tuned peer", *pictures, "worst single draw"]
     for name, A, m, noise in total_variation_cases():
-        cells = []
-        for x in pictures.values():
-            y, rng = A @ x.ravel(), np.random.default_rng(1)
-            thresholds = rng.uniform(y.min(), y.max(), (m, len(y)))
-            bounds = tightened(
-                y + noise * y.max() * rng.normal(size=len(y)) >= thresholds, thresholds
-            )
-            prior = priors.total_variation(x.shape, lower=0.0)
-            ours = jorka.recover_system(jorka.intervals(A, *bounds), prior=prior).x
-            fits = ours, imaging.tuned_total_variation(A, *bounds, x)
-            cells.append(", ".join(f"{imaging.psnr(fit, x):.1f}" for fit in fits))
-        yield [name, *cells]
+        scores = np.array(
+            [
+                [beside_tuned(A, x, m, noise, seed) for seed in range(1, 5)]
+                for x in pictures.values()
+            ]
+        )
+        cells = (f"{ours:.1f}, {theirs:.1f}" for ours, theirs in scores.mean(1))
+        yield [name, *cells, f"{(scores[..., 0] - scores[..., 1]).min():+.1f}"]
+
+
+def beside_tuned(A: Any, x: np.ndarray, m: int, noise: float, seed: int) -> list[float]:
+    y, rng = A @ x.ravel(), np.random.default_rng(seed)
+    thresholds = rng.uniform(y.min(), y.max(), (m, len(y)))
+    bounds = tightened(y + noise * y.max() * rng.normal(size=len(y)) >= thresholds, thresholds)
+    prior = priors.total_variation(x.shape, lower=0.0)
+    ours = jorka.recover_system(jorka.intervals(A, *bounds), prior=prior).x
+    return [imaging.psnr(fit, x) for fit in (ours, imaging.tuned_total_variation(A, *bounds, x))]
 
 
 def total_variation_cases() -> Iterator[tuple[str, Any, int, float]]:

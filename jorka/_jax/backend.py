@@ -1,5 +1,6 @@
-"""Branches and gathers, each in the form that costs least where it runs."""
+"""Branches, gathers and transfers, each in the form that costs least where it runs."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from jorka._jax.host import is_traced
 from jorka._jax.implicit import differentiated_as
 
 T = TypeVar("T")
+_ALIGNMENT = 64
 
 
 def is_cpu() -> bool:
@@ -53,3 +55,10 @@ def in_place_if(flag: Array, update: Callable[[Array, Any], Array], x: Array, da
         )[1]
 
     return differentiated_as(looped, selected)((flag, x, data))
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array to fill, which ``device_put(..., may_alias=True)`` then takes without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

@@ -16,8 +16,8 @@ from jorka._jax import PyTree, jit_on_any_mesh, repeat_while, scan
 from jorka._numerics import dot
 
 # The deviates of the landmarks on one side of the peak. A side that levels off sooner, as with
-# guesses, has them in proportion.
-_DEVIATES, _DEEPEST = np.array([4.4, 2.2, 0.9, 0.06]), 4.5
+# guesses, has them in proportion. On a deeper side, a value passes the last with a chance of 1e-5.
+_DEVIATES, DEEPEST = np.array([4.4, 2.2, 0.9, 0.06]), 4.5
 # A link is tried on both sides of zero, at four sizes an octave.
 _SIZES = 2.0 ** np.arange(-90, 90, 0.25)
 # The share of its change that may lie beyond each end of its range.
@@ -147,14 +147,14 @@ def _peak(counts: Counts, ends: Array) -> tuple[Array, Array]:
 
 def _landmarks(counts: Counts, ends: Array, peak: Array, highest: Array) -> Landmarks:
     """By bisection, whose first round looks at the ends."""
-    wanted = jnp.asarray(np.r_[_DEVIATES, _DEVIATES[::-1]][:, None] / _DEEPEST, ends.dtype)
+    wanted = jnp.asarray(np.r_[_DEVIATES, _DEVIATES[::-1]][:, None] / DEEPEST, ends.dtype)
 
     def halved(last: Any) -> Any:
         (inner, outer), (of_inner, of_outer), depths, _, rounds = last
         middle = jnp.where(rounds == 0, outer, (inner + outer) / 2)
         deviates = jnp.sqrt(2 * jnp.maximum(highest[None] - counts.logs(peak, middle), 0))
         depths = jnp.where(rounds == 0, deviates, depths)
-        depth = jnp.minimum(depths, _DEEPEST)
+        depth = jnp.minimum(depths, DEEPEST)
         is_out = deviates >= wanted * depth
         places = jnp.where(is_out, inner, middle), jnp.where(is_out, middle, outer)
         values = jnp.where(is_out, of_inner, deviates), jnp.where(is_out, deviates, of_outer)

@@ -8,7 +8,7 @@ from jax import Array
 from jorka._factors import Belief
 from jorka._inputs.link import NOT_A_CHANCE
 from jorka._jax import PyTree, as_python, constant, numpy_or_jit, xp
-from jorka._likelihoods.landmarks import Counts, Landmarks, of_each_sign, survey
+from jorka._likelihoods.landmarks import DEEPEST, Counts, Landmarks, of_each_sign, survey
 from jorka._likelihoods.linked import Linked
 from jorka._likelihoods.matched import Matched
 from jorka._numerics import LEVEL, SIGNIFICANT, totals
@@ -18,8 +18,6 @@ from jorka._systems.system import System
 _BOUNDING = 0.5
 # Over a cavity narrower than this share of a likelihood's width, its curvature is lost in rounding.
 _FINEST = 0.004
-# On a side that falls further than this, a value has a chance of 1e-5 to pass the last landmark.
-_STEEP = 4.5
 
 
 class Law(PyTree):
@@ -114,6 +112,6 @@ def contradicts_link(law: Law, frame: Any, rows: Belief) -> Array:
     """
     points, depths = frame.bounds(law.landmarks.points), law.landmarks.depths
     mean, reach = rows.tilted.mean, SIGNIFICANT * xp.sqrt(rows.tilted.variance)
-    is_beyond = xp.stack([mean + reach < points[0], mean - reach > points[-1]]) & (depths > _STEEP)
+    is_beyond = xp.stack([mean + reach < points[0], mean - reach > points[-1]]) & (depths > DEEPEST)
     counts = (is_beyond.any(0)).astype(mean.dtype)
     return totals(counts)[0] > 2 + LEVEL * len(mean)

@@ -2,11 +2,13 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._jax.backend import materialised
+from jorka._inputs.pieces import slices
+from jorka._jax.backend import aligned_empty, materialised
 from jorka._jax.indexing import add_at, take
 from jorka._jax.pytree import PyTree, static
 from jorka._numerics.arithmetic import row_sums
@@ -42,11 +44,16 @@ class Padded(PyTree):
             spare = (0, count - len(owners))
             firsts, ends = np.pad(firsts, spare), np.pad(starts[owners + 1], spare)
             row_of = jnp.asarray(np.pad(owners, spare, constant_values=n - 1))
-        places: Any = firsts.astype(np.int32)[:, None] + np.arange(width, dtype=np.int32)
-        places = np.where(places < ends[:, None], places, entries)
 
         def padded(part: np.ndarray) -> Array:
-            return jnp.asarray(np.append(part, np.zeros(1, part.dtype))[places])
+            pieces = aligned_empty((len(firsts), width), part.dtype)
+            # A block at a time: the places of all would take more memory than the result.
+            for block in slices(len(firsts), 16 * width):
+                places = firsts[block, None] + np.arange(width)
+                pieces[block] = np.where(
+                    places < ends[block, None], part.take(places, mode="clip"), 0
+                )
+            return jax.device_put(pieces, may_alias=True)
 
         return cls(padded(values), padded(columns), row_of, n)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jorka._inputs.arrays import as_array
-from jorka._jax.backend import materialised
+from jorka._jax.backend import aligned_empty, materialised
 from jorka._jax.control import run_if
 from jorka._jax.host import is_traced, xp
 from jorka._jax.indexing import take
@@ -138,40 +138,54 @@ def sparse(matrix: Any, name: str = "A") -> Sparse:
     if len(matrix.shape) != 2 or 0 in matrix.shape:
         raise ValueError(f"{name} must be a non-empty (n, d) matrix, got shape {matrix.shape}.")
     n, d = map(int, matrix.shape)
-    rows: Any
     if hasattr(matrix, "tocsr"):
-        compressed = matrix.tocsr(copy=True)
-        compressed.sum_duplicates()
-        values, columns = compressed.data, compressed.indices
-        rows = np.repeat(np.arange(n, dtype=np.int32), np.diff(compressed.indptr))
+        values, rows, columns, starts = _scipy_coordinates(matrix, name)
     else:
         values, rows, columns = _jax_coordinates(matrix, name)
+        starts = jnp.searchsorted(rows, jnp.arange(n + 1, dtype=jnp.int32))
     if len(values) == 0:
-        values, rows, columns = np.zeros(1, values.dtype), np.array([n]), np.array([0])
-    rows, columns = (jnp.asarray(index, jnp.int32) for index in (rows, columns))
-    starts = jnp.searchsorted(rows, jnp.arange(n + 1, dtype=jnp.int32))
-    widest = min(d, len(values)) if is_traced(starts) else int(jnp.diff(starts).max())
-    A = Sparse(as_array(name, values), rows, columns, starts, d, max(widest, 1))
+        values, rows, columns = jnp.zeros(1, values.dtype), jnp.int32([n]), jnp.int32([0])
+    widest = min(d, len(values)) if is_traced(starts) else int(np.diff(starts).max())
+    A = Sparse(values, rows, columns, starts, d, max(widest, 1))
     if min(n, d) < _FEWEST_FOR_COPIES or any(map(is_traced, jax.tree.leaves(A))):
         return A
     return A.replace(copies=_padded_copies(A))
 
 
 def _padded_copies(A: Sparse) -> tuple[Padded, Padded]:
-    parts = A.values, A.row_of, A.column_of, A.row_starts
-    (values, rows, columns, starts), (n, d) = map(np.asarray, parts), A.shape
-    count = starts[-1]
+    values, rows, columns, starts = map(np.asarray, (A.values, A.row_of, A.column_of, A.row_starts))
+    by_columns = Padded.of(*_transposed(values, rows, columns, starts, A.columns), A.shape[0])
+    return Padded.of(values, columns, starts, A.widest_row), by_columns
+
+
+def _transposed(values: Any, rows: Any, columns: Any, starts: Any, d: int) -> tuple[Any, Any, Any]:
+    """Values, rows and starts, in the order of the columns. Any padding stays at the end."""
+    count, order = starts[-1], np.arange(len(values), dtype=np.int32)
     if scipy_sparse := sys.modules.get("scipy.sparse"):
-        numbered = scipy_sparse.csr_array(
-            (np.arange(count, dtype=np.int32), columns[:count], starts), (n, d)
-        )
-        order = numbered.tocsc().data
+        shape = len(starts) - 1, d
+        numbered = scipy_sparse.csr_array((order[:count], columns[:count], starts), shape).tocsc()
+        order[:count], column_starts = numbered.data, numbered.indptr
+        del numbered
     else:
-        order = np.argsort(columns[:count], kind="stable")
-    order = np.append(order, np.arange(count, len(values)))
-    column_starts = np.append(0, np.cumsum(np.bincount(columns[:count], minlength=d)))
-    by_rows = Padded.of(values, columns, starts, A.widest_row)
-    return by_rows, Padded.of(values[order], rows[order], column_starts, n)
+        order[:count] = np.argsort(columns[:count], kind="stable")
+        column_starts = np.append(0, np.cumsum(np.bincount(columns[:count], minlength=d)))
+    return values[order], rows[order], column_starts
+
+
+def _scipy_coordinates(matrix: Any, name: str) -> tuple[Array, ...]:
+    compressed = matrix.tocsr(copy=True)
+    compressed.sum_duplicates()
+    values, starts = as_array(name, compressed.data), compressed.indptr
+    columns = _as_indices(compressed.indices)
+    del compressed
+    rows = np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))
+    return values, _as_indices(rows), columns, _as_indices(starts)
+
+
+def _as_indices(numbers: np.ndarray) -> Array:
+    indices = aligned_empty(numbers.shape, np.int32)
+    indices[:] = numbers
+    return jax.device_put(indices, may_alias=True)
 
 
 def _jax_coordinates(matrix: Any, name: str) -> tuple[Array, Array, Array]:
@@ -189,4 +203,4 @@ def _jax_coordinates(matrix: Any, name: str) -> tuple[Array, Array, Array]:
     matrix = matrix.sum_duplicates(nse=matrix.nse).sort_indices()
     rows, columns = matrix.indices.T
     padding = (rows >= matrix.shape[0]) | (columns >= matrix.shape[1])
-    return jnp.where(padding, 0, matrix.data), rows, jnp.where(padding, 0, columns)
+    return as_array(name, jnp.where(padding, 0, matrix.data)), rows, jnp.where(padding, 0, columns)
