@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jorka._jax.backend import aligned_empty
 from jorka._jax.control import scan
 from jorka._jax.host import with_numpy, xp
 from jorka._systems.faults import traits_of
@@ -32,7 +33,7 @@ def empty_tally(n: int, dtype: jnp.dtype) -> Tally:
 def _add_in_numpy(tally: Tally, signs: Any, thresholds: Any) -> Tally:
     least, thresholds = signs.min(), np.broadcast_to(thresholds, signs.shape)
     signed = signs if least < 0 else 2 * (signs > 0).view(np.int8) - 1
-    lower, upper = _narrowed(tally.lower.copy(), tally.upper.copy(), signed, thresholds)
+    lower, upper = _narrowed(tally, signed, thresholds)
     is_sound = lower.max() < np.inf and upper.min() > -np.inf
     if signs.dtype.kind in "iu" and is_sound and lower[np.isfinite(lower)].any():
         # The bounds vouch for the thresholds, and the extremes for the signs: a zero among
@@ -41,15 +42,16 @@ def _add_in_numpy(tally: Tally, signs: Any, thresholds: Any) -> Tally:
     return Tally(lower, upper, tally.seen | np.bitwise_or.reduce(traits_of(signs, thresholds)))
 
 
-def _narrowed(lower: Any, upper: Any, signs: Any, thresholds: Any) -> tuple[Any, Any]:
-    """In place, by one pass over memory: the rest is done on tiles, while they are in the cache."""
-    (m, n), dtype = signs.shape, lower.dtype
-    width = -(-n // -(-n // _TILE))
+def _narrowed(tally: Tally, signs: Any, thresholds: Any) -> tuple[Any, Any]:
+    """By one pass over memory: the rest is done on tiles, while they are in the cache."""
+    (m, n), dtype = signs.shape, tally.lower.dtype
+    width = min(n, _TILE)
     height = min(_TILE // width, m)
-    buffers = np.empty((2, height, width), dtype)
+    lower, upper, *buffers = (aligned_empty(s, dtype) for s in 2 * [(n,)] + 2 * [(height, width)])
+    lower[:], upper[:] = tally.lower, tally.upper
     for left, top in itertools.product(range(0, n, width), range(0, m, height)):
         tile = slice(top, top + height), (columns := slice(left, left + width))
-        sides, ends = buffers[:, : m - top, : n - left]
+        sides, ends = (buffer[: m - top, : n - left] for buffer in buffers)
         # np.where would mispredict a branch at every other bit.
         sides[:] = signs[tile]
         sides *= np.inf
