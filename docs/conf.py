@@ -12,6 +12,8 @@ html_show_copyright = False
 # Small enough for lines of 100 characters.
 html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}
 myst_heading_anchors = 3
+# The solvers' update rules are not Python.
+highlight_language = "none"
 nitpicky, napoleon_attr_annotations = True, False
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 autodoc_class_signature = "separated"

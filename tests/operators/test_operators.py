@@ -61,6 +61,15 @@ def test_an_operator_agrees_with_its_dense_form(name):
         np.testing.assert_allclose(found, value, atol=1e-4)
 
 
+@pytest.mark.parametrize("name", FORMS)
+def test_products_take_numpy_vectors(name):
+    build, expected = FORMS[name]
+    A = operators.as_operator(build())
+    y, x = (np.arange(size).astype(A.dtype) for size in A.shape)
+    np.testing.assert_allclose(A.matvec(x), expected @ x, rtol=1e-5, atol=1e-3)
+    np.testing.assert_allclose(A.rmatvec(y), expected.conj().T @ y, rtol=1e-5, atol=1e-3)
+
+
 def test_random_signs_flip_columns():
     signed = operators.subsampled_dct(12, ROWS, sign_key=KEY).to_dense()
     signs = np.sign(signed[1])
