@@ -32,8 +32,8 @@ _VALUES_A_TONE = 4
 _CAUSES = {
     Status.UNBOUNDED: (
         "the bits leave part of the answer open. Either all signs are alike, or the dither is too "
-        "narrow to fix the signal's size (see .relative), or count asks for a tone that may be "
-        "noise. Widen the dither, or lower count."
+        "narrow to fix the signal's size (see .relative), or count asks for a tone that cannot "
+        "be told from noise. Widen the dither, or lower count."
     ),
     Status.MAX_STEPS: "the fit did not settle, or there are more tones. Raise max_count.",
     Status.DIVERGED: "the fit gave NaN.",
