@@ -60,7 +60,7 @@ def test_a_reader_may_reuse_its_arrays():
     np.testing.assert_array_equal(traced(), data.system.lower)
 
 
-@pytest.mark.parametrize("shape", [(19, 9001), (700, 100)])
+@pytest.mark.parametrize("shape", [(19, 9001), (700, 100), (3, 70_001)])
 def test_tiles_cover_every_bit_and_miss_no_fault(shape):
     rng, ones = np.random.default_rng(0), np.ones((shape[1], 1))
     thresholds = rng.normal(size=shape).astype(np.float32)
