@@ -113,7 +113,7 @@ class Likelihood(Factor):
 
 
 def blend(old: Array, new: Array, damping: Array | float) -> Array:
-    return old + damping * (new - old)
+    return (1 - damping) * old + damping * new
 
 
 def resolution(dtype: Any) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jorka._jax import PyTree, static, xp
-from jorka._numerics import count_kept
+from jorka._numerics import Whitening, count_kept, whitening
 from jorka.operators import Operator
 from jorka.operators._dense import Dense
 from jorka.operators._squares import Squares, squares_of
@@ -54,6 +54,9 @@ class Rows(PyTree):
     def dense_if_small(self) -> Self:
         is_small = self.shape[0] * self.shape[1] <= _DENSE_ENTRIES
         return self.replace(A=Dense(self.A.to_dense())) if is_small else self
+
+    def whitening(self) -> Whitening:
+        return whitening(self.to_dense(), float(np.finfo(self.dtype).eps))
 
     def squared(self) -> Squares:
         return squares_of(self.A, self.gain, self.squares)

@@ -35,6 +35,10 @@ class Box(Factor):
     lower: Array
     upper: Array
 
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        return self.lower, self.upper
+
     def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         cut = cut_to(self.lower, self.upper, *cavity)
         score, curvature = cut.mean / xp.sqrt(cavity.variance), cut.shrinkage / cavity.variance

@@ -59,8 +59,8 @@ class Exact(SiteStep):
             root=root, images=images, row_variances=of_rows, variance=variance
         )
 
-    def covariance(self, tilted: Tilted) -> tuple[Array, Array]:
-        return super().covariance(tilted)[0], self.root
+    def posterior(self, tilted: Tilted) -> tuple[Gaussian, Array]:
+        return super().posterior(tilted)[0], self.root
 
     def anchored(self) -> Self:
         # The last root only sets the coordinates in which the next is found.

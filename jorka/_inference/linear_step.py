@@ -29,9 +29,9 @@ class LinearStep(PyTree):
     def with_prior(self, unknowns: Belief, damping: Array) -> Self:
         raise NotImplementedError
 
-    def covariance(self, tilted: Tilted) -> tuple[Array, Array | None]:
-        """The unknowns' variances; and ``W``, if their covariance is known to be ``W W'``."""
-        return tilted.variance, None
+    def posterior(self, tilted: Tilted) -> tuple[Gaussian, Array | None]:
+        """The unknowns' moments; and ``W``, if their covariance is known to be ``W W'``."""
+        return Gaussian(tilted.mean, tilted.variance), None
 
     def anchored(self) -> Self:
         """For a derivative: with all that is only updated by steps computed from its source."""

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jorka._factors import LEAST_RATIO, Belief, Gaussian, Rows, Smoothing, Terms, Tilted, blend
 from jorka._inference.linear_step import LinearStep
@@ -111,12 +111,16 @@ class SiteStep(LinearStep):
         updated = self.replace(unknowns=sites, iterations=self.iterations + 1, stiffness=stiffness)
         return updated.balanced() if self.solves_twice else updated
 
-    def covariance(self, tilted: Tilted) -> tuple[Array, Array | None]:
+    def posterior(self, tilted: Tilted) -> tuple[Gaussian, Array | None]:
+        # The two means agree to a share of an error bar. Where columns are nearly dependent, even
+        # that share would spoil the fit to the data, and the solve's mean is the one that fits.
+        reach = jnp.sqrt(lax.stop_gradient(tilted.variance)) / 2
+        mean = jnp.clip(self.unknowns.mean, tilted.mean - reach, tilted.mean + reach)
         if not self.pooled:
-            return tilted.variance, None
+            return Gaussian(mean, tilted.variance), None
         # A pooled factor cannot know which entries are well measured.
         marginal = self.variance / (1 + self.prior_precision * self.variance)
-        return tilted.variance * (marginal / pool(marginal, self.pooled)), None
+        return Gaussian(tilted.mean, tilted.variance * marginal / pool(marginal, self.pooled)), None
 
     def anchored(self) -> Self:
         pairs = zip(self.operators, self.rows, strict=True)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jorka._factors import Gaussian, Likelihood, Noise, Tilted, blend, is_missing
 from jorka._factors.moments import site_share
 from jorka._jax import static
-from jorka._likelihoods.shared_noise import refit, tilt_twice, unless_hidden
+from jorka._likelihoods.shared_noise import refit, tilt_twice
 from jorka._numerics import reciprocal, totals
 from jorka._numerics.truncated_normal import Truncated, half_open_normal, truncated_normal
 
@@ -32,7 +32,7 @@ class ComparatorNoise(Likelihood):
     precision: Array
     pull: Array
     shared_variance: Array
-    is_hidden: Array | None
+    doubt: Array
     # None unless robust.
     flip_rate: Array | None
     corrupt: Array | None
@@ -51,14 +51,13 @@ class ComparatorNoise(Likelihood):
         refined = self._refine_sites(Gaussian(cavity.mean, total))
         precision, pull = refined._summed_sites(cavity.mean)
         damped = 1 / (1 + total * precision)
-        variance = cavity.variance * (1 + self.shared_variance * precision) * damped
+        variance = cavity.variance * (1 + (self.shared_variance + self.floor) * precision) * damped
         tilted = Tilted.from_slopes(cavity, pull * damped, precision * damped, variance)
         if self.learns_shared:
             surprise = tilted.score**2 - tilted.curvature
             # The bits' own noise widens the variance against which the shared part is measured.
             widened = total + 1 / jnp.maximum(precision, 1e-20)
-            fitted = refit(self.shared_variance, surprise, tilted.curvature, widened)
-            fitted = unless_hidden(self.is_hidden, fitted)
+            fitted = refit(self.shared_variance, surprise, tilted.curvature, widened, self.doubt)
             refined = refined.replace(shared_variance=blend(self.shared_variance, fitted, _DAMPING))
         return tilted, refined
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jorka._factors import Gaussian, Likelihood, Noise, Tilted
 from jorka._factors.moments import cut_to
 from jorka._jax import static, xp
-from jorka._likelihoods.shared_noise import refit, tilt_twice, unless_hidden
+from jorka._likelihoods.shared_noise import refit, tilt_twice
 from jorka._numerics import average, only, totals
 
 
@@ -60,7 +60,7 @@ class Outliers(Likelihood):
     least_flip_rate: Array
     corrupt: Array
     kept: Array | None
-    is_hidden: Array | None
+    doubt: Array
     learns: bool = static()
 
     def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
@@ -84,8 +84,8 @@ class Outliers(Likelihood):
         )
         if self.learns:
             information = spared * jnp.abs(calm.score**2 - calm.surprise)
-            fitted = refit(self.variance, spared * calm.surprise, information, total)
-            learned = learned.replace(variance=unless_hidden(self.is_hidden, fitted))
+            fitted = refit(self.variance, spared * calm.surprise, information, total, self.doubt)
+            learned = learned.replace(variance=fitted)
         return Tilted.from_slopes(cavity, score, curvature, variance), learned
 
     def log_evidence(self, cavity: Gaussian) -> Array:

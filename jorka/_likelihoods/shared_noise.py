@@ -9,42 +9,35 @@ from jax import Array
 from jorka._factors import Gaussian, Likelihood, Noise, Tilted, resolution
 from jorka._factors.moments import cut_to, log_normal
 from jorka._jax import scan, static
-from jorka._numerics import SIGNIFICANT, norm, reciprocal, totals
+from jorka._numerics import reciprocal, totals
 
 L = TypeVar("L", bound=Likelihood)
+_FASTEST_FALL = 10
 
 
 class SharedNoise(Likelihood):
     lower: Array
     upper: Array
-    # See ``unless_hidden``.
-    is_hidden: Array | None
-    # If set, a hidden level stays at zero for this many iterations, and then until a test says no.
-    wait: Array | None
+    # See ``refit``.
+    doubt: Array
     learns: bool = static()
 
     def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         if not self.learns:
             return self._tilt(cavity)
-        tilted, learned = tilt_twice(type(self)._tilt, self, cavity, {"variance": True})
-        return tilted, learned if self.wait is None else learned.replace(wait=self.wait - 1)
+        return tilt_twice(type(self)._tilt, self, cavity, {"variance": True})
 
     def _tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
-        total = cavity.variance + self.variance + self.floor
+        noise = self.variance + self.floor
+        total = cavity.variance + noise
         cut = cut_to(self.lower, self.upper, cavity.mean, total)
         score, curvature = cut.mean / jnp.sqrt(total), cut.shrinkage / total
-        variance = cavity.variance * (self.variance + cavity.variance * cut.variance) / total
+        variance = cavity.variance * (noise + cavity.variance * cut.variance) / total
         tilted = Tilted.from_slopes(cavity, score, curvature, variance)
         if not self.learns:
             return tilted, self
-        surprise = score**2 - curvature
-        fitted = refit(self.variance, surprise, curvature, total)
-        is_hidden = self.is_hidden
-        if self.wait is not None:
-            rejected = totals(surprise)[0] > SIGNIFICANT * norm(surprise)
-            waits = (self.wait > 0) | ~(rejected | (self.variance > 0))
-            is_hidden = waits if is_hidden is None else waits & is_hidden
-        return tilted, self.replace(variance=unless_hidden(is_hidden, fitted))
+        fitted = refit(self.variance, score**2 - curvature, curvature, total, self.doubt)
+        return tilted, self.replace(variance=fitted)
 
     def log_evidence(self, cavity: Gaussian) -> Array:
         """A measurement that is known exactly counts by its density."""
@@ -57,20 +50,18 @@ class SharedNoise(Likelihood):
         return Noise(self.variance, jnp.zeros_like(self.variance))
 
 
-def refit(variance: Array, surprise: Array, curvature: Array, total: Array | float) -> Array:
-    """A scoring step on a noise variance; unlike EM it can reach zero.
+def refit(variance: Array, surprise: Array, curvature: Array, total: Any, doubt: Any = 0) -> Array:
+    """A scoring step on a noise variance.
 
     ``surprise`` is twice the log evidence's slope in the variance, and ``curvature / total``
     approximates twice its information. Both are scaled down first, to stay in float32's range.
+    Squared residuals must exceed their expectation by the share ``doubt`` to count as noise.
     """
     scale = resolution(variance.dtype)
-    slope, information = totals(surprise * scale, curvature * scale / total)
-    return jnp.maximum(variance + slope * reciprocal(information), 0)
-
-
-def unless_hidden(is_hidden: Array | None, variance: Array) -> Array:
-    """Shared noise is not learned if it would pass for signal, which a traced ``n`` may decide."""
-    return variance if is_hidden is None else jnp.where(is_hidden, 0, variance)
+    slope, information = totals((surprise - doubt * curvature) * scale, curvature * scale / total)
+    # A fall to zero at once would make the next fit interpolate whatever noise there is.
+    least = jnp.where(variance > scale, variance / _FASTEST_FALL, 0)
+    return jnp.maximum(variance + slope * reciprocal(information), least)
 
 
 def tilt_twice(

@@ -74,6 +74,16 @@ def _inverse_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     return inverse, -dot(jnp.tril(whitened) - jnp.diag(jnp.diag(whitened)) / 2, inverse)
 
 
+def right_singular(matrix: Array) -> tuple[Array, Array]:
+    """A value and a right vector for every column. It has no derivative."""
+
+    def factored(matrix: Array) -> tuple[Array, Array]:
+        _, values, right = xp.linalg.svd(xp.linalg.qr(xp.nan_to_num(matrix), mode="r"))
+        return xp.pad(values, (0, len(right) - len(values))), right
+
+    return factored(matrix) if uses_numpy() else _in_turn(factored, matrix)
+
+
 @jax.custom_jvp
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Of a real symmetric matrix whose eigenvalues are distinct."""

@@ -127,8 +127,8 @@ def _read(job: Job, state: Any) -> Fit:
 
 def signal_of(state: State, coordinates: Coordinates) -> tuple[Gaussian, Array | None]:
     """Its moments; and ``W``, if its covariance is known to be ``W W'``."""
-    variance, root = state.linear.covariance(state.unknowns.tilted)
-    mean, variance = coordinates.signal(state.unknowns.tilted.mean, variance)
+    unknowns, root = state.linear.posterior(state.unknowns.tilted)
+    mean, variance = coordinates.signal(*unknowns)
     if root is not None:
         root = jax.vmap(coordinates.change, 1, 1)(root)
         variance = variance if coordinates.basis is None else row_squares(root)

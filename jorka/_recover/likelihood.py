@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jorka._factors import Likelihood, resolution
-from jorka._jax import as_python, is_traced, xp
+from jorka._jax import is_traced, xp
 from jorka._likelihoods.comparator_noise import ComparatorNoise
 from jorka._likelihoods.either import Either
 from jorka._likelihoods.outliers import Outliers, cells_of, errors_are_local
@@ -20,8 +20,10 @@ from jorka._systems.system import System
 
 # Where the learning of the rates of flips and impulses starts.
 _FIRST_RATE = 0.03
-# The iterations that a prior gets to find its own size, before what is left may be called noise.
-_HEAD_START = 6
+# A learned noise variance comes down from here, so that the first fits are smooth.
+_FIRST_NOISE = 0.1
+# The doubt of noise that may be signal, and of noise that nothing can tell from signal.
+_DOUBTFUL, _HIDDEN = 0.25, 1e6
 
 
 def has_comparator_noise(system: System, model: Model) -> Array | bool:
@@ -38,49 +40,45 @@ def has_comparator_noise(system: System, model: Model) -> Array | bool:
 
 def likelihood_of(
     system: System, model: Model, frame: Frame, method: str, per_bit: Any
-) -> tuple[Likelihood, Any]:
-    """And the fewest iterations that it needs."""
+) -> Likelihood:
     if is_traced(per_bit):
-        (shared, fewest), (own, _) = (
-            likelihood_of(system, model, frame, method, kind) for kind in (False, True)
-        )
-        either = Either(shared.variance, shared.floor, shared, own, per_bit)
-        return either, xp.where(per_bit, 0, fewest)
+        shared, own = (likelihood_of(system, model, frame, method, kind) for kind in (False, True))
+        return Either(shared.variance, shared.floor, shared, own, per_bit)
     A, direction_only = frame.setting.A, model.direction_only(system)
-    # With no more measurements than free unknowns, shared noise looks much like signal.
-    is_hidden = A.shape[0] <= A.shape[1] or as_python(A.count <= A.shape[1])
-    is_hidden = frame.terms.mimics_noise and is_hidden
-    likelihood = law_of(system, model, frame, per_bit, is_hidden)
+    # With no more measurements than free unknowns, shared noise looks much like signal. Only an
+    # uneven spectrum of A can then tell the two apart.
+    is_even = method == "message_passing" or A.A.is_unitary or per_bit or model.robust
+    mimics = frame.terms.mimics_noise & (A.count <= A.shape[1])
+    doubt = xp.where(mimics, _HIDDEN if is_even else _DOUBTFUL, 0)
+    frame = frame.replace(setting=frame.setting.replace(method=method))
+    likelihood = law_of(system, model, frame, per_bit, frame.setting.number(doubt))
     if model.noise_std is not None and direction_only is not None:
         variance, floor = likelihood.variance, likelihood.floor
         relative = frame.coordinates, variance * frame.setting.unit**2, direction_only
-        return RelativeNoise(variance, floor, likelihood, *relative), 0
-    # Only an uneven spectrum of A can then tell the two apart.
-    is_uneven = method != "message_passing" and not A.A.is_unitary
-    may_wait = model.noise_std is None and is_uneven and isinstance(likelihood, SharedNoise)
-    if may_wait and is_hidden is not False:
-        waiting = likelihood.replace(wait=np.int32(_HEAD_START), learns=True)
-        return waiting, xp.where(is_hidden, np.int32(_HEAD_START + 1), 0)
-    return likelihood, 0
+        return RelativeNoise(variance, floor, likelihood, *relative)
+    return likelihood
 
 
-def law_of(system: System, model: Model, frame: Frame, per_bit: bool, is_hidden: Any) -> Likelihood:
-    """On the measurements in the ``frame``; if shared noise ``is_hidden``, it is not learned."""
+def law_of(system: System, model: Model, frame: Frame, per_bit: bool, doubt: Array) -> Likelihood:
+    """On the measurements in the ``frame``."""
     number, learns = frame.setting.number, model.noise_std is None
-    given = zero = number(0)
+    zero, squares = number(0), frame.setting.A.squares
+    given = xp.where(doubt < _HIDDEN, _FIRST_NOISE * frame.terms.typical, zero)
     if not learns:
         given = xp.square(number(model.noise_std) / frame.measurement)
         given = xp.tile(given, system._channels) if given.ndim else given
-    squares, learns_shared = frame.setting.A.squares, learns and is_hidden is not True
-    hidden = is_hidden if is_traced(is_hidden) else None
     # A row of rounding size, with a noisy reading, must not make a score overflow.
-    floor = resolution(zero.dtype) * (xp.where(squares > 1e-6, squares, 1) + frame.known**2)
+    squares = xp.where(squares > 1e-6, squares, 1)
+    if frame.setting.method == "exact":
+        # Together, the rounding errors of many equations would pass for a measurement.
+        squares = squares * (1 + (system.lower == system.upper).sum(dtype=zero.dtype))
+    floor = resolution(zero.dtype) * (squares + frame.known**2)
     if model.law is not None:
         return linked(model.law, frame, floor)
     lower, upper = frame.bounds(system.lower), frame.bounds(system.upper)
     if not (per_bit or model.robust):
         ends = xp.minimum(lower, upper), xp.maximum(lower, upper)
-        return SharedNoise(given, floor, *ends, hidden, wait=None, learns=learns_shared)
+        return SharedNoise(given, floor, *ends, doubt, learns)
 
     signs, thresholds = _bits(system)
     present = xp.maximum(xp.isfinite(thresholds).mean(dtype=zero.dtype), 1e-6)
@@ -99,12 +97,12 @@ def law_of(system: System, model: Model, frame: Frame, per_bit: bool, is_hidden:
             blank,
             blank,
             shared_variance=zero,
-            is_hidden=hidden,
+            doubt=doubt,
             flip_rate=number(_FIRST_RATE) if model.robust else None,
             corrupt=clean if model.robust else None,
             widths=widths,
             learns=learns,
-            learns_shared=learns_shared and model.noise == "auto",
+            learns_shared=learns and model.noise == "auto",
         )
     # The ends of a plain interval are not bits, and cannot have been flipped.
     can_flip = system.bits is not None or (lower > upper).any()
@@ -119,8 +117,8 @@ def law_of(system: System, model: Model, frame: Frame, per_bit: bool, is_hidden:
         least_flip_rate=xp.where(can_flip, number(1e-7), 1e-30),
         corrupt=clean,
         kept=system._kept,
-        is_hidden=hidden,
-        learns=learns_shared,
+        doubt=doubt,
+        learns=learns,
     )
 
 

@@ -161,9 +161,9 @@ def _fitted(
     """Trials that are not ``wanted`` take no iterations, and so cost the others nothing."""
     method, setting = attempt.method, frame.setting
     per_bit = crossed if attempt.per_bit is None else attempt.per_bit
-    likelihood, fewest = likelihood_of(system, model, frame, method, per_bit)
+    likelihood = likelihood_of(system, model, frame, method, per_bit)
     tol = setting.number(model.tol)
-    rule = StoppingRule(tol, model.direction_only(system), fewest, system._kept)
+    rule = StoppingRule(tol, model.direction_only(system), 3, system._kept)
     most = xp.minimum(model.max_steps, _QUICK_ITERATIONS) if attempt.is_quick else model.max_steps
     algorithm = fit.algorithm_of(frame, model.prior, likelihood, rule, method)
     with_evidence = with_posterior and (method == "factors" or not model.prior._no_evidence)

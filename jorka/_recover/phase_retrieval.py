@@ -169,7 +169,7 @@ def _retrieve(sensing: System, bits: System, model: Model, wanted: Any, per_bit:
     of_bits = frame.replace(
         setting=frame.setting.replace(A=unit_rows(bits)), measurement=square, known=0 * intensities
     )
-    inner, intensities = law_of(bits, model, of_bits, per_bit, False), intensities / square
+    inner, intensities = law_of(bits, model, of_bits, per_bit, 0 * square), intensities / square
     magnitudes = Magnitudes.around(inner, intensities, frame.known, parts)
     rule = StoppingRule(frame.setting.number(model.tol), None, 0, A.kept)
     valid = model.is_valid(sensing) & bits.valid

@@ -2,29 +2,44 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._factors import Belief, Box, Factor, Gaussian, Setting, Terms, Tilted, clipped
-from jorka._factors.moments import cut_to, log_normal, occam, times_normal
+from jorka._factors import (
+    Belief,
+    Box,
+    Factor,
+    Findings,
+    Gaussian,
+    Setting,
+    Terms,
+    Tilted,
+    clipped,
+    is_missing,
+)
+from jorka._factors.moments import added, cut_to, log_normal, mixed, occam, shares_of, times_normal
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_data
-from jorka._jax import PyTree, numpy_or_jit, prints_as_call, to_device, xp
-from jorka._numerics import as_inexact, average, norm, totals
+from jorka._jax import PyTree, numpy_or_jit, prints_as_call, select, to_device, xp
+from jorka._numerics import as_inexact, average, norm, only, totals
 from jorka.priors._base import Prior, Scale, Signal, check_entries
+from jorka.priors._supports import with_rivals
 
 # A variance, in units of the signal's square, at which the normal is flat across the box.
 _UNIFORM = 1e4
+# The log evidence that it takes to believe that every entry rests on a limit.
+_RELUCTANCE = 2
 
 
 @prints_as_call
 def bounded(lower: Any, upper: Any) -> Prior:
     """A signal with ``lower <= x <= upper``.
 
-    Within the box, the entries are normal around its point nearest to 0. Their width is learned,
-    and can make them uniform. For ditherless bits in a finite box they are taken as uniform, which
-    fixes the scale.
+    A learned share of the entries rests on each limit, as a dark background does on 0. The others
+    are normal around the box's point nearest to 0. Their width is learned, and can make them
+    uniform. For ditherless bits in a finite box they are taken as uniform, which fixes the scale.
 
     Args:
         lower: A scalar, or one for each entry; it may be ``-inf``. A real bound holds for both
@@ -81,8 +96,9 @@ _are_valid = numpy_or_jit()(Limits.are_valid)
 class Bounded(Prior):
     _no_evidence = None
     limits: Limits
-    # That of the normal within the box, once it has been learned.
+    # Once they have been learned: the normal's width, and the share that rests on each limit.
     width: Array | None = None
+    resting: Array | None = None
 
     def _for_signal(self, signal: Signal) -> Self:
         self.limits.check_for(signal)
@@ -95,21 +111,39 @@ class Bounded(Prior):
         return Scale(size, self.width is not None or is_finite, self.limits.are_valid())
 
     def _terms(self, setting: Setting) -> Terms:
+        box, number, A = self.limits.box(setting), setting.number, setting.A
         is_fixed = xp.asarray(self.width is not None or self._scale().is_fixed & setting.ditherless)
-        variance = setting.number(xp.where(is_fixed, _UNIFORM, 4))
-        variance = variance if self.width is None else setting.variance_of(self.width)
-        factor = _NormalInBox(self.limits.box(setting), variance, is_fixed)
+        if self.width is None:
+            # Entries of one sign add up, where A has a mean.
+            variance = 4 / xp.maximum(average(A.matvec(setting.full(1)) ** 2, A.kept), 1)
+            at_zero = xp.stack([average(number(box.lower >= 0)), average(number(box.upper <= 0))])
+            variance, resting = xp.where(is_fixed, _UNIFORM, variance), only(~is_fixed, at_zero / 3)
+        else:
+            variance, resting = setting.variance_of(self.width), number(self.resting)
+        factor = _NormalInBox(box, variance, resting, is_fixed)
         mean, variance = factor.alone()
         start = Gaussian(mean, xp.maximum(variance, 1e-12))
         return Terms(factor, start, average(start.variance), mimics_noise=True)
 
     def _learned(self, factors: Any, unknowns: Belief, setting: Setting) -> Prior:
-        return self.replace(width=setting.std_of(factors[0].variance))
+        return self.replace(width=setting.std_of(factors[0].variance), resting=factors[0].resting)
+
+    def _variance(self, findings: Findings, setting: Setting) -> Array:
+        assert self.width is not None and self.resting is not None
+        lower, upper = self.limits.box(setting).ends
+        spike = xp.where(self.resting[0] > self.resting[1], lower, upper)
+        slab = setting.variance_of(self.width), 1 - self.resting.max()
+        return with_rivals(
+            findings, setting, *slab, spike, xp.sign(self.resting[0] - self.resting[1])
+        )
 
 
 class _NormalInBox(Factor):
+    """Without the entries that rest on a limit, a dark background would be taken for noise."""
+
     box: Box
     variance: Array
+    resting: Array
     is_fixed: Array
 
     @property
@@ -117,41 +151,60 @@ class _NormalInBox(Factor):
         return xp.clip(0, self.box.lower, self.box.upper)
 
     def alone(self) -> Gaussian:
+        """The moments of the entries that do not rest."""
         normal = Gaussian(self.centre, xp.broadcast_to(self.variance, self.centre.shape))
         return Gaussian(*self.box.tilt(normal)[0][:2])
 
-    def log_evidence(self, cavity: Gaussian) -> Array:
-        normal = times_normal(cavity, self.centre, self.variance)
-        ends = self.box.lower, self.box.upper
-        inside = cut_to(*ends, normal.mean, normal.variance).log_mass
-        inside -= cut_to(*ends, self.centre, self.variance).log_mass
-        logs = log_normal(cavity.mean - self.centre, self.variance + cavity.variance) + inside
-        pinned = log_normal(cavity.mean - self.centre, cavity.variance)
-        # Only entries whose variance the normal sets, and not the box, say anything of it.
-        alone = self.alone().variance
-        freedom = jnp.square(alone / self.variance) * alone / (alone + cavity.variance)
-        total, freedom = totals(jnp.where(ends[0] == ends[1], pinned, logs), freedom)
-        return total + jnp.where(self.is_fixed, 0, occam(freedom))
-
-    def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
-        normal = times_normal(cavity, self.centre, self.variance)
+    def _components(self, cavity: Gaussian) -> tuple[Tilted, Array]:
+        """The moments and log evidence of an entry inside, on the lower limit and on the upper."""
+        normal, ends = times_normal(cavity, self.centre, self.variance), jnp.stack(self.box.ends)
         cut, _ = self.box.tilt(Gaussian(normal.mean, normal.variance))
         gain = self.variance * normal.curvature
-        tilted = cut._replace(
+        inside = cut._replace(
             score=normal.score + gain * cut.score,
             curvature=normal.curvature + gain**2 * cut.curvature,
         )
-        # The evidence is highest where prior and posterior have the same energy. Only the share of
-        # the entries that the bits fix can differ, so the step is lengthened by that share.
-        before = self.alone()
-        found, expected, left, alone = totals(
-            jnp.square(cut.mean - self.centre) + cut.variance,
-            jnp.square(before.mean - self.centre) + before.variance,
-            cut.variance,
-            before.variance,
+        log_inside = log_normal(cavity.mean - self.centre, self.variance + cavity.variance)
+        log_inside += cut_to(*self.box.ends, normal.mean, normal.variance).log_mass
+        log_inside -= cut_to(*self.box.ends, self.centre, self.variance).log_mass
+        twice = Gaussian(*(jnp.stack([part] * 2) for part in cavity))
+        is_open = is_missing(ends)
+        ends = jnp.where(is_open, twice.mean, ends)
+        log_ends = jnp.where(is_open, -jnp.inf, log_normal(twice.mean - ends, twice.variance))
+        log_inside = jnp.where(self.box.lower == self.box.upper, log_ends[0], log_inside)
+        parts = (inside, log_inside), (times_normal(twice, ends, 0), log_ends)
+        return jax.tree.map(lambda one, two: jnp.concatenate([one[None], two]), *parts)
+
+    def _log_weights(self) -> Array:
+        return jnp.log(jnp.append(1 - added(self.resting), self.resting + 1e-20))[:, None]
+
+    def log_evidence(self, cavity: Gaussian) -> Array:
+        logs = jax.nn.logsumexp(self._components(cavity)[1] + self._log_weights(), axis=0)
+        # Only entries whose variance the normal sets, and not the box, say anything of it.
+        alone = self.alone().variance
+        freedom = jnp.square(alone / self.variance) * alone / (alone + cavity.variance)
+        total, freedom = totals(logs, freedom)
+        learned = occam(freedom) + occam(freedom * self.resting).sum()
+        return total + jnp.where(self.is_fixed, 0, learned)
+
+    def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
+        parts, logs = self._components(cavity)
+        shares, before = shares_of(logs + self._log_weights()), self.alone()
+        # Each entry's slope of the log evidence, in the share that rests on either limit.
+        ratios = shares * jnp.exp(-self._log_weights())
+        slopes = jnp.minimum(ratios[1:] - ratios[:1], 1e6)
+        found, expected, *sums = totals(
+            shares[0] * (jnp.square(parts.mean[0] - self.centre) + parts.variance[0]),
+            shares[0] * (jnp.square(before.mean - self.centre) + before.variance),
+            *slopes,
+            *(2 * slopes**2 + 4),
         )
-        step = jnp.log(found / expected) / jnp.clip(1 - left / alone, 0.1, 1)
-        variance = jnp.clip(self.variance * jnp.exp(jnp.clip(step, -1.5, 1.5)), 1e-10, 1e10)
-        return tilted, self.replace(
-            variance=jnp.where(self.is_fixed | jnp.isnan(step), self.variance, variance)
-        )
+        # The evidence is highest where prior and posterior have the same energy. Longer steps than
+        # EM's would swing, as both parameters move the entries' sum, which A may fix.
+        step = jnp.clip(found / expected, 0.2, 5)
+        variance = jnp.clip(self.variance * step, 1e-10, 1e10)
+        slope, bend = jnp.stack(sums).reshape(2, 2)
+        resting = jnp.maximum(self.resting + (slope - _RELUCTANCE) / bend, 0)
+        resting /= jnp.maximum(added(resting) / 0.98, 1)
+        learned = self.replace(variance=variance, resting=resting)
+        return mixed(shares, parts), select(self.is_fixed | jnp.isnan(step), self, learned)

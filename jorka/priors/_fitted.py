@@ -64,7 +64,7 @@ class Fitted(Factor):
         unexplained, energy, determined, *for_centres = sums
         level, centres = self.level, self.centres
         if level is not None:
-            level = jnp.clip(level * fitted_variance(energy, determined, unexplained), 1e-14, 1e14)
+            level = jnp.clip(level * fitted_variance(energy, determined, unexplained), 1e-14, 1e24)
         if centres is not None:
             information, weight, *moments = for_centres
             means = jnp.stack(moments) * (len(moments) / weight)

@@ -1,6 +1,5 @@
 """Entries, or groups of them, that are zero or drawn from one of a few normal slabs."""
 
-import math
 from typing import Any, Self
 
 import jax
@@ -20,12 +19,11 @@ from jorka._factors.moments import (
 )
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_data
-from jorka._jax import constant, is_traced, prints_as_call, run_if, scan, static, xp
+from jorka._jax import is_traced, prints_as_call, scan, static, xp
 from jorka._numerics import dot, is_complex, norm, root, totals
-from jorka.operators._base import DENSE_LIMIT
 from jorka.priors._base import Prior, Scale, Signal
 from jorka.priors._default import Default
-from jorka.priors._supports import has_twins, rival_variance
+from jorka.priors._supports import can_search, has_twins, with_rivals
 
 # The exact method settles in so few iterations that one update of the weights in each is too few.
 _WEIGHT_STEPS = {"exact": 10}
@@ -118,12 +116,8 @@ class Sparse(Prior):
     def _learned(self, factors: Any, unknowns: Belief, setting: Setting) -> Prior:
         return self.replace(weights=factors[0].weights, sizes=setting.std_of(factors[0].variances))
 
-    def _can_search(self, A: Any, unknowns: int) -> bool:
-        is_real = A.shape[1] == unknowns
-        return self.groups is None and is_real and math.prod(A.shape) <= DENSE_LIMIT
-
     def _caveat(self, A: Any, x: Array, is_exact: bool) -> str | None:
-        is_searched = is_exact and self._can_search(A, x.size)
+        is_searched = is_exact and can_search(A, x.size)
         if is_searched or A.is_unitary or self.groups is not None or not has_twins(A, x):
             return None
         return (
@@ -132,20 +126,15 @@ class Sparse(Prior):
         )
 
     def _variance(self, findings: Findings, setting: Setting) -> Array:
-        stated = findings.signal.variance
-        if setting.method == "matrix_free" or not self._can_search(setting.A, setting.unknowns):
-            return stated
-
-        def rivals() -> Array:
-            assert self.sizes is not None and self.weights is not None
-            # One slab with the energy and the tails of them all.
-            variances = setting.variance_of(self.sizes)
-            energies = self.weights * variances
-            variance = (energies * variances).sum() / energies.sum()
-            slab = variance, xp.minimum(energies.sum() / variance, 0.9)
-            return rival_variance(*constant((findings, setting.A, *slab)), self.nonnegative)
-
-        return stated + run_if(findings.is_exact, rivals, xp.zeros_like(stated))
+        assert self.sizes is not None and self.weights is not None
+        if self.groups is not None:
+            return findings.signal.variance
+        # One slab with the energy and the tails of them all.
+        variances = setting.variance_of(self.sizes)
+        energies = self.weights * variances
+        variance = (energies * variances).sum() / energies.sum()
+        share, side = xp.minimum(energies.sum() / variance, 0.9), setting.number(self.nonnegative)
+        return with_rivals(findings, setting, variance, share, setting.full(0), side)
 
 
 class _Slabs(Factor):

@@ -5,6 +5,7 @@ rest. This is the tempered Gibbs sampler of Zanella and Roberts, which changes a
 step and so crosses between them, with the likelihood's Gaussian sites.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._factors import Findings, Rows
-from jorka._jax import fixed_noise, jit_on_any_mesh, repeat_while, run_if, xp
+from jorka._factors import Findings, Rows, Setting
+from jorka._jax import constant, fixed_noise, jit_on_any_mesh, repeat_while, run_if, xp
 from jorka._numerics import dot, norm, reciprocal, totals
 from jorka.operators import Operator
+from jorka.operators._base import DENSE_LIMIT
 
 _STEPS = 600
 # The correlation from which one column can stand in for another.
@@ -37,17 +39,36 @@ class _Chain(NamedTuple):
     steps: Array
 
 
-def rival_variance(
-    findings: Findings, A: Rows, variance: Array, share: Array, nonnegative: bool
+def can_search(A: Operator | Rows, unknowns: int) -> bool:
+    return A.shape[1] == unknowns and math.prod(A.shape) <= DENSE_LIMIT
+
+
+def with_rivals(
+    findings: Findings, setting: Setting, variance: Array, share: Array, spike: Array, side: Array
 ) -> Array:
-    """What rival supports add to each entry's variance, under one spike and one slab."""
-    (x, stated), rows = findings.signal, findings.measurements
+    """Each entry's variance, with what rival supports add to it.
+
+    A ``share`` of the entries is drawn from a slab of that ``variance``. It lies around the
+    ``spike``, or on one ``side`` of it.
+    """
+    stated = findings.signal.variance
+    if setting.method == "matrix_free" or not can_search(setting.A, setting.unknowns):
+        return stated
+    given = constant((findings, setting.A, variance, share, spike, side))
+    is_wanted = findings.is_exact & (share < 0.95)
+    return stated + run_if(is_wanted, lambda: _of_rivals(*given), xp.zeros_like(stated))
+
+
+def _of_rivals(
+    findings: Findings, A: Rows, variance: Array, share: Array, spike: Array, side: Array
+) -> Array:
+    x, stated, rows = findings.signal.mean - spike, findings.signal.variance, findings.measurements
     matrix, weights = A.to_dense(), rows.site_precision()
     precision = dot(matrix.T * weights[None], matrix)
 
     def searched() -> Array:
-        pull = dot(rows.tilted.score + weights * rows.tilted.mean, matrix)
-        error = _squared_error(x, x**2 > 4 * stated, precision, pull, variance, share, nonnegative)
+        pull = dot(rows.tilted.score + weights * (rows.tilted.mean - dot(matrix, spike)), matrix)
+        error = _squared_error(x, x**2 > 4 * stated, precision, pull, variance, share, side)
         found, own = totals(error, stated)
         # The search has its own scatter, and is believed only where it finds far more.
         return xp.where(found > 2 * own, xp.maximum(error - stated, 0), 0)
@@ -80,7 +101,7 @@ def _likeness(A: Operator, entries: Any) -> Array:
     return lax.map(with_nearest, entries).max()
 
 
-@jit_on_any_mesh(6)
+@jit_on_any_mesh()
 def _squared_error(
     x: Array,
     start: Array,
@@ -88,7 +109,7 @@ def _squared_error(
     pull: Array,
     variance: Array,
     share: Array,
-    nonnegative: bool,
+    side: Array,
 ) -> Array:
     """The expected square of each entry's distance from ``x``."""
     prior_odds = jnp.log(share) - jnp.log1p(-share) - jnp.log(variance) / 2
@@ -96,7 +117,7 @@ def _squared_error(
     def step(chain: _Chain) -> _Chain:
         pivots, active = jnp.abs(_diagonal(chain.matrix)), chain.active
         odds = chain.vector**2 / (2 * pivots) + jnp.where(active, 0.5, -0.5) * jnp.log(pivots)
-        odds = jnp.where(nonnegative & (chain.vector < 0), -10, odds + prior_odds)
+        odds = jnp.where(side * chain.vector < 0, -10, odds + prior_odds)
         # An entry is chosen by the inverse of the chance of its present state.
         rates = -jax.nn.log_sigmoid(jnp.where(active, odds, -odds))
         # Weighing that by the chance of being active spends no steps on hopeless zeros.

@@ -92,7 +92,7 @@ LAWS = {
         {},
     ),
     "bounded": (
-        priors.bounded(-0.01, 1.51).replace(width=np.float32(1)),
+        priors.bounded(-0.01, 1.51).replace(width=np.float32(1), resting=np.float32([0, 0])),
         on_line(lambda x: stats.norm.pdf(x) * (x > -0.01) * (x < 1.51)),
         {},
     ),
