@@ -12,11 +12,11 @@ from jax import Array
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
-from jorka._inputs.link import chances_at, checked_link
+from jorka._inputs.link import LEAST_CHANCE, LOG_FORMS, chances_at, checked_link, log_chances_at
 from jorka._jax.display import prints_as_call
 from jorka._jax.pytree import bind
 from jorka._numerics.arithmetic import as_inexact
-from jorka._numerics.truncated_normal import normal_cdf
+from jorka._numerics.truncated_normal import half_open_normal, normal_cdf
 
 __all__ = ["lapsing", "logistic", "photons", "probit"]
 
@@ -106,12 +106,24 @@ def _if_valid(holds: Any, value: Any, u: Array) -> Array:
     return jnp.where(holds, jnp.asarray(value, u.dtype), jnp.nan)
 
 
+def _scaled(scale: Any, u: Array, is_up: Any = True) -> Array:
+    return jnp.where(is_up, u, -u) / _if_valid(scale > 0, scale, u)
+
+
 def _probit(scale: Any, u: Any) -> Array:
-    return normal_cdf((u := _read(u)) / _if_valid(scale > 0, scale, u))
+    return normal_cdf(_scaled(scale, _read(u)))
+
+
+def _log_probit(scale: Any, u: Array, is_up: Any) -> Array:
+    return half_open_normal(jnp.minimum(-_scaled(scale, u, is_up), 1e12), jnp.inf).log_mass
 
 
 def _logistic(scale: Any, u: Any) -> Array:
-    return jax.nn.sigmoid((u := _read(u)) / _if_valid(scale > 0, scale, u))
+    return jax.nn.sigmoid(_scaled(scale, _read(u)))
+
+
+def _log_logistic(scale: Any, u: Array, is_up: Any) -> Array:
+    return jax.nn.log_sigmoid(jnp.maximum(_scaled(scale, u, is_up), -1e24))
 
 
 def _lapsing(link: Link, guess: Any, lapse: Any, u: Any) -> Array:
@@ -121,5 +133,25 @@ def _lapsing(link: Link, guess: Any, lapse: Any, u: Any) -> Array:
     )
 
 
+def _log_lapsing(link: Link, guess: Any, lapse: Any, u: Array, is_up: Any) -> Array:
+    blind = jnp.where(is_up, jnp.asarray(guess, u.dtype), jnp.asarray(lapse, u.dtype))
+    logs, attentive = log_chances_at(link, u, is_up), jnp.asarray(1 - guess - lapse, u.dtype)
+    mixed = jnp.log(jnp.where(blind > 0, blind, 1) + attentive * jnp.exp(logs))
+    return jnp.where(blind > 0, mixed, jnp.log(attentive) + logs)
+
+
 def _photons(dark: Any, u: Any) -> Array:
     return -jnp.expm1(-(jnp.maximum(u := _read(u), 0) + _if_valid(dark >= 0, dark, u)))
+
+
+def _log_photons(dark: Any, u: Array, is_up: Any) -> Array:
+    mean = jnp.clip(u, 0, 1e24) + jnp.asarray(dark, u.dtype)
+    return jnp.where(is_up, jnp.log(-jnp.expm1(-jnp.maximum(mean, LEAST_CHANCE))), -mean)
+
+
+LOG_FORMS |= {
+    _probit: _log_probit,
+    _logistic: _log_logistic,
+    _lapsing: _log_lapsing,
+    _photons: _log_photons,
+}

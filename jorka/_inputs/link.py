@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jorka._jax.functions import user_function, with_staged_functions
@@ -12,6 +13,10 @@ from jorka._jax.pytree import Bound
 from jorka._numerics.arithmetic import is_complex, real_dtype
 
 NOT_A_CHANCE = "link must give a chance from 0 to 1, and never NaN, for every real input"
+# A bit that a link rules out gets this chance, which leaves the iteration a number.
+LEAST_CHANCE = 1e-30
+# For each of jorka's own links, the log chance of a bit: see log_chances_at.
+LOG_FORMS: dict[Callable[..., Array], Callable[..., Array]] = {}
 
 
 def checked_link(link: Any, dtype: Any = float) -> Callable[[Array], Array]:
@@ -52,6 +57,14 @@ def chances_at(link: Any, u: Array) -> Array:
     # A reshape would keep XLA from vectorising it.
     each = functools.reduce(lambda inner, _: jax.vmap(inner, 1, 1), u.shape, of_entry)
     return each(u[None])[0]
+
+
+def log_chances_at(link: Any, u: Array, is_up: Any) -> Array:
+    """Those of +1 where ``is_up``, and of -1 elsewhere."""
+    if isinstance(link, Bound):
+        return LOG_FORMS[link.function](*link.arrays, u, is_up)
+    chance = jnp.clip(chances_at(link, u), 0, 1)
+    return jnp.log(jnp.maximum(jnp.where(is_up, chance, 1 - chance), LEAST_CHANCE))
 
 
 def are_chances(values: Any) -> Any:

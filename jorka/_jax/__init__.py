@@ -3,7 +3,16 @@
 from jorka._jax.control import any_trial, cond, each, repeat_while, run_if, scan, select
 from jorka._jax.display import prints_as_call
 from jorka._jax.functions import user_function, with_staged_functions
-from jorka._jax.host import as_python, constant, in_trace, is_traced, to_device, uses_numpy, xp
+from jorka._jax.host import (
+    as_python,
+    constant,
+    fits_host,
+    in_trace,
+    is_traced,
+    to_device,
+    uses_numpy,
+    xp,
+)
 from jorka._jax.implicit import at_fixed_point, differentiated_as, with_leaves
 from jorka._jax.keys import (
     batch_invariant,

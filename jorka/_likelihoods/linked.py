@@ -1,6 +1,6 @@
 """Bits that follow any law, each on its own. A measurement's moments come from quadrature.
 
-Its panels end at even steps across the cavity, and at the likelihood's landmarks. So they resolve
+Its panels end at even steps across the cavity, and at the likelihood's knots. So they resolve
 both, whichever is the sharper.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jorka._factors import Gaussian, Likelihood, Noise, Tilted
-from jorka._likelihoods.landmarks import Counts, Landmarks
+from jorka._likelihoods.knots import Counts, Knots
 from jorka._numerics import dot, reciprocal, totals
 
 # In standard deviations of the cavity; and the Gauss-Legendre rule within a panel.
@@ -29,13 +29,13 @@ class Integral(NamedTuple):
 
 class Linked(Likelihood):
     counts: Counts
-    landmarks: Landmarks
+    knots: Knots
     # What takes a measurement to the link's units.
     unit: Array
 
     def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         total = cavity.variance + self.floor
-        found = integral(self.counts, self.landmarks, Gaussian(cavity.mean, total), self.unit)
+        found = integral(self.counts, self.knots, Gaussian(cavity.mean, total), self.unit)
         # Where the law is not log-concave a bit widens its cavity, which no site can. Leaving those
         # out would overstate the precision, so the weak sites of the others give up as much.
         gained = 1 - found.variance
@@ -51,17 +51,18 @@ class Linked(Likelihood):
 
     def log_evidence(self, cavity: Gaussian) -> Array:
         cavity = Gaussian(cavity.mean, cavity.variance + self.floor)
-        return totals(integral(self.counts, self.landmarks, cavity, self.unit).log_mass)[0]
+        return totals(integral(self.counts, self.knots, cavity, self.unit).log_mass)[0]
 
     def noise(self) -> Noise:
         return Noise(self.variance, self.variance)
 
 
-def integral(counts: Counts, landmarks: Landmarks, cavity: Gaussian, unit: Array) -> Integral:
+def integral(counts: Counts, knots: Knots, cavity: Gaussian, unit: Array) -> Integral:
     """Of each measurement's likelihood over its cavity."""
     std, dtype = jnp.sqrt(cavity.variance), cavity.mean.dtype
-    points = (landmarks.points - cavity.mean[None]) / std[None]
-    centre = lax.stop_gradient(_centre(points, landmarks.depths))
+    points = (knots.points - cavity.mean[None]) / std[None]
+    probes = jnp.asarray([[-1], [0], [1]], dtype) * std[None]
+    centre = _centre(*lax.stop_gradient((points, counts.logs(cavity.mean, probes, unit))))
     ends = _merged(jnp.clip(points - centre[None], float(_STEPS[0]), float(_STEPS[-1])))
     nodes, weights = (dot(jnp.asarray(rule, dtype), ends) for rule in _rules(len(ends)))
     weights = jnp.maximum(weights, 0) * jnp.exp(-(nodes**2) / 2)
@@ -76,19 +77,15 @@ def integral(counts: Counts, landmarks: Landmarks, cavity: Gaussian, unit: Array
     return Integral(log_mass, centre + mean - own_mean * jnp.minimum(variance, 1), variance)
 
 
-def _centre(points: Array, depths: Array) -> Array:
+def _centre(points: Array, logs: Array) -> Array:
     """Where the panels must lie, if the likelihood draws the value far from its cavity.
 
-    Each side is taken as a normal tail, up to the depth at which it levels off.
+    It is Newton's step, from the ``logs`` at the cavity's mean and one standard deviation to either
+    side. It stops short of the likelihood's peak, and a step under 2 needs no move.
     """
-    centre = jnp.zeros_like(points[0])
-    for side, (outer, inner), depth in zip(
-        (1, -1), (points[:2], points[:-3:-1]), depths, strict=True
-    ):
-        away, spread = jnp.maximum(side * (2 * inner - outer), 0), 1 + ((inner - outer) / 2.2) ** 2
-        is_drawn = away**2 / spread < depth**2 + 12
-        centre += side * jnp.where(is_drawn, jnp.maximum(away / spread - 2, 0), 0)
-    return centre
+    slope, bend = (logs[2] - logs[0]) / 2, jnp.maximum(2 * logs[1] - logs[0] - logs[2], 0)
+    step = jnp.clip(slope / (1 + bend), jnp.minimum(points[-3], 0), jnp.maximum(points[2], 0))
+    return step - jnp.clip(step, -2, 2)
 
 
 def _merged(points: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jorka._factors import Gaussian, Tilted
-from jorka._likelihoods.landmarks import Landmarks
+from jorka._likelihoods.knots import Knots
 from jorka._likelihoods.linked import Linked, integral
 from jorka._numerics import average, reciprocal, totals
 
@@ -21,7 +21,7 @@ _EVEN = 0.1
 
 class Matched(Linked):
     # Those of a single +1 at each threshold.
-    of_one: Landmarks
+    of_one: Knots
 
     def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         total, ups, bits = cavity.variance + self.floor, self.counts.ups[0], self.counts.present[0]

@@ -24,4 +24,4 @@ from jorka._numerics.lapack import cholesky, eigh, inverse_factor, svd
 from jorka._numerics.significance import LEVEL, SIGNIFICANT, chi_square_limit
 from jorka._numerics.small import cholesky_factors, inverses, packed, unpacked
 from jorka._numerics.spectral import covariance_root
-from jorka._numerics.whitening import Whitening, whitening
+from jorka._numerics.whitening import Whitening, centring, whitening

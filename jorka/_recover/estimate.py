@@ -1,25 +1,22 @@
-"""The result of ``recover``, in the user's units and with an honest status."""
+"""The result of ``recover``, in the user's units."""
 
+import functools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from jorka._factors import Belief, Findings, Gaussian, Noise
-from jorka._inference.approximation import NormalApproximation
-from jorka._inference.low_rank_approximation import LowRankApproximation
+from jorka._factors import Gaussian, Noise
 from jorka._jax import xp
 from jorka._numerics import join_parts, reciprocal, root, totals
-from jorka._recover import diagnosis
-from jorka._recover.fit import Fit
+from jorka._recover.certify import Claim, Fault, certify, status_for
+from jorka._recover.fit import Fit, Job
 from jorka._recover.frame import Frame
-from jorka._recover.link import contradicts_link
 from jorka._recover.model import Model, is_affordable
 from jorka._recover.queries import Summary
-from jorka._status import Status, result_text, status_of
+from jorka._recover.size import size_of
+from jorka._status import result_text
 from jorka._systems.system import System
-from jorka.priors._low_rank import LowRank
 
 
 class Estimate(NamedTuple):
@@ -53,33 +50,34 @@ class Estimate(NamedTuple):
 
 class Result(NamedTuple):
     estimate: Estimate
+    fault: Array
     summary: Summary | None
 
 
 def conclude(
-    fit: Fit, frame: Frame, system: System, model: Model, per_bit: Any, with_posterior: bool
+    job: type[Job],
+    fit: Fit,
+    frame: Frame,
+    system: System,
+    model: Model,
+    per_bit: Any,
+    with_posterior: bool,
 ) -> Result:
-    setting, coordinates, (x, variance) = frame.setting, frame.coordinates, fit.signal
-    prior, offset = fit.prior or model.prior, setting.number(0)
-    if setting.method != "factors":
-        own = jax.tree.map(lambda part: part[: coordinates.count], fit.unknowns)
-        offset, (cavity, tilted) = coordinates.offset(fit.unknowns.tilted.mean), fit.rows[0]
-        measurements = Belief(cavity, tilted._replace(mean=tilted.mean + offset))
-        variance = prior._variance(Findings(fit.signal, measurements, own, fit.is_exact), setting)
-    values = setting.A.matvec(x - coordinates.shift) - offset
-    size = diagnosis.size_of(fit, values, frame, system, model)
-    is_wild: Any = False
-    if model.law is None:
-        is_wild = diagnosis.is_worse_than_start(values, frame, system, model)
-    status = _status(fit, frame, system, model, per_bit, size.is_free, is_wild)
+    setting, coordinates, prior = frame.setting, frame.coordinates, fit.prior or model.prior
+    variance, offset, faults, approximation = job.finish(fit, frame, model, with_posterior)
+    absorb, x = functools.partial(job.absorb, frame, model), fit.signal.mean
+    size = size_of(fit.rows[0], fit.noise, absorb, frame, system, model)
+    faults |= {Fault.FREE_SIZE: size.is_free, Fault.RANK_LIMIT: model.prior._is_exhausted(prior)}
+    values = setting.A.matvec(x + setting.origins) - frame.known - offset
+    claim = Claim(values, fit.rows[0], fit.noise, fit.change)
+    fault = certify(claim, frame, system, model, per_bit, faults)
     usable = (
-        (status != Status.INVALID_INPUT.value)
-        & (status != Status.DIVERGED.value)
-        & xp.isfinite(fit.change)
+        (fault != Fault.INVALID.value) & (fault != Fault.BLOWN_UP.value) & xp.isfinite(fit.change)
     )
 
-    stretch = size.stretch * (x - coordinates.change(frame.centre))
-    signal = Gaussian(x + setting.origins, variance + stretch**2)
+    stretch = size.stretch * (x - coordinates.shift - coordinates.change(frame.centre))
+    mean = x + setting.origins
+    signal = Gaussian(mean, variance + stretch**2 + xp.square(rounding_of(mean)))
     shown, unit = signal, setting.unit
     if fit.across is not None:
         square, across = totals(x**2, variance * fit.across)
@@ -90,20 +88,12 @@ def conclude(
     units = unit, unit / setting.A.gain
     estimate = estimate_of(shown, fit.noise, units, system, model, per_bit, usable)
     direction_only = xp.asarray(setting.direction_only)
-    estimate = estimate._replace(status=status, steps=fit.steps, direction_only=direction_only)
+    estimate = estimate._replace(
+        status=status_for(fault), steps=fit.steps, direction_only=direction_only
+    )
     if not with_posterior:
-        return Result(estimate, None)
+        return Result(estimate, fault, None)
 
-    approximation: Any
-    if setting.method == "factors":
-        left, right = fit.unknowns
-        approximation = LowRankApproximation(left, right, signal.variance)
-    else:
-        beliefs, pooled = (*fit.rows, fit.unknowns), frame.terms.pooled
-        approximation = NormalApproximation.of(frame.operators, coordinates, beliefs, pooled)
-        if coordinates.basis is None:
-            extra = xp.pad(xp.maximum(variance - fit.signal.variance, 0), (0, int(model.offset)))
-            approximation = approximation.replace(extra=approximation.extra + extra)
     if (evidence := fit.local_evidence) is not None and system.bits is None:
         # Exact measurements have densities, which have units.
         exact = (system.lower == system.upper).sum(dtype=evidence.dtype)
@@ -111,7 +101,14 @@ def conclude(
     of_offset = size.stretch * (offset - coordinates.offset(frame.centre))
     moments = xp.append(signal.mean, offset), xp.append(stretch, of_offset)
     given = approximation, *moments, *units, fit.noise, evidence, usable, direction_only, prior
-    return Result(estimate, Summary(*given, model.shape, setting.parts, is_affordable(system.A)))
+    return Result(
+        estimate, fault, Summary(*given, model.shape, setting.parts, is_affordable(system.A))
+    )
+
+
+def rounding_of(x: Array) -> Array:
+    """How far each entry may be from the number that it stands for."""
+    return float(np.finfo(x.dtype).eps) / 2 * abs(x)
 
 
 def estimate_of(
@@ -139,46 +136,3 @@ def estimate_of(
     x = (join_parts(x) if system._complex_signal else x).reshape(model.shape)
     unset = xp.zeros((), np.int32)
     return Estimate(x, unset, std, levels[0], levels[1], xp.zeros((), bool), suspect, unset)
-
-
-def _status(
-    fit: Fit,
-    frame: Frame,
-    system: System,
-    model: Model,
-    per_bit: Any,
-    is_free: Array,
-    is_wild: Array,
-) -> Array:
-    lower, upper, scale = system.lower, system.upper, model.prior._scale()
-    flags = lower > -np.inf, upper < np.inf, lower > upper, system.row_norms > 0
-    lowers, uppers, crossed, rows = (n > 0 for n in totals(*(f.astype(lower.dtype) for f in flags)))
-    contradicted = crossed & xp.logical_not(per_bit | model.robust)
-    if model.law is not None:
-        contradicted |= contradicts_link(model.law, frame, fit.rows[0])
-    if model.noise_std is not None or model.law is not None:
-        contradicted |= diagnosis.contradicts_noise(fit.rows[0], fit.noise.variance)
-    direction_only = frame.setting.direction_only
-    unbounded = ~rows | is_free | ~((lowers & uppers) | scale.is_fixed | direction_only)
-    if system.ditherless is not None:
-        # In real units, a prior that learns nothing from the bits is honest without a signal.
-        learns = xp.logical_not(scale.is_fixed) & scale.is_learned
-        tested = system.ditherless & (direction_only | learns)
-        unbounded |= tested & ~diagnosis.shows_signal(fit, system, model)
-    is_complete = fit.settled
-    if isinstance(prior := model.prior, LowRank) and isinstance(fit.prior, LowRank):
-        rank: Any = fit.prior.found
-        if frame.setting.method == "factors" and not prior.biases:
-            unbounded |= direction_only & (rank == 0)
-        if prior._chooses and prior.capacity < min(prior.shape):
-            is_complete &= rank < prior.capacity
-    has_blown_up = ~xp.isfinite(fit.change) | (is_wild & ~contradicted)
-    return status_of(
-        {
-            Status.INVALID_INPUT: ~model.is_valid(system),
-            Status.DIVERGED: has_blown_up & lowers & uppers & rows,
-            Status.UNBOUNDED: unbounded,
-            Status.INFEASIBLE: contradicted,
-            Status.MAX_STEPS: ~is_complete,
-        }
-    )

@@ -16,18 +16,13 @@ from jorka._factors import (
     clipped,
     resolution,
 )
-from jorka._inference.approximation import least_squares
-from jorka._jax import PyTree, constant, run_if, select, xp
-from jorka._numerics import dot, norm, only, reciprocal, totals
+from jorka._jax import PyTree, constant, xp
+from jorka._numerics import average, centring, dot, only, whitening
 from jorka._recover.model import Model
-from jorka._recover.units import common_level, guesses, measurement_size, unit_rows
 from jorka._systems.system import System
 from jorka.operators import Operator
 from jorka.operators._dense import Dense
-from jorka.operators._masked import unmasked
-from jorka.operators._pattern import Pattern
 from jorka.operators._product import Product, WithColumn
-from jorka.operators._transforms import Selection
 
 
 class Frame(PyTree):
@@ -42,7 +37,7 @@ class Frame(PyTree):
     coordinates: Coordinates
     # Each operator's rows where the iteration starts; and the measurements that the prior expects.
     first_rows: tuple[Gaussian, ...]
-    expected: Array
+    expected: Gaussian
     # What of the thresholds a change of the unknowns could absorb: that change, and its rows.
     centre: Array
     absorbed: Array
@@ -52,27 +47,26 @@ class Frame(PyTree):
         known = self.known.reshape((1,) * (values.ndim - 1) + (-1,))
         return clipped(values / self.measurement) - known
 
+    @property
+    def rounding(self) -> Array:
+        """The variance that rounding adds to each of those bounds, if the origin is far away."""
+        squares = self.known**2
+        return resolution(squares.dtype) * xp.maximum(squares, average(squares))
+
     def started(self, mean: Array, typical: Array) -> Self:
         rows = tuple(Gaussian(B.matvec(mean), typical * B.squares) for B in self.operators)
         start = Gaussian(mean, self.terms.start.variance)
         return self.replace(terms=self.terms.replace(start=start, typical=typical), first_rows=rows)
 
-
-def frame_of(system: System, model: Model, method: str) -> Frame:
-    A, scale = unit_rows(system), constant(model.prior)._scale()
-    noise: Any = 0.0
-    level, known = xp.zeros((), A.dtype), xp.zeros_like(system.lower)
-    if scale.has_free_mean:
-        level, known = common_level(system, A)
-    if model.unit_norm is False and model.noise_std is not None:
-        levels = xp.asarray(model.noise_std, A.dtype)
-        noise = norm(levels) / (A.count / system._channels if levels.ndim else 1) ** 0.5
-    fallbacks = xp.asarray(scale.size, A.dtype) / A.gain, noise, A.shape[1] ** -0.5 / A.gain
-    bounds = system.lower - known, system.upper - known
-    unit = measurement_size(*constant((*bounds, level, fallbacks)), A.shape[1])
-    frame = frame_in(system, model, method, A, unit, level / unit, known / unit)
-    n, d = frame.operators[0].shape
-    return _near_thresholds(frame, system) if n > d else frame
+    def moved(self, unknowns: Array, zoom: Array) -> Self:
+        """With the origin at ``unknowns``, and ``zoom`` times the unit. The prior must be flat."""
+        setting, coordinates = self.setting, self.coordinates
+        return self.replace(
+            setting=setting.replace(unit=setting.unit * zoom, origin=setting.origin / zoom),
+            measurement=self.measurement * zoom,
+            known=(self.known + self.operators[0].matvec(unknowns)) / zoom,
+            coordinates=coordinates.replace(shift=coordinates.change(unknowns) / zoom),
+        )
 
 
 def frame_in(
@@ -85,8 +79,12 @@ def frame_in(
     )
     parts = 1 + system._complex_signal
     setting = Setting(A, unit * A.gain, origin, ditherless, direction_only, parts, method)
-    terms = model.prior._terms(setting)
-    operators = [A if terms.basis is None else _through(A, terms.basis)]
+    if model.prior._scale().is_flat and method == "exact":
+        B, basis = _whitened(A, model.stated_matrix)
+        terms, operators = model.prior._terms(setting.replace(A=B)).replace(basis=basis), [B]
+    else:
+        terms = model.prior._terms(setting)
+        operators = [A if terms.basis is None else _through(A, terms.basis)]
     operators += [] if terms.rows is None else [terms.rows[0]]
     coordinates = Coordinates(terms.basis, setting.number(0), len(terms.start.mean))
     if terms.shift is not None:
@@ -97,54 +95,25 @@ def frame_in(
         operators = [_with_column(B, 0.0 if i else bias) for i, B in enumerate(operators)]
         start = Gaussian(*map(xp.append, terms.start, map(setting.number, (0, 1))))
         terms = terms.replace(factor=Joined(terms.factor, Anything(), 1), start=start)
-    blanks = (), known, xp.zeros_like(terms.start.mean), xp.zeros_like(known)
+    blanks: Any = (), None, xp.zeros_like(terms.start.mean), xp.zeros_like(known)
     frame = Frame(setting, unit, known, terms, tuple(operators), coordinates, *blanks)
     frame = frame.started(terms.start.mean, setting.number(terms.typical))
-    return frame.replace(expected=frame.first_rows[0].mean)
+    return frame.replace(expected=frame.first_rows[0])
 
 
-def _near_thresholds(frame: Frame, system: System) -> Frame:
-    """With the thresholds' least-squares point; it is the start if they lie close around it.
-
-    From afar the bits look like pure noise, and the learned noise would hardly come down again.
-    Intervals with two ends show the size by themselves.
-    """
-    lower, upper, B = system.lower, system.upper, frame.operators[0]
-    is_closed = (lower > -np.inf) & (lower <= upper) & (upper < np.inf)
-    finest, terms = 100 * resolution(B.dtype), frame.terms
-
-    def placed(frame: Frame) -> tuple[Any, ...]:
-        return (
-            frame.terms.start,
-            frame.terms.typical,
-            frame.first_rows,
-            frame.centre,
-            frame.absorbed,
-        )
-
-    def regressed() -> tuple[Any, ...]:
-        values, unit, used = guesses(lower, upper)
-        values = values * (unit / frame.measurement) - frame.known
-        centre = least_squares(B, used / finest, values)
-        absorbed = B.matvec(centre)
-        square, count = totals(used * xp.square(values - absorbed), used)
-        variance = square * reciprocal(xp.maximum(count - len(centre), 0))
-        is_near = (variance < terms.typical / 10) & (variance > finest)
-        start = select(is_near, constant((centre, variance)), (terms.start.mean, terms.typical))
-        return placed(frame.started(*start).replace(centre=centre, absorbed=absorbed))
-
-    n = frame.setting.A.count
-    applies = (totals(is_closed.astype(B.dtype))[0] < n / 2) & (n > B.shape[1])
-    start, typical, rows, centre, absorbed = run_if(applies, regressed, placed(frame))
-    terms = terms.replace(start=start, typical=typical)
-    return frame.replace(terms=terms, first_rows=rows, centre=centre, absorbed=absorbed)
-
-
-def pattern_of(frame: Frame, shape: Any) -> Pattern:
-    """For completion."""
-    entries = unmasked(frame.setting.A.A)
-    assert isinstance(entries, Selection)
-    return Pattern.of(entries.indices, shape)
+def _whitened(A: Rows, stated: Any) -> tuple[Rows, Operator | None]:
+    """``A`` in a basis in which its columns are orthogonal, from its ``stated`` digits if any."""
+    if not isinstance((A := A.dense_if_small()).A, Dense):
+        return A, None
+    kept, rounding = None if A.kept is None else A.kept[:, None], float(np.finfo(A.dtype).eps)
+    matrix, change = centring(A.A.matrix if stated is None else only(kept, stated), A.kept)
+    basis, seen = constant(whitening(matrix * A.gain, rounding))
+    basis = basis * (xp.asarray(A.count, basis.dtype) / A.shape[1]) ** 0.5
+    columns = xp.where(seen[None], dot(matrix * A.gain, basis), 0)
+    # An unseen direction may hold whatever rounding could hide, and flat() is 1000 times wider.
+    basis = dot(change, xp.where(seen[None], basis, basis * (1e-3 / rounding)))
+    B = Rows.of(Dense(columns.astype(A.dtype))).replace(kept=A.kept)
+    return B, Dense(basis.astype(A.dtype))
 
 
 def _through(A: Rows, basis: Operator) -> Rows:

@@ -72,7 +72,7 @@ def law_of(system: System, model: Model, frame: Frame, per_bit: bool, doubt: Arr
     if frame.setting.method == "exact":
         # Together, the rounding errors of many equations would pass for a measurement.
         squares = squares * (1 + (system.lower == system.upper).sum(dtype=zero.dtype))
-    floor = resolution(zero.dtype) * (squares + frame.known**2)
+    floor = resolution(zero.dtype) * squares + frame.rounding
     if model.law is not None:
         return linked(model.law, frame, floor)
     lower, upper = frame.bounds(system.lower), frame.bounds(system.upper)

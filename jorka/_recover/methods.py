@@ -18,26 +18,23 @@ from jorka._jax import (
     xp,
 )
 from jorka._jax.blocks import in_blocks
-from jorka._recover import fit
+from jorka._recover.condition import conditioned, unit_rows
 from jorka._recover.estimate import Result, conclude
-from jorka._recover.frame import Frame, frame_of
+from jorka._recover.factoring import Factoring, is_completion
+from jorka._recover.fit import Fit, Job
+from jorka._recover.frame import Frame
 from jorka._recover.independence import looks_independent
 from jorka._recover.likelihood import has_comparator_noise, likelihood_of
 from jorka._recover.model import Model, is_affordable
-from jorka._recover.units import unit_rows
+from jorka._recover.propagation import Propagation
 from jorka._status import Status
 from jorka._systems.system import System, row_count
 from jorka.operators import Operator
 from jorka.operators._base import refuse_huge
 from jorka.operators._dense import Dense
-from jorka.operators._masked import unmasked
-from jorka.operators._transforms import Selection
-from jorka.priors._low_rank import LowRank
 
 # Below this many rows or columns, message passing's averages are too rough.
 _FEWEST_FOR_MESSAGES = 64
-# In a narrower matrix one entry can fix a whole row, and then has no cavity to speak of.
-_FEWEST_FOR_FACTORS = 3
 # Up to this many unknowns an exact iteration takes under a millisecond, and is never avoided.
 _CHEAP_UNKNOWNS = 128
 # Message passing that has not settled by then makes way for the surer method.
@@ -56,6 +53,10 @@ class Attempt(NamedTuple):
     # Whether it is for a matrix that looks independent, and another attempt follows if it fails.
     is_quick: bool = False
 
+    @property
+    def job(self) -> type[Job]:
+        return Factoring if self.method == "factors" else Propagation
+
 
 def sure_method(system: System, model: Model) -> str:
     A = system.A
@@ -63,8 +64,7 @@ def sure_method(system: System, model: Model) -> str:
         refuse_huge("method='exact'", (A.shape[1],) * 2, A.dtype, "use method='matrix_free'")
     if model.method != "auto":
         return model.method
-    completes = isinstance(model.prior, LowRank) and isinstance(unmasked(A), Selection)
-    if completes and not model.offset and min(model.shape) >= _FEWEST_FOR_FACTORS:
+    if is_completion(system, model):
         return "factors"
     # The full covariance adds little if the columns are orthogonal, unless the prior ties entries.
     is_diagonal = A._widths == (1, 1) and not model.prior._ties_by_rows
@@ -124,7 +124,7 @@ def _infer(
     def inferred(given: tuple[Operator, Any]) -> tuple[Result, Array]:
         A, (system, model, independent, crossed) = given
         system = system.replace(A=A)
-        frame = frame_of(system, model, attempts[0].method)
+        frame = conditioned(system, model, attempts[0].method)
         found: Any = None
         pending = model.is_valid(system)
         for attempt in attempts:
@@ -138,7 +138,8 @@ def _infer(
                 in_turn = follows and not attempt.is_quick
                 found = _refitted(problem, found, attempt, with_posterior, in_turn)
             pending &= ~(wanted & found.settled)
-        return conclude(found, frame, system, model, crossed, with_posterior), found.settled
+        result = conclude(attempt.job, found, frame, system, model, crossed, with_posterior)
+        return result, found.settled
 
     def has_converged(outcome: tuple[Result, Array]) -> Array:
         return outcome[0].estimate.status == Status.CONVERGED.value
@@ -157,7 +158,7 @@ def _fitted(
     wanted: Array,
     attempt: Attempt,
     with_posterior: bool,
-) -> fit.Fit:
+) -> Fit:
     """Trials that are not ``wanted`` take no iterations, and so cost the others nothing."""
     method, setting = attempt.method, frame.setting
     per_bit = crossed if attempt.per_bit is None else attempt.per_bit
@@ -165,18 +166,17 @@ def _fitted(
     tol = setting.number(model.tol)
     rule = StoppingRule(tol, model.direction_only(system), 3, system._kept)
     most = xp.minimum(model.max_steps, _QUICK_ITERATIONS) if attempt.is_quick else model.max_steps
-    algorithm = fit.algorithm_of(frame, model.prior, likelihood, rule, method)
-    with_evidence = with_posterior and (method == "factors" or not model.prior._no_evidence)
-    given = model.prior, setting.without_rows(), frame.coordinates, with_evidence
-    return fit.run(fit.Job(algorithm, xp.where(wanted, most, 0).astype("int32"), *given))
+    algorithm = attempt.job.algorithm_for(frame, model.prior, likelihood, rule, method)
+    given = model.prior, setting.without_rows(), frame.coordinates, with_posterior
+    return attempt.job(algorithm, xp.where(wanted, most, 0).astype("int32"), *given).run()
 
 
 def _refitted(
-    problem: Any, found: fit.Fit, attempt: Attempt, with_posterior: bool, in_turn: bool
-) -> fit.Fit:
+    problem: Any, found: Fit, attempt: Attempt, with_posterior: bool, in_turn: bool
+) -> Fit:
     """Under ``vmap``, the few trials that message passing failed are redone ``in_turn``."""
 
-    def redo(given: tuple[Any, fit.Fit]) -> fit.Fit:
+    def redo(given: tuple[Any, Fit]) -> Fit:
         problem, found = given
         arguments: Any = *problem, attempt, with_posterior
         return run_if(problem[-1], lambda: _fitted(*arguments), found)

@@ -9,15 +9,18 @@ from jax import Array
 
 from jorka import priors
 from jorka._inputs import checks
+from jorka._inputs.arrays import as_numpy
 from jorka._inputs.link import checked_link
-from jorka._jax import PyTree, static, xp
+from jorka._jax import PyTree, fits_host, static, xp
 from jorka._numerics import like
 from jorka._recover.link import Law
 from jorka._systems.system import System, for_kept_rows
 from jorka.operators import Operator
 from jorka.operators._dense import Dense
+from jorka.operators._sparse import Sparse
 from jorka.priors._base import own_shape
 from jorka.priors._default import Default
+from jorka.priors._flat import Flat
 
 METHODS = ("auto", "exact", "message_passing", "matrix_free")
 
@@ -37,6 +40,8 @@ class Model(PyTree):
     # The user's link; and that with the bits, once they have been surveyed.
     link: Any = None
     law: Law | None = None
+    # In a plain call, A with the digits that the user gave, if float32 would round them.
+    stated_matrix: Any = None
 
     @classmethod
     def checked(
@@ -96,6 +101,19 @@ class Model(PyTree):
             link,
         )
 
+    def with_digits_of(self, A: Any, system: System) -> "Model":
+        """A flat prior lets ``A`` be whitened, which the host can do before it is rounded."""
+        is_real = system._channels == 1 and not system._complex_signal
+        is_table = hasattr(A, "__array__") or isinstance(A, list | tuple)
+        if not (
+            isinstance(self.prior, Flat) and is_real and is_table and fits_host((system, self))
+        ):
+            return self
+        if not isinstance(system.A, Dense) or isinstance(A, jax.Array | Operator):
+            return self
+        matrix = as_numpy("A", A)[0].reshape(system.A.shape)
+        return self if matrix.itemsize < 8 else self.replace(stated_matrix=matrix.astype(float))
+
     def is_valid(self, system: System) -> Array:
         """Whether whatever was traced, and so could not raise, makes sense."""
         valid = system.valid & self.prior._scale().is_valid & (self.tol > 0)
@@ -109,11 +127,12 @@ class Model(PyTree):
 
 
 def is_affordable(A: Operator) -> bool:
-    """Whether the unknowns' full covariance is worth its cost."""
+    """Whether the unknowns' full covariance is worth its cost, which is that of ``d`` products."""
     n, d = A.shape
-    return (
-        d <= 2048 and n * d * d <= 2**35 if isinstance(A, Dense) else d <= 1024 and n * d <= 2**22
-    )
+    if isinstance(A, Dense):
+        return d <= 2048 and n * d * d <= 2**35
+    has_few_entries = isinstance(A, Sparse) and A.values.shape[-1] * d <= 2**27
+    return d <= 1024 and (n * d <= 2**22 or has_few_entries)
 
 
 def _chosen_prior(prior: Any, sparsity: Any, rank: Any, shape: Any) -> priors.Prior:

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jorka._factors import Belief, Findings, Gaussian
@@ -24,17 +23,17 @@ from jorka._numerics import (
     totals,
     unit,
 )
-from jorka._recover.diagnosis import contradicts_noise
+from jorka._recover.certify import Claim, Fault, certify, status_for
+from jorka._recover.condition import unit_rows
 from jorka._recover.estimate import Estimate, estimate_of
-from jorka._recover.fit import algorithm_of, signal_of
 from jorka._recover.frame import frame_in
 from jorka._recover.likelihood import has_comparator_noise, law_of
 from jorka._recover.model import Model, is_affordable
+from jorka._recover.propagation import Propagation, signal_of
 from jorka._recover.recover import model_of, options_among
 from jorka._recover.spectral_start import rough_intensities, spectral_start
-from jorka._recover.units import unit_rows
-from jorka._recover.warning import NOTHING_KEPT
-from jorka._status import Status, status_of, warn_of
+from jorka._recover.warning import CAUSES, warn_of_fault
+from jorka._status import Status
 from jorka._systems.build import intervals, one_bit
 from jorka._systems.system import System
 from jorka.operators import identity
@@ -48,19 +47,12 @@ _MOST_UNCERTAIN = 0.2
 _FIRST_TRUST = 0.4
 # A fit with under this much more noise, in mean intensities, explains the bits about as well.
 _RIVAL_NOISE = 0.15
-# In mean intensities.
-_BLOW_UP = 1e3
-_CAUSES = {
-    Status.UNBOUNDED: (
+_CAUSES = CAUSES | {
+    Fault.AMBIGUOUS: (
         "the bits leave over a fifth of the signal's energy uncertain, or fit another signal as "
         "well. Add measurements, use thresholds that cover the intensities, or give a prior."
     ),
-    Status.INFEASIBLE: "the bits contradict the stated noise. Leave noise_std and noise unset.",
-    Status.MAX_STEPS: (
-        "the iteration did not settle. There may be too few bits for the signal, or outliers "
-        "(try robust=True); max_steps allows more iterations."
-    ),
-    Status.DIVERGED: "the iteration blew up. There may be too few bits for the signal.",
+    Fault.BLOWN_UP: "the iteration blew up. There may be too few bits for the signal.",
 }
 
 
@@ -132,12 +124,11 @@ def phase_retrieval(
     model = model_of(sensing, options_among(locals()))
     crossed = as_python(_is_per_bit(bits, model))
     if is_traced(crossed):
-        estimate = _in_trace(sensing, bits, model, crossed)
+        estimate, fault = _in_trace(sensing, bits, model, crossed)
     else:
-        estimate = _retrieve(sensing, bits, model, True, crossed)
-    is_empty = not (bits._kept is None or is_traced(bits._kept) or np.any(bits._kept))
-    causes = {Status.UNBOUNDED: NOTHING_KEPT} if is_empty else _CAUSES
-    warn_of("phase_retrieval", estimate.status, causes)
+        estimate, fault = _retrieve(sensing, bits, model, True, crossed)
+    if not is_traced(fault) and (known := Fault(as_python(fault))) != Fault.NONE:
+        warn_of_fault("phase_retrieval", known, bits, _CAUSES)
     return estimate
 
 
@@ -145,7 +136,9 @@ _is_per_bit = numpy_or_jit(keep=8)(has_comparator_noise)
 
 
 @jit_on_any_mesh(keep=8)
-def _in_trace(sensing: System, bits: System, model: Model, crossed: Array) -> Estimate:
+def _in_trace(
+    sensing: System, bits: System, model: Model, crossed: Array
+) -> tuple[Estimate, Array]:
     shared = _retrieve(sensing, bits, model, ~crossed, False)
     return run_if(crossed, lambda: _retrieve(sensing, bits, model, crossed, True), shared)
 
@@ -154,10 +147,13 @@ class _Run(NamedTuple):
     # Of each bit, as the others predict it.
     log_chance: Array
     estimate: Estimate
+    fault: Array
 
 
 @jit_on_any_mesh(4, keep=32)
-def _retrieve(sensing: System, bits: System, model: Model, wanted: Any, per_bit: bool) -> Estimate:
+def _retrieve(
+    sensing: System, bits: System, model: Model, wanted: Any, per_bit: bool
+) -> tuple[Estimate, Array]:
     method = "exact" if is_affordable(sensing.A) else "matrix_free"
     method = method if model.method == "auto" else model.method
     # In this frame, each part of A x is of order 1.
@@ -167,7 +163,10 @@ def _retrieve(sensing: System, bits: System, model: Model, wanted: Any, per_bit:
     A, nothing = unit_rows(sensing), jnp.zeros_like(sensing.lower)
     frame = frame_in(sensing, model, method, A, root(square), nothing[0], nothing)
     of_bits = frame.replace(
-        setting=frame.setting.replace(A=unit_rows(bits)), measurement=square, known=0 * intensities
+        setting=frame.setting.replace(A=unit_rows(bits)),
+        measurement=square,
+        known=0 * intensities,
+        expected=Gaussian(0 * intensities + parts, 0 * intensities + 2 * parts),
     )
     inner, intensities = law_of(bits, model, of_bits, per_bit, 0 * square), intensities / square
     magnitudes = Magnitudes.around(inner, intensities, frame.known, parts)
@@ -182,7 +181,9 @@ def _retrieve(sensing: System, bits: System, model: Model, wanted: Any, per_bit:
         started = frame.replace(terms=frame.terms.replace(start=first)).started(
             first.mean, first.variance[0]
         )
-        state = iterate(algorithm_of(started, model.prior, magnitudes, rule, method), budget)
+        state = iterate(
+            Propagation.algorithm_for(started, model.prior, magnitudes, rule, method), budget
+        )
         (signal, _), likelihood, rows = (
             signal_of(state, frame.coordinates),
             state.row_factors[0],
@@ -194,33 +195,29 @@ def _retrieve(sensing: System, bits: System, model: Model, wanted: Any, per_bit:
         findings = Findings(signal, rows, state.unknowns, jnp.bool_(method == "exact"))
         signal = signal._replace(variance=(prior or model.prior)._variance(findings, frame.setting))
         uncertain, energy = totals(signal.variance, signal.mean**2 + signal.variance)
-        contradicted = (bits.lower > bits.upper).any() & (not per_bit and not model.robust)
-        if model.noise_std is not None:
-            squares = likelihood.squares(rows.cavity)
-            belief = Belief(squares, likelihood.inner.tilt(squares)[0])
-            contradicted |= contradicts_noise(belief, likelihood.noise().variance)
-        finite = jnp.isfinite(energy) & (average(rows.cavity.mean**2, A.kept) < _BLOW_UP)
-        cases = {
-            Status.INVALID_INPUT: ~valid,
-            Status.UNBOUNDED: ~has_scale | (uncertain > _MOST_UNCERTAIN * energy),
-            Status.DIVERGED: ~finite,
-            Status.INFEASIBLE: contradicted,
-            Status.MAX_STEPS: ~(state.progress.change <= 1),
+        squares = likelihood.squares(rows.cavity)
+        values = (A.matvec(signal.mean) ** 2 + rows.tilted.variance).reshape(parts, -1).sum(0)
+        belief = Belief(squares, likelihood.inner.tilt(squares)[0])
+        known = {
+            Fault.INVALID: ~valid,
+            Fault.SIGNS_ALIKE: ~has_scale,
+            Fault.AMBIGUOUS: uncertain > _MOST_UNCERTAIN * energy,
         }
-        units, usable = (frame.setting.unit, square), valid & has_scale & finite
+        claim = Claim(values, belief, likelihood.noise(), state.progress.change)
+        fault = certify(claim, of_bits, bits.replace(ditherless=None), model, per_bit, known)
+        units, usable = (frame.setting.unit, square), fault > Fault.BLOWN_UP.value
         estimate = estimate_of(signal, likelihood.noise(), units, sensing, model, per_bit, usable)
         log_chance = likelihood.log_evidence(rows.cavity)
-        log_chance = jnp.where(finite & ~jnp.isnan(log_chance), log_chance, -jnp.inf)
-        return _Run(
-            log_chance, estimate._replace(status=status_of(cases), steps=state.progress.steps)
-        )
+        log_chance = jnp.where(usable & ~jnp.isnan(log_chance), log_chance, -jnp.inf)
+        estimate = estimate._replace(status=status_for(fault), steps=state.progress.steps)
+        return _Run(log_chance, estimate, fault)
 
     arbitrary = unit(fixed_noise(frame.terms.start.mean.shape, B.dtype))
     starts = jnp.stack([spectral_start(B, intensities, kept, arbitrary), arbitrary])
     return _better_of(lax.map(run, starts), parts * square)
 
 
-def _better_of(runs: _Run, mean_intensity: Array) -> Estimate:
+def _better_of(runs: _Run, mean_intensity: Array) -> tuple[Estimate, Array]:
     settled = runs.estimate.status == Status.CONVERGED.value
     # Two fits of one signal differ in their chances by about the root of the unknowns.
     tie = SIGNIFICANT * runs.estimate.x[0].size ** 0.5
@@ -234,7 +231,6 @@ def _better_of(runs: _Run, mean_intensity: Array) -> Estimate:
     is_sure = (rival.status == Status.CONVERGED.value) | (rival.status == Status.MAX_STEPS.value)
     fits = jnp.all(rival.noise_std < 1.2 * best.noise_std + _RIVAL_NOISE * mean_intensity)
     is_ambiguous = (is_tied | (is_sure & fits)) & (norm(apart) > SIGNIFICANT * norm(best.std))
-    return best._replace(
-        status=jnp.where(is_ambiguous, Status.UNBOUNDED.value, best.status),
-        std=jnp.where(is_ambiguous, jnp.hypot(best.std, apart.reshape(best.std.shape)), best.std),
-    )
+    fault = jnp.where(is_ambiguous, Fault.AMBIGUOUS.value, runs.fault[choice])
+    std = jnp.where(is_ambiguous, jnp.hypot(best.std, apart.reshape(best.std.shape)), best.std)
+    return best._replace(status=status_for(fault), std=std), fault

@@ -37,7 +37,7 @@ def posterior(system: System, **options: Any) -> "Posterior":
     >>> round(float(found.covariance()[0, 0]), 2)
     0.27
     """
-    estimate, summary = fit_model(system, model_of(system, options), with_posterior=True)
+    estimate, _, summary = fit_model(system, model_of(system, options), with_posterior=True)
     assert summary is not None
     return Posterior(estimate, summary)
 

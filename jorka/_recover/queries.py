@@ -11,7 +11,7 @@ from jorka._factors import Gaussian, Noise, resolution
 from jorka._inference.exact import summed_squares
 from jorka._inference.low_rank_approximation import LowRankApproximation
 from jorka._jax import PyTree, batch_invariant, fold_each, jit_on_any_mesh, own_key, static
-from jorka._likelihoods.landmarks import Counts, Landmarks, of_each_sign
+from jorka._likelihoods.knots import Counts, Knots, of_each_sign
 from jorka._likelihoods.linked import integral
 from jorka._numerics import (
     dot,
@@ -149,7 +149,7 @@ def _through(link: Any, away: Array, variance: Array, unit: Array) -> Array:
     (points, depths), _ = of_each_sign(link, away.dtype)
     ones = jnp.ones((1, 1), away.dtype)
     mean, variance = away.ravel(), variance.ravel() + resolution(away.dtype)
-    given = Counts(link, 0 * ones, ones, None, ones), Landmarks(points[:, :1] / unit, depths[:, :1])
+    given = Counts(link, 0 * ones, ones, None, ones), Knots(points[:, :1] / unit, depths[:, :1])
     logs = integral(*given, Gaussian(jnp.clip(mean, -1e8, 1e8), variance), unit).log_mass
     return jnp.minimum(jnp.exp(logs), 1).reshape(away.shape)
 

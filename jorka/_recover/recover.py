@@ -94,12 +94,12 @@ def recover(
     """
     if key is not None:
         checks.prng_key(key)
-    if isinstance(A, list | tuple):
-        A = as_data("A", A)
+    given, A = A, as_data("A", A) if isinstance(A, list | tuple) else A
     if shape is None and own_shape(prior) is None and len(getattr(A, "shape", ())) == 3:
         shape = A.shape[1:]
     system = system_of_bits(A, signs, thresholds, layout, real_signal, where)
-    return fit_model(system, model_of(system, options_among(locals()))).estimate
+    model = model_of(system, options_among(locals()))
+    return fit_model(system, model.with_digits_of(given, system)).estimate
 
 
 def recover_system(
@@ -173,7 +173,7 @@ def fit_model(system: System, model: Model, with_posterior: bool = False) -> Res
         system, model = with_staged_functions((system, model))
     check_units(system, model)
     result = infer(system, model, with_posterior)
-    warn_unless_converged(result.estimate, system, model)
+    warn_unless_converged(result.fault, system, model)
     warn_of_error_bars(result.estimate, system, model)
     if link is not None and result.summary is not None:
         result = result._replace(summary=result.summary.replace(link=link))

@@ -4,17 +4,57 @@ import warnings
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jorka._jax import as_python, in_trace, is_traced, numpy_or_jit, xp
 from jorka._numerics import LEVEL
-from jorka._recover.estimate import Estimate
+from jorka._recover.certify import STATUSES, Fault
+from jorka._recover.estimate import Estimate, rounding_of
 from jorka._recover.methods import sure_method
 from jorka._recover.model import Model
-from jorka._status import RecoveryWarning, Status, warn_of
+from jorka._status import RecoveryWarning, Status
 from jorka._systems.system import System
-from jorka.priors._low_rank import LowRank
 
-NOTHING_KEPT = "where leaves every measurement out; it must be True for those to keep."
+_NOTHING_KEPT = "where leaves every measurement out; it must be True for those to keep."
+CAUSES = {
+    Fault.INVALID: "the system or the prior was built from malformed data.",
+    Fault.NO_DATA: "A is zero, so the bits say nothing of the signal.",
+    Fault.SIGNS_ALIKE: "all signs are alike. Use a dither that covers the measurements' range.",
+    Fault.BLOWN_UP: (
+        "the iteration blew up, or its result fits the bits worse than its start did. Check that "
+        "the prior suits the signal, or try method='exact' or robust=True."
+    ),
+    Fault.NO_SIGNAL: f"the signs look like noise, at the level {LEVEL}. Check A, or add bits.",
+    Fault.FREE_SIZE: (
+        "the bits do not fix the signal's size. The dither may be far too narrow, or the bits too "
+        "few; or a column of A, such as an intercept, explains the thresholds. Widen the dither to "
+        "the measurements' range, or give noise_std."
+    ),
+    Fault.CONTRADICTION: (
+        "the bits contradict the stated noise or prior. Leave noise_std and noise unset to have "
+        "them estimated, or pass robust=True."
+    ),
+    Fault.RANK_LIMIT: "the rank may exceed max_rank. Raise max_rank.",
+    Fault.UNSETTLED: (
+        "the iteration did not settle. There may be too few bits, or the prior may not suit the "
+        "signal. If there are outliers, pass robust=True. To iterate longer, raise max_steps."
+    ),
+    Fault.MISFIT: (
+        "A x misses the data by more than the noise and the error bars allow. If columns of A lie "
+        "far from zero or are nearly dependent, float32 cannot hold the answer: centre them, or "
+        "set jax_enable_x64."
+    ),
+}
+_UNDER_A_LINK = {
+    Fault.FREE_SIZE: (
+        "the bits do not fix the signal's size. A column separates them, or the link is far too "
+        "sharp for them. Add dither, or give a prior with a known size."
+    ),
+    Fault.CONTRADICTION: (
+        "the bits contradict the link or the prior. Give the link a larger scale, or allow for "
+        "wrong bits with links.lapsing. If a link of your own rounds to 1, use jorka.links."
+    ),
+}
 
 
 class _UnitsWarning(RecoveryWarning, UserWarning):
@@ -47,71 +87,44 @@ def _fixes_scale(model: Model) -> tuple[Any, Any]:
     return has_noise, model.prior._scale().is_fixed
 
 
-def warn_unless_converged(estimate: Estimate, system: System, model: Model) -> None:
-    if is_traced(estimate.status):
+def warn_unless_converged(fault: Array, system: System, model: Model) -> None:
+    if is_traced(fault) or (known := Fault(as_python(fault))) == Fault.NONE:
         return
-    status = Status(as_python(estimate.status))
-    if status == Status.DIVERGED and model.prior._runs_users_code:
+    if known == Fault.BLOWN_UP and model.prior._runs_users_code:
         raise ValueError(
             "prior returned NaN or infinity, or made the iteration blow up; it must give finite "
             "values for any noisy signal and any std above 0."
         )
-    if status != Status.CONVERGED:
-        warn_of("recover", estimate.status, {status: _cause(status, system, model)}, stacklevel=5)
+    causes = CAUSES if model.law is None else CAUSES | _UNDER_A_LINK
+    if system.ditherless:
+        causes = causes | {Fault.FREE_SIZE: "the noise is too weak to fix the signal's size."}
+    warn_of_fault("recover", known, system, causes)
+
+
+def warn_of_fault(call: str, fault: Fault, system: System, causes: dict[Fault, str]) -> None:
+    is_empty = system._kept is not None and not np.any(system._kept)
+    cause = _NOTHING_KEPT if is_empty else causes[fault]
+    message = f"{call} ended with {STATUSES[fault].name}: {cause}"
+    warnings.warn(message, RecoveryWarning, stacklevel=5 if call == "recover" else 3)
 
 
 def warn_of_error_bars(estimate: Estimate, system: System, model: Model) -> None:
     if in_trace() or estimate.status != Status.CONVERGED:
         return
-    if caveat := model.prior._caveat(system.A, estimate.x, sure_method(system, model) == "exact"):
+    caveat = model.prior._caveat(system.A, estimate.x, sure_method(system, model) == "exact")
+    if _is_rounded(estimate, system, model):
+        caveat = (
+            f"{estimate.std.dtype} cannot hold the answer as finely as the bits fix it. Subtract "
+            "the level from the thresholds, or set jax_enable_x64."
+        )
+    if caveat:
         warnings.warn(f"recover converged, but {caveat}", RecoveryWarning, stacklevel=4)
 
 
-def _cause(status: Status, system: System, model: Model) -> str:
-    if status == Status.UNBOUNDED:
-        if system._kept is not None and not np.any(system._kept):
-            return NOTHING_KEPT
-        if not np.any(system.row_norms):
-            return "A is zero, so the bits say nothing of the signal."
-        if model.law is not None:
-            return (
-                "the bits do not fix the signal's size. They are all alike, or the link is far "
-                "too sharp for them. Add dither, or give a prior with a known size."
-            )
-        if system.ditherless:
-            cause = f"the signs look like noise, by a test at level {LEVEL}"
-            if model.unit_norm is False:
-                cause += ", or the noise is too weak to fix the signal's size"
-            return f"{cause}. Check A, or add bits."
-        if not (np.isfinite(system.lower).any() and np.isfinite(system.upper).any()):
-            return "all signs are alike. Use a dither that covers the measurements' range."
-        return (
-            "the bits do not fix the signal's size. The dither may be far too narrow, or the bits "
-            "too few; or a column of A, such as an intercept, explains the thresholds. Widen the "
-            "dither to the measurements' range, or give noise_std."
-        )
-    if status == Status.INFEASIBLE and model.law is not None:
-        return (
-            "the bits contradict the link or the prior. Give the link a larger scale, or allow "
-            "for wrong bits with links.lapsing."
-        )
-    if status == Status.INFEASIBLE:
-        return (
-            "the bits contradict the stated noise or prior. Leave noise_std and noise unset to "
-            "have them estimated, or pass robust=True."
-        )
-    if status == Status.DIVERGED:
-        return (
-            "the iteration blew up, or its result fits the bits worse than its start did. Check "
-            "that the prior suits the signal, or try method='exact' or robust=True."
-        )
-    if status == Status.INVALID_INPUT:
-        return "the system or the prior was built from malformed data."
-    if isinstance(model.prior, LowRank) and model.prior._chooses:
-        return (
-            "the rank may exceed max_rank, or the iterations ran out. Raise max_rank or max_steps."
-        )
-    return (
-        "the iteration did not settle. There may be too few bits, or the prior may not suit the "
-        "signal. If there are outliers, pass robust=True. To iterate longer, raise max_steps."
-    )
+@numpy_or_jit(keep=16)
+def _is_rounded(estimate: Estimate, system: System, model: Model) -> Any:
+    """Whether rounding is most of the error bars, in a fit that a change of origin would mend."""
+    # Equations fix every digit, and nothing less is expected of them.
+    is_exact = (system.lower == system.upper).any() & (system.bits is None)
+    is_rounded = (rounding_of(estimate.x) > 0.9 * estimate.std).any()
+    return model.prior._scale().has_free_mean & is_rounded & ~is_exact

@@ -23,8 +23,8 @@ class Scale(NamedTuple):
     is_valid: Any = True
     # Whether adding one constant to every entry leaves the signal as likely.
     has_free_mean: bool = False
-    # Whether it fits a size that is not fixed to the bits.
-    is_learned: bool = True
+    # Whether every change of origin and of unknowns does.
+    is_flat: bool = False
 
 
 class Prior(PyTree):
@@ -75,6 +75,10 @@ class Prior(PyTree):
     def _learned(self, factors: Any, unknowns: Belief, setting: Setting) -> "Prior | None":
         """With what its factors, on the unknowns and then on rows, have learned, if anything."""
         return None
+
+    def _is_exhausted(self, learned: "Prior") -> Any:
+        """Whether it has used all the room that it was given, and so may need more."""
+        return False
 
     def _caveat(self, A: Any, x: Array, is_exact: bool) -> str | None:
         """Outside ``jit``: why the error bars of the estimate ``x`` may be too small."""

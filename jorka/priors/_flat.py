@@ -2,8 +2,6 @@
 
 from typing import Self
 
-import numpy as np
-
 from jorka._factors import Gaussian, Normal, Setting, Terms
 from jorka._jax import prints_as_call, xp
 from jorka.priors._base import Prior, Scale, Signal
@@ -34,7 +32,7 @@ def flat() -> Prior:
 
 
 class Flat(Prior):
-    """Zellner's prior: a wide normal factor on ``A x``, which no change of unknowns alters."""
+    """A very wide normal law. On whitened unknowns it is Zellner's prior."""
 
     _on_entries = False
     _no_evidence = "flat() has no width of its own, which the evidence would depend on"
@@ -43,15 +41,12 @@ class Flat(Prior):
         return self
 
     def _scale(self) -> Scale:
-        return Scale(has_free_mean=True, is_learned=False)
+        return Scale(has_free_mean=True, is_flat=True)
 
     def _terms(self, setting: Setting) -> Terms:
-        A, aspect = setting.A, setting.number(setting.A.count / setting.size)
         # For a direction every width is the same prior, and this one keeps the size near 1.
-        width = xp.where(setting.direction_only, 1, _VAGUE).astype(A.dtype)
+        width = setting.number(xp.where(setting.direction_only, 1, _VAGUE))
         natural = setting.natural_variances()
-        # What A sees only through its rounding must not pass for measured.
-        widest = natural * float(1e-3 / np.finfo(A.dtype).eps) ** 2
-        on_rows = A, Normal(width * xp.maximum(aspect, 1))
-        start = Gaussian(setting.full(0), xp.where(aspect >= 2, 1e6 * natural, natural))
-        return Terms(Normal(widest), start, rows=on_rows, steady=True, mimics_noise=True)
+        first = setting.number(xp.where(setting.A.count >= 2 * setting.size, width, 1))
+        start = Gaussian(setting.full(0), first * natural)
+        return Terms(Normal(width * natural), start, steady=True, mimics_noise=True)

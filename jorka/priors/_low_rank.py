@@ -103,6 +103,9 @@ class LowRank(OnGrid):
     def _learned(self, factors: Any, unknowns: Belief, setting: Setting) -> Prior | None:
         return self.replace(found=factors[0].rank(unknowns.cavity)) if self.is_automatic else None
 
+    def _is_exhausted(self, learned: Any) -> Any:
+        return self._chooses and self.capacity < min(self.shape) and learned.found >= self.capacity
+
     def _variance(self, findings: Findings, setting: Setting) -> Array:
         """An entry whose whole row or column nothing measures is as large as the others."""
         mean, variance = findings.signal

@@ -41,7 +41,7 @@ def test_moments_hold_from_a_far_flatter_link_to_a_far_sharper_one(name, frames)
     signs = rng.random((frames, 40)) < law(means + stds * rng.normal(size=40))
     _, given = with_link(jorka.one_bit(np.ones((40, 1)), signs), link)
     cavity = Gaussian(np.float32(means), np.float32(stds**2))
-    found = jax.jit(integral)(given.counts, given.landmarks, cavity, 1.0)
+    found = jax.jit(integral)(given.counts, given.knots, cavity, 1.0)
     for mean, std, ups, *moments in zip(means, stds, signs.sum(0), *found, strict=True):
         z = np.union1d(np.linspace(-8, 8, 4001), (np.linspace(-30, 30, 6001) - mean) / std)
         chances = law(mean + std * z)

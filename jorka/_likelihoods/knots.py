@@ -11,18 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._inputs.link import are_chances, chances_at
-from jorka._jax import PyTree, jit_on_any_mesh, repeat_while, scan
+from jorka._inputs.link import are_chances, chances_at, log_chances_at
+from jorka._jax import PyTree, jit_on_any_mesh, repeat_while, scan, xp
 from jorka._numerics import dot
 
-# The deviates of the landmarks on one side of the peak. A side that levels off sooner, as with
+# The deviates of the knots on one side of the peak. A side that levels off sooner, as with
 # guesses, has them in proportion. On a deeper side, a value passes the last with a chance of 1e-5.
-_DEVIATES, DEEPEST = np.array([4.4, 2.2, 0.9, 0.06]), 4.5
+_DEVIATES, _DEEPEST = np.array([4.4, 2.2, 0.9, 0.06]), 4.5
+# How far apart the middle two lie for one bit under normal noise of level 1.
+_IN_PROBIT = 1.8
 # A link is tried on both sides of zero, at four sizes an octave.
 _SIZES = 2.0 ** np.arange(-90, 90, 0.25)
 # The share of its change that may lie beyond each end of its range.
 _TAIL = 1e-6
-# Each round narrows the search for the peak 3.5 times, or that for a landmark twice.
+# Each round narrows the search for the peak 3.5 times, or that for a knot twice.
 _PROBES, _MOST_ROUNDS = 6, 24
 # The chances that are computed together stay in the cache.
 _GROUP = 2**17
@@ -41,18 +43,14 @@ class Counts(PyTree):
     def logs(self, centre: Array, away: Array, unit: Any = 1.0) -> Array:
         """The log likelihoods of the values ``centre + away``, with points along a first axis."""
 
-        def log(chance: Array) -> Array:
-            # A chance of 0 may be rounding, and so rules no bit out altogether.
-            return jnp.log(jnp.maximum(chance, float(jnp.finfo(chance.dtype).eps) ** 2))
-
         def of_group(rows: Any) -> Array:
             thresholds, ups, downs, present = jax.tree.map(lambda part: part[:, None], rows)
             u = (centre[None, None] - thresholds + away[None]) * unit
-            up = jnp.clip(chances_at(self.link, u), 0, 1)
             if downs is None:
-                logs = present * log(jnp.where(ups > 0, up, 1 - up))
+                logs = present * log_chances_at(self.link, u, ups > 0)
             else:
-                logs = ups * log(up) + downs * log(1 - up)
+                logs = ups * log_chances_at(self.link, u, True)
+                logs += downs * log_chances_at(self.link, u, False)
             return dot(jnp.ones(len(logs), logs.dtype), logs.reshape(len(logs), -1)).reshape(
                 away.shape
             )
@@ -67,11 +65,27 @@ class Counts(PyTree):
         return scan(lambda total, group: (total + of_group(group), None), 0 * away, rows)[0]
 
 
-class Landmarks(NamedTuple):
+class Knots(NamedTuple):
     # In increasing order: four on the lower side of the peak, and four on the upper.
     points: Array
     # The deviate at which each side levels off.
     depths: Array
+
+    @property
+    def is_steep(self) -> Array:
+        """Which sides fall far enough to say where the measurement lies."""
+        return self.depths > 0.5
+
+    def widths(self) -> Array:
+        """The noise of a comparator that falls as fast as the steeper side; 0 if neither falls."""
+        sides = xp.stack([self.points[2] - self.points[1], self.points[-2] - self.points[-3]])
+        narrower = xp.where(self.is_steep, sides, np.inf).min(0)
+        return xp.where(self.is_steep.any(0), narrower / _IN_PROBIT, 0)
+
+    def turns(self) -> Array:
+        """The peak, or where a likelihood without one starts to fall."""
+        lower, upper, (has_lower, has_upper) = self.points[2], self.points[-3], self.is_steep
+        return (xp.where(has_lower, lower, upper) + xp.where(has_upper, upper, lower)) / 2
 
 
 class Range(NamedTuple):
@@ -84,7 +98,7 @@ class Range(NamedTuple):
 
 
 @jit_on_any_mesh(keep=16)
-def survey(counts: Counts, lower: Array, upper: Array) -> tuple[Landmarks, Range]:
+def survey(counts: Counts, lower: Array, upper: Array) -> tuple[Knots, Range]:
     """``lower`` and ``upper`` are the bounds that the bits would be for a sharp comparator."""
     counts, lower, upper = lax.stop_gradient((counts, lower, upper))
     reach, has_bits = _range_of(counts.link, lower.dtype), counts.present.sum(0) > 0
@@ -93,10 +107,10 @@ def survey(counts: Counts, lower: Array, upper: Array) -> tuple[Landmarks, Range
     ends = jnp.where(has_bits[None], jnp.stack([first, last]), 0) + reach.ends[:, None]
     tight = jnp.stack([jnp.minimum(lower, upper), jnp.maximum(lower, upper)]) + reach.ends[:, None]
     peak, highest = _peak(counts, jnp.where(jnp.isfinite(upper - lower)[None], tight, ends))
-    return lax.stop_gradient((_landmarks(counts, ends, peak, highest), reach))
+    return lax.stop_gradient((_knots(counts, ends, peak, highest), reach))
 
 
-def of_each_sign(link: Any, dtype: Any) -> tuple[Landmarks, Range]:
+def of_each_sign(link: Any, dtype: Any) -> tuple[Knots, Range]:
     """The :func:`survey` of one +1 and one -1, against a threshold of zero."""
     ups: Any = np.array([[1, 0]], dtype)
     sides = np.array([[0, -np.inf], [np.inf, 0]], dtype)
@@ -145,16 +159,16 @@ def _peak(counts: Counts, ends: Array) -> tuple[Array, Array]:
     return found[1], found[2]
 
 
-def _landmarks(counts: Counts, ends: Array, peak: Array, highest: Array) -> Landmarks:
+def _knots(counts: Counts, ends: Array, peak: Array, highest: Array) -> Knots:
     """By bisection, whose first round looks at the ends."""
-    wanted = jnp.asarray(np.r_[_DEVIATES, _DEVIATES[::-1]][:, None] / DEEPEST, ends.dtype)
+    wanted = jnp.asarray(np.r_[_DEVIATES, _DEVIATES[::-1]][:, None] / _DEEPEST, ends.dtype)
 
     def halved(last: Any) -> Any:
         (inner, outer), (of_inner, of_outer), depths, _, rounds = last
         middle = jnp.where(rounds == 0, outer, (inner + outer) / 2)
         deviates = jnp.sqrt(2 * jnp.maximum(highest[None] - counts.logs(peak, middle), 0))
         depths = jnp.where(rounds == 0, deviates, depths)
-        depth = jnp.minimum(depths, DEEPEST)
+        depth = jnp.minimum(depths, _DEEPEST)
         is_out = deviates >= wanted * depth
         places = jnp.where(is_out, inner, middle), jnp.where(is_out, middle, outer)
         values = jnp.where(is_out, of_inner, deviates), jnp.where(is_out, deviates, of_outer)
@@ -167,4 +181,4 @@ def _landmarks(counts: Counts, ends: Array, peak: Array, highest: Array) -> Land
     zero = jnp.zeros_like(outer)
     start = (zero, outer), (zero, zero), zero, jnp.bool_(True), jnp.int32(0)
     found = repeat_while(lambda last: last[3] & (last[4] < _MOST_ROUNDS), halved, start)
-    return Landmarks(peak[None] + (found[0][0] + found[0][1]) / 2, found[2][:: len(wanted) - 1])
+    return Knots(peak[None] + (found[0][0] + found[0][1]) / 2, found[2][:: len(wanted) - 1])
