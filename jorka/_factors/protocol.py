@@ -73,7 +73,7 @@ class Factor(PyTree):
         raise NotImplementedError
 
     @property
-    def unrest(self) -> Array | None:
+    def slow_change(self) -> Array | None:
         """The relative change of a parameter that settles too slowly for the moments to show it."""
         return None
 

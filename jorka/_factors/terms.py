@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Self
 
 from jax import Array
 
-from jorka._factors.protocol import LEAST_RATIO, Belief, Factor, Gaussian
+from jorka._factors.protocol import Belief, Factor, Gaussian
 from jorka._factors.rows import Rows
 from jorka._jax import PyTree, static, xp
 from jorka._numerics import is_complex, join_parts, reciprocal, root
@@ -97,7 +97,7 @@ class Smoothing(NamedTuple):
     # The most that its site's precision may be for the means, over the cavity's precision.
     stiffest: Array
     # The share of a move in the entries' mean that is left to the measurements.
-    yielded: Array
+    mean_share: Array
 
 
 class Terms(PyTree):
@@ -114,8 +114,6 @@ class Terms(PyTree):
     smoothing: Smoothing | None = None
     # Whether it is normal or nearly so: its site then hardly depends on the cavity.
     steady: bool = static(default=False)
-    # To the other unknowns, each keeps at least this share of its cavity's variance.
-    least_ratio: float = static(default=LEAST_RATIO)
     # How many of the unknowns, from the first, need one cavity variance for all.
     pooled: int = static(default=0)
     # Whether it can pass white noise off as signal.

@@ -36,6 +36,10 @@ class Exact(SiteStep):
         images = tuple(B.to_dense() if isinstance(B.A, Dense) else None for B in operators)
         return super().start(operators, rows, terms, root, images)
 
+    def careful_if(self, is_careful: Array) -> Self:
+        # A softer site for the means takes a second factorisation, which only denoisers need.
+        return self if self.stiffest is None else super().careful_if(is_careful)
+
     def solve(self) -> tuple[Array, Self]:
         own, force = _quadratic(self.unknowns, self.root)
         precision = self.stiffness * own
@@ -45,7 +49,7 @@ class Exact(SiteStep):
         inverse = inverse_factor(precision)
         root = dot(self.root, inverse.T)
         change = dot(root, dot(inverse, force))
-        if self.smoothing is not None:
+        if self.stiffest is not None:
             for_means = inverse_factor(precision + (1 - self.stiffness) * own)
             change = dot(self.root, dot(dot(for_means, force), for_means))
         images = self._images_of(root)

@@ -12,12 +12,16 @@ class LinearStep(PyTree):
     """Each tuple has an item for each operator, the measurements' first."""
 
     # How much further the variances tend to move than their last change, to scale the tolerance.
-    creep: ClassVar[float] = 1.0
+    lag: ClassVar[float] = 1.0
 
     @classmethod
     def start(cls, operators: tuple[Rows, ...], rows: tuple[Gaussian, ...], terms: Terms) -> Self:
         """With the unknowns at ``terms.start``, where ``rows`` are the first cavities."""
         raise NotImplementedError
+
+    def careful_if(self, is_careful: Array) -> Self:
+        """In a form that, with half steps, cannot overshoot."""
+        return self
 
     def row_cavities(self) -> tuple[Gaussian, ...]:
         raise NotImplementedError

@@ -42,6 +42,8 @@ class ExpectationPropagation(PyTree):
 
     def init(self) -> State:
         linear = self.linear_step.start(self.operators, self.first_rows, self.terms)
+        if self.rule.is_careful is not None:
+            linear = linear.careful_if(self.rule.is_careful)
         rows = tuple(map(Belief.untilted, self.first_rows))
         unknowns = Belief.untilted(Gaussian(self.terms.start.mean, self.terms.typical))
         progress = self.rule.start(self.terms.start.mean)
@@ -56,7 +58,7 @@ class ExpectationPropagation(PyTree):
         unknowns, prior = update(last.prior, cavity, rows[0], damping)
         linear = linear.with_prior(unknowns, damping)
         state = State(row_factors, prior, linear, rows, unknowns, last.progress)
-        return state._replace(progress=self.rule.measure(last, state, linear.creep))
+        return state._replace(progress=self.rule.measure(last, state, linear.lag))
 
     def is_done(self, state: State) -> Array:
         return self.rule.is_met(state.progress)

@@ -11,7 +11,7 @@ from jorka._numerics import average, totals
 
 
 class MessagePassing(LinearStep):
-    creep: ClassVar[float] = 0.5
+    lag: ClassVar[float] = 0.5
     A: Rows
     # The last tilted mean; and the damped mean, variance, score and cavity precision.
     latest: Array

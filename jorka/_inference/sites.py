@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._factors import LEAST_RATIO, Belief, Gaussian, Rows, Smoothing, Terms, Tilted, blend
+from jorka._factors import LEAST_RATIO, Belief, Gaussian, Rows, Terms, Tilted, blend
 from jorka._inference.linear_step import LinearStep
 from jorka._jax import static, xp
 from jorka._numerics import average
@@ -45,11 +45,14 @@ class SiteStep(LinearStep):
     row_variances: tuple[Array, ...]
     variance: Array
     iterations: Array
-    smoothing: Smoothing | None
+    # As in Smoothing; None for no limit, and for no share.
+    stiffest: Array | None
+    mean_share: Array | None
     # For variances, the unknowns' sites are this many times as precise as for means.
     stiffness: Array
+    # Whether unknowns that share a site only for speed get one each.
+    separate: Array | None
     steady: bool = static()
-    least_ratio: float = static()
     pooled: int = static()
 
     @classmethod
@@ -60,9 +63,21 @@ class SiteStep(LinearStep):
         variance = pool(terms.start.variance, terms.pooled)
         unknowns = Sites(terms.start.mean, 1 / variance, jnp.zeros_like(variance))
         variances = tuple(row.variance for row in rows), variance
-        prior: Any = terms.smoothing, jnp.ones((), variance.dtype)
-        prior += terms.steady, terms.least_ratio, terms.pooled
+        smoothing, one = terms.smoothing or (None, None), jnp.ones((), variance.dtype)
+        prior: Any = *smoothing, one, None, terms.steady, terms.pooled
         return cls(operators, sites, unknowns, *variances, jnp.int32(0), *prior, *own)
+
+    def careful_if(self, is_careful: Array) -> Self:
+        """A shared site that is stiffer than its cavity magnifies whatever the prior lets through.
+
+        So each entry gets its own, if the prior allows. Otherwise the site is made no stiffer than
+        the cavity. That is Douglas-Rachford splitting, which at given variances converges for any
+        matrix and any denoiser that is not expansive.
+        """
+        if not self.pooled:
+            return self.replace(separate=is_careful) if self.shared_sites else self
+        stiffest = jnp.inf * self.stiffness if self.stiffest is None else self.stiffest
+        return self.replace(stiffest=jnp.where(is_careful, 1, stiffest))
 
     def solve(self) -> tuple[Array, Self]:
         """The change of mean that balances the sites' pulls, and the cavities' new variances."""
@@ -79,7 +94,7 @@ class SiteStep(LinearStep):
     @property
     def solves_twice(self) -> bool:
         """Whether the rows hear of the prior's moments at once, and not in the next iteration."""
-        return self.smoothing is not None
+        return self.mean_share is not None
 
     @property
     def prior_precision(self) -> Array:
@@ -100,13 +115,16 @@ class SiteStep(LinearStep):
 
     def with_prior(self, unknowns: Belief, damping: Array) -> Self:
         tilted, precision, stiffness = unknowns.tilted, self._site_of(unknowns), self.stiffness
-        if self.smoothing is not None:
-            softer = jnp.minimum(precision, self.smoothing.stiffest / unknowns.cavity.variance)
+        if self.stiffest is not None:
+            softer = jnp.minimum(precision, self.stiffest / unknowns.cavity.variance)
             # Moved at once, it would let each row's own pull leak into its cavity.
             stiffness = jnp.clip(precision[0] / softer[0], stiffness / 1.5, stiffness * 1.5)
+            precision = softer
+        if self.mean_share is not None:
             drift = average((tilted.mean - self.unknowns.mean)[: self.pooled])
-            mean = tilted.mean.at[: self.pooled].add(-self.smoothing.yielded * drift)
-            tilted, precision = tilted._replace(mean=mean), softer
+            tilted = tilted._replace(
+                mean=tilted.mean.at[: self.pooled].add(-self.mean_share * drift)
+            )
         sites = self.unknowns.refitted(tilted, precision, damping)
         updated = self.replace(unknowns=sites, iterations=self.iterations + 1, stiffness=stiffness)
         return updated.balanced() if self.solves_twice else updated
@@ -145,18 +163,24 @@ class SiteStep(LinearStep):
         # A factor can widen its cavity. A site cannot, so it stays barely positive.
         size = mean**2 + variance
         size += average(size)
-        least, is_contested = 0.01 / size, not (self.steady or self.shared_sites)
-        if is_contested:
-            # A site that is all slope would fling correlated entries apart. This keeps its peak
-            # within twice the entry's size.
-            least = jnp.maximum(least, jnp.abs(score) / (2 * jnp.sqrt(size)))
-        parts = variance / unknowns.cavity.variance, curvature, least
-        ratio, curvature, least = (pool(part, self.shared_sites) for part in parts)
-        least_ratio = self.least_ratio / (100 if self.steady else 1)
-        precision = jnp.maximum(curvature / jnp.maximum(ratio, least_ratio), least)
-        if is_contested:
-            return jnp.where(self.iterations < _FREE_ITERATIONS, precision, self.unknowns.precision)
-        return precision
+        least, ratio = 0.01 / size, variance / unknowns.cavity.variance
+        if self.steady:
+            return jnp.maximum(curvature / jnp.maximum(ratio, LEAST_RATIO / 100), least)
+
+        def shared() -> Array:
+            share, bend, floor = (
+                pool(part, self.shared_sites) for part in (ratio, curvature, least)
+            )
+            return jnp.maximum(bend / jnp.maximum(share, LEAST_RATIO), floor)
+
+        if self.shared_sites and self.separate is None:
+            return shared()
+        # A site that is all slope would fling correlated entries apart. This keeps its peak within
+        # twice the entry's size.
+        sloped = jnp.maximum(least, jnp.abs(score) / (2 * jnp.sqrt(size)))
+        own = jnp.maximum(curvature / jnp.maximum(ratio, LEAST_RATIO), sloped)
+        own = jnp.where(self.iterations < _FREE_ITERATIONS, own, self.unknowns.precision)
+        return own if self.separate is None else jnp.where(self.separate, own, shared())
 
 
 def without_site(marginal: Array, precision: Array) -> Array:

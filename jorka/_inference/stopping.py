@@ -1,5 +1,6 @@
-"""The stopping rule, and how much to damp the next iteration."""
+"""When to stop, when to give up, and how much to damp the next iteration."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,8 +13,8 @@ from jorka._numerics import count_kept, only, reciprocal, totals
 
 # The iterations that go undamped; and the least damping, as a smaller step would pass for settling.
 _PATIENCE, _LEAST_DAMPING = 4, 0.15
-# A parameter that still drifts after so many iterations is one that the bits hardly determine.
-_LONGEST_WAIT = 50
+# An iteration has run away once it predicts with this many times the squared error of its start.
+_RUNAWAY = 30
 
 
 class Progress(NamedTuple):
@@ -22,6 +23,9 @@ class Progress(NamedTuple):
     change: Array
     damping: Array
     move: Array
+    # The objective at the start: the mean log squared error with which the measurements are
+    # predicted, each from the others.
+    first_loss: Array
     # Ditherless signs leave the size free to drift; this takes it back to a mean square of 1.
     gain: Array | None
 
@@ -38,18 +42,25 @@ class StoppingRule(PyTree):
     fewest_steps: Any
     # The measurements that take part, if some may not.
     kept: Array | None
+    # Whether to take half steps and never give up; None if no other iteration would take over.
+    is_careful: Array | None = None
+
+    @property
+    def longest_step(self) -> Array:
+        one = jnp.ones_like(self.tol)
+        return one if self.is_careful is None else jnp.where(self.is_careful, 0.5, one)
 
     def start(self, mean: Array) -> Progress:
         one, still = jnp.ones_like(self.tol), jnp.zeros_like(mean)
         gain = None if self.direction_only is None else one
-        return Progress(jnp.zeros((), np.int32), jnp.inf * one, one, still, gain)
+        return Progress(jnp.zeros((), np.int32), jnp.inf * one, one, still, 0 * one, gain)
 
     def is_met(self, progress: Progress) -> Array:
         return jnp.isnan(progress.change) | (progress.change <= 1) & (
             progress.steps >= self.fewest_steps
         )
 
-    def measure(self, last: Any, state: Any, creep: float, used: Array | None = None) -> Progress:
+    def measure(self, last: Any, state: Any, lag: float, used: Array | None = None) -> Progress:
         """From the states before and after an iteration, and the unknowns that are ``used``."""
         before, (cavity, after), progress = last.unknowns.tilted, state.unknowns, last.progress
         sums = totals(only(used, after.variance), only(used, after.mean**2))
@@ -72,22 +83,30 @@ class StoppingRule(PyTree):
             own * weights,
         )
         old, new = (s.row_factors[0].noise().variance for s in (last, state))
+        (_, spread), score = state.rows[0].cavity, state.rows[0].tilted.score
+        total = spread + new + jitter
         of_rows = abs(new - rescale**2 * old), new + 2 * (state.rows[0].tilted.variance + jitter)
-        drift, noise = totals(*(only(self.kept, part) for part in jnp.broadcast_arrays(*of_rows)))
+        of_rows = jnp.broadcast_arrays(*of_rows, jnp.log(total + jnp.square(score * total)))
+        drift, noise, loss = totals(*(only(self.kept, part) for part in of_rows))
         change = jnp.maximum(
-            jnp.sqrt(jnp.maximum(moved, creep**2 * widened) / count), 3 * drift / noise
+            jnp.sqrt(jnp.maximum(moved, lag**2 * widened) / count), 3 * drift / noise
         )
         change /= self.tol * progress.damping
         alignment = overlap * reciprocal(jnp.sqrt(moved) * jnp.sqrt(earlier))
-        damping = _damping(progress, change, alignment)
-        for unrest in (f.unrest for f in state.row_factors if f.unrest is not None):
-            waits = (progress.steps < _LONGEST_WAIT) & (unrest > self.tol) & (change <= 1)
+        damping = jnp.minimum(_damping(progress, change, alignment), self.longest_step)
+        for slow in (f.slow_change for f in state.row_factors if f.slow_change is not None):
+            waits = (progress.steps < 50) & (slow > self.tol) & (change <= 1)
             change = jnp.where(waits, 1.01, change)
-        return Progress(progress.steps + 1, change, damping, move, gain)
+        loss = loss / count_kept(self.kept, score) + (0 if gain is None else 2 * jnp.log(gain))
+        first_loss = jnp.where(progress.steps == 0, loss, progress.first_loss)
+        if self.is_careful is not None:
+            has_run_away = ~self.is_careful & (loss > first_loss + math.log(_RUNAWAY))
+            change = jnp.where(has_run_away, jnp.nan, change)
+        return Progress(progress.steps + 1, change, damping, move, first_loss, gain)
 
 
 def _damping(last: Progress, change: Array, alignment: Array) -> Array:
-    """Damp a mean that swings or strays, and let one that creeps go faster."""
+    """Damp a mean that swings or strays, and let one that drifts go faster."""
     swings = (alignment < -0.3) & (change > 0.7 * last.change)
     strays = (alignment < 0.7) & (change > last.change)
     # Early iterations are meant to be large.

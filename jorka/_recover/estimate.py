@@ -64,8 +64,8 @@ def conclude(
     with_posterior: bool,
 ) -> Result:
     setting, coordinates, prior = frame.setting, frame.coordinates, fit.prior or model.prior
-    variance, offset, faults, approximation = job.finish(fit, frame, model, with_posterior)
-    absorb, x = functools.partial(job.absorb, frame, model), fit.signal.mean
+    (x, variance), offset, faults, approximation = job.finish(fit, frame, model, with_posterior)
+    absorb = functools.partial(job.absorb, frame, model)
     size = size_of(fit.rows[0], fit.noise, absorb, frame, system, model)
     faults |= {Fault.FREE_SIZE: size.is_free, Fault.RANK_LIMIT: model.prior._is_exhausted(prior)}
     values = setting.A.matvec(x + setting.origins) - frame.known - offset

@@ -51,10 +51,9 @@ class Factoring(Job):
     def finish(fit: Fit, frame: Frame, model: Model, with_posterior: bool) -> Finished:
         assert isinstance(fit.prior, LowRank)
         is_empty = frame.setting.direction_only & (fit.prior.found == 0) & (not fit.prior.biases)
-        (left, right), variance = fit.unknowns, fit.signal.variance
-        approximation = LowRankApproximation(left, right, variance)
+        approximation = LowRankApproximation(*fit.unknowns, fit.signal.variance)
         return Finished(
-            variance, frame.setting.number(0), {Fault.NO_SIGNAL: is_empty}, approximation
+            fit.signal, frame.setting.number(0), {Fault.NO_SIGNAL: is_empty}, approximation
         )
 
     @staticmethod

@@ -4,12 +4,23 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jorka._factors import Belief, Coordinates, Gaussian, Likelihood, Noise, Setting
 from jorka._inference.fixed_point import iterate, iterate_smoothly
 from jorka._inference.stopping import StoppingRule
-from jorka._jax import PyTree, differentiated_as, jit_on_any_mesh, static, uses_numpy, xp
+from jorka._jax import (
+    PyTree,
+    differentiated_as,
+    jit_on_any_mesh,
+    run_if,
+    scan,
+    select,
+    static,
+    uses_numpy,
+    xp,
+)
 from jorka._jax.packed import Packed
 from jorka._numerics import dot, reciprocal, row_squares, totals
 from jorka._recover.certify import Fault
@@ -44,7 +55,7 @@ class Fit(NamedTuple):
 class Finished(NamedTuple):
     """What is added to the last fit, outside its compiled loop."""
 
-    variance: Array
+    signal: Gaussian
     offset: Array
     faults: dict[Fault, Any]
     # For a posterior.
@@ -81,8 +92,20 @@ class Job(PyTree):
         return frame.absorbed
 
     def run(self) -> Fit:
-        """Derivatives are those of the fixed point, and zero if it was not reached."""
-        return cast(Fit, _for_host(self).unpacked() if uses_numpy() else _differentiable(self))
+        """If it does not settle, the same program runs again with careful steps.
+
+        Derivatives are those of the fixed point, and zero if it was not reached.
+        """
+        if not uses_numpy():
+            return _differentiable(self)
+        fit = cast(Fit, _for_host(self).unpacked())
+        if self.algorithm.rule.is_careful is None or fit.settled or not self.budget:
+            return fit
+        return _better(fit, _for_host(self.careful_if(np.True_)).unpacked())
+
+    def careful_if(self, is_careful: Any) -> "Job":
+        rule = self.algorithm.rule.replace(is_careful=is_careful)
+        return self.replace(algorithm=self.algorithm.replace(rule=rule))
 
     def fit_of(self, state: Any, signal: Gaussian, root: Array | None, *rest: Any) -> Fit:
         """``root`` is ``W``, if the covariance is known to be ``W W'``."""
@@ -109,7 +132,25 @@ def _for_host(job: Job) -> Packed:
 
 @jit_on_any_mesh(keep=32)
 def _differentiable(job: Job) -> Fit:
+    if job.algorithm.rule.is_careful is None:
+        return _once(job)
+
+    def attempt(found: Fit, is_careful: Array) -> tuple[Fit, None]:
+        is_needed = ~is_careful | (~found.settled & (job.budget > 0))
+        again = job.careful_if(is_careful).replace(budget=jnp.where(is_needed, job.budget, 0))
+        return run_if(is_needed, lambda: _better(found, _once(again)), found), None
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_once, job))
+    return scan(attempt, blank._replace(change=blank.change + np.nan), np.array([False, True]))[0]
+
+
+@jax.jit
+def _once(job: Job) -> Fit:
     return differentiated_as(_plainly, _smoothly, lambda fit: fit.settled)(job)
+
+
+def _better(first: Fit, second: Fit) -> Fit:
+    return select(second.settled | xp.isnan(first.change), second, first)
 
 
 def _across(signal: Gaussian, root: Array | None) -> Array:

@@ -164,7 +164,8 @@ def _fitted(
     per_bit = crossed if attempt.per_bit is None else attempt.per_bit
     likelihood = likelihood_of(system, model, frame, method, per_bit)
     tol = setting.number(model.tol)
-    rule = StoppingRule(tol, model.direction_only(system), 3, system._kept)
+    is_careful = None if attempt.is_quick or method == "factors" else xp.asarray(False)[()]
+    rule = StoppingRule(tol, model.direction_only(system), 3, system._kept, is_careful)
     most = xp.minimum(model.max_steps, _QUICK_ITERATIONS) if attempt.is_quick else model.max_steps
     algorithm = attempt.job.algorithm_for(frame, model.prior, likelihood, rule, method)
     given = model.prior, setting.without_rows(), frame.coordinates, with_posterior

@@ -193,7 +193,7 @@ def _retrieve(
             (state.prior, *state.row_factors[1:]), state.unknowns, frame.setting
         )
         findings = Findings(signal, rows, state.unknowns, jnp.bool_(method == "exact"))
-        signal = signal._replace(variance=(prior or model.prior)._variance(findings, frame.setting))
+        signal = (prior or model.prior)._moments(findings, frame.setting)
         uncertain, energy = totals(signal.variance, signal.mean**2 + signal.variance)
         squares = likelihood.squares(rows.cavity)
         values = (A.matvec(signal.mean) ** 2 + rows.tilted.variance).reshape(parts, -1).sum(0)

@@ -56,15 +56,17 @@ class Propagation(Job):
         offset = coordinates.offset(fit.unknowns.tilted.mean)
         measurements = Belief(cavity, tilted._replace(mean=tilted.mean + offset))
         findings = Findings(fit.signal, measurements, _own(fit.unknowns, coordinates), fit.is_exact)
-        variance = (fit.prior or model.prior)._variance(findings, frame.setting)
+        signal = (fit.prior or model.prior)._moments(findings, frame.setting)
         if not with_posterior:
-            return Finished(variance, offset, {}, None)
+            return Finished(signal, offset, {}, None)
         beliefs = *fit.rows, fit.unknowns
         normal = NormalApproximation.of(frame.operators, coordinates, beliefs, frame.terms.pooled)
         if coordinates.basis is None:
-            extra = xp.pad(xp.maximum(variance - fit.signal.variance, 0), (0, int(model.offset)))
+            extra = xp.pad(
+                xp.maximum(signal.variance - fit.signal.variance, 0), (0, int(model.offset))
+            )
             normal = normal.replace(extra=normal.extra + extra)
-        return Finished(variance, offset, {}, normal)
+        return Finished(signal, offset, {}, normal)
 
 
 def signal_of(state: State, coordinates: Coordinates) -> tuple[Gaussian, Array | None]:

@@ -84,9 +84,11 @@ class Prior(PyTree):
         """Outside ``jit``: why the error bars of the estimate ``x`` may be too small."""
         return None
 
-    def _variance(self, findings: Findings, setting: Setting) -> Array:
-        """Each entry's, with whatever the iteration cannot see."""
-        return findings.signal.variance
+    def _moments(self, findings: Findings, setting: Setting) -> Gaussian:
+        """Each entry's, within the prior's range and with whatever the iteration cannot see."""
+        if type(self).denoise is Prior.denoise:
+            return findings.signal
+        return findings.signal._replace(mean=findings.unknowns.tilted.mean)
 
 
 class OnGrid(Prior):

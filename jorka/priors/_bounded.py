@@ -128,14 +128,14 @@ class Bounded(Prior):
     def _learned(self, factors: Any, unknowns: Belief, setting: Setting) -> Prior:
         return self.replace(width=setting.std_of(factors[0].variance), resting=factors[0].resting)
 
-    def _variance(self, findings: Findings, setting: Setting) -> Array:
+    def _moments(self, findings: Findings, setting: Setting) -> Gaussian:
         assert self.width is not None and self.resting is not None
         lower, upper = self.limits.box(setting).ends
         spike = xp.where(self.resting[0] > self.resting[1], lower, upper)
         slab = setting.variance_of(self.width), 1 - self.resting.max()
-        return with_rivals(
-            findings, setting, *slab, spike, xp.sign(self.resting[0] - self.resting[1])
-        )
+        side = xp.sign(self.resting[0] - self.resting[1])
+        variance = with_rivals(findings, setting, *slab, spike, side)
+        return Gaussian(xp.clip(findings.signal.mean, lower, upper), variance)
 
 
 class _NormalInBox(Factor):

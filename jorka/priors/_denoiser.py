@@ -95,10 +95,11 @@ def _in_users_terms(
 
 @jit_on_any_mesh(keep=16)
 def _loudest_noise(restore: Restore, flat: Array) -> Array:
-    """The highest level of noise on a ``flat`` signal that the denoiser removes as it should.
+    """Half the highest level of noise on a ``flat`` signal that the denoiser removes as it should.
 
     A posterior mean leaves an ever smaller share of noise that grows. A trained network leaves
-    more again beyond the levels that it has seen, and then amplifies it.
+    more again beyond the levels that it has seen, and then amplifies it. Near that edge it already
+    amplifies the lone spikes that bits leave.
     """
     levels, noise = jnp.asarray(_LEVELS, flat.dtype), fixed_normal(flat.shape, flat.dtype)
 
@@ -110,7 +111,7 @@ def _loudest_noise(restore: Restore, flat: Array) -> Array:
 
     left = jnp.nan_to_num(lax.map(share_left, levels), nan=jnp.inf)
     works = left <= 2 * left.min() + _NEGLIGIBLE
-    return jnp.where(works[-1], jnp.inf, jnp.where(works, levels, 0).max())
+    return jnp.where(works[-1], jnp.inf, jnp.where(works, levels, 0).max() / 2)
 
 
 def _within_range(restore: Restore, loudest: Array, noisy: Array, std: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jorka._factors import Belief, Findings, Setting, Terms
+from jorka._factors import Belief, Findings, Gaussian, Setting, Terms
 from jorka._inputs import checks
 from jorka._jax import as_python, is_traced, prints_as_call, static, xp
 from jorka._numerics import reciprocal, totals
@@ -106,7 +106,7 @@ class LowRank(OnGrid):
     def _is_exhausted(self, learned: Any) -> Any:
         return self._chooses and self.capacity < min(self.shape) and learned.found >= self.capacity
 
-    def _variance(self, findings: Findings, setting: Setting) -> Array:
+    def _moments(self, findings: Findings, setting: Setting) -> Gaussian:
         """An entry whose whole row or column nothing measures is as large as the others."""
         mean, variance = findings.signal
         seen = (
@@ -114,4 +114,4 @@ class LowRank(OnGrid):
         )
         seen = xp.tile((seen.any(0)[None] & seen.any(1)[:, None]).ravel(), setting.parts)
         square, count = totals(xp.where(seen, mean**2, 0), seen.astype(mean.dtype))
-        return xp.where(seen, variance, variance + square * reciprocal(count))
+        return Gaussian(mean, xp.where(seen, variance, variance + square * reciprocal(count)))

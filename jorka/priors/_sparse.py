@@ -125,16 +125,19 @@ class Sparse(Prior):
             "bars may be many times too small. For a real signal, method='exact' allows for that."
         )
 
-    def _variance(self, findings: Findings, setting: Setting) -> Array:
+    def _moments(self, findings: Findings, setting: Setting) -> Gaussian:
         assert self.sizes is not None and self.weights is not None
+        mean = xp.maximum(findings.signal.mean, 0) if self.nonnegative else findings.signal.mean
         if self.groups is not None:
-            return findings.signal.variance
+            return Gaussian(mean, findings.signal.variance)
         # One slab with the energy and the tails of them all.
         variances = setting.variance_of(self.sizes)
         energies = self.weights * variances
         variance = (energies * variances).sum() / energies.sum()
         share, side = xp.minimum(energies.sum() / variance, 0.9), setting.number(self.nonnegative)
-        return with_rivals(findings, setting, variance, share, setting.full(0), side)
+        return Gaussian(
+            mean, with_rivals(findings, setting, variance, share, setting.full(0), side)
+        )
 
 
 class _Slabs(Factor):

@@ -92,10 +92,10 @@ class Stationary(OnGrid):
     def _learned(self, factors: Any, unknowns: Belief, setting: Setting) -> Prior:
         return self.replace(spectrum=setting.std_of(factors[0].levels))
 
-    def _variance(self, findings: Findings, setting: Setting) -> Array:
+    def _moments(self, findings: Findings, setting: Setting) -> Gaussian:
         if setting.method == "exact" or setting.A.A._widths != (1, 1):
-            return findings.signal.variance
-        return _sample_variances(findings, setting, self.shape)
+            return findings.signal
+        return Gaussian(findings.signal.mean, _sample_variances(findings, setting, self.shape))
 
 
 def _sample_variances(findings: Findings, setting: Setting, shape: tuple[int, ...]) -> Array:

@@ -8,10 +8,21 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jorka._factors import Anything, Belief, Box, Factor, Gaussian, Rows, Setting, Terms, Tilted
+from jorka._factors import (
+    Anything,
+    Belief,
+    Box,
+    Factor,
+    Findings,
+    Gaussian,
+    Rows,
+    Setting,
+    Terms,
+    Tilted,
+)
 from jorka._factors.moments import log_density, mixed, times_normal
 from jorka._inputs import checks
-from jorka._jax import prints_as_call, static
+from jorka._jax import prints_as_call, static, xp
 from jorka._numerics import totals
 from jorka.operators._differences import Differences
 from jorka.priors._base import OnGrid, Prior, Scale, Signal
@@ -65,6 +76,10 @@ class WithinLimits(OnGrid):
     def _scale(self) -> Scale:
         return Scale(is_valid=self.limits is None or self.limits.are_valid(), has_free_mean=True)
 
+    def _moments(self, findings: Findings, setting: Setting) -> Gaussian:
+        (mean, variance), limits = findings.signal, self.limits
+        return Gaussian(xp.clip(mean, *limits.box(setting).ends) if limits else mean, variance)
+
 
 class TotalVariation(WithinLimits):
     _ties_by_rows = True
@@ -115,7 +130,7 @@ class _Gradient(Factor):
     learns: bool = static()
 
     @property
-    def unrest(self) -> Array | None:
+    def slow_change(self) -> Array | None:
         return self.change if self.axes > 1 else None
 
     def informed(self, other: Belief) -> Self:
