@@ -65,7 +65,7 @@ def log_normal(away: Array, variance: Any) -> Array:
 
 def site_share(precision: Array, variance: Array, score: Array) -> Array:
     """Minus the log mean of a site over its cavity, if the site is 1 at their joint mean."""
-    return 0.5 * (jnp.log1p(precision * variance) + variance * score**2)
+    return 0.5 * (xp.log1p(precision * variance) + variance * score**2)
 
 
 def occam(freedom: Array) -> Array:

@@ -25,7 +25,7 @@ from jorka._inputs.arrays import as_data
 from jorka._jax import PyTree, numpy_or_jit, prints_as_call, select, to_device, xp
 from jorka._numerics import as_inexact, average, norm, only, totals
 from jorka.priors._base import Prior, Scale, Signal, check_entries
-from jorka.priors._supports import with_rivals
+from jorka.priors._supports import Mixture, with_rivals
 
 # A variance, in units of the signal's square, at which the normal is flat across the box.
 _UNIFORM = 1e4
@@ -130,12 +130,16 @@ class Bounded(Prior):
 
     def _moments(self, findings: Findings, setting: Setting) -> Gaussian:
         assert self.width is not None and self.resting is not None
-        lower, upper = self.limits.box(setting).ends
-        spike = xp.where(self.resting[0] > self.resting[1], lower, upper)
-        slab = setting.variance_of(self.width), 1 - self.resting.max()
-        side = xp.sign(self.resting[0] - self.resting[1])
-        variance = with_rivals(findings, setting, *slab, spike, side)
-        return Gaussian(xp.clip(findings.signal.mean, lower, upper), variance)
+        box, is_low = self.limits.box(setting), self.resting[0] > self.resting[1]
+        inside = _NormalInBox(box, setting.variance_of(self.width), self.resting, False).alone()
+        ends = xp.where(is_low, xp.stack(box.ends), xp.stack(box.ends[::-1]))
+        law = Mixture(
+            xp.stack([self.resting.max(), self.resting.min(), 1 - added(self.resting)]),
+            xp.stack([*xp.where(is_missing(ends), inside.mean[None], ends), inside.mean]),
+            xp.stack([0 * inside.mean, 0 * inside.mean, inside.variance]),
+        )
+        variance = with_rivals(findings, setting, law, xp.sign(self.resting[0] - self.resting[1]))
+        return Gaussian(xp.clip(findings.signal.mean, *box.ends), variance)
 
 
 class _NormalInBox(Factor):
@@ -144,7 +148,7 @@ class _NormalInBox(Factor):
     box: Box
     variance: Array
     resting: Array
-    is_fixed: Array
+    is_fixed: Any
 
     @property
     def centre(self) -> Array:

@@ -30,7 +30,7 @@ class Default(Prior):
 
     def _terms(self, setting: Setting) -> Terms:
         n, d, alike = setting.A.count, setting.size, Fitted.standard(setting)
-        factor, start = _Yielding(alike, None), setting.standard()
+        factor, start = _Yielding(alike, None, xp.asarray(False)), setting.standard()
         if setting.method != "message_passing":
             sizes = setting.natural_variances()
             if setting.method == "exact" and setting.A.shape[0] > d:
@@ -39,7 +39,8 @@ class Default(Prior):
                     n > d, lambda: n / d * setting.number(setting.A.whitening().variances()), sizes
                 )
                 sizes = xp.maximum(sizes, fitted)
-            factor = _Yielding(alike, Fitted(setting.number(0), sizes, None, setting.number(1)))
+            scaled = Fitted(setting.number(0), sizes, None, setting.number(1))
+            factor = _Yielding(alike, scaled, xp.asarray(n >= 2 * d))
             # Where the rows suffice, the first fit is free. From below, a variance can stop short
             # and leave the noise to take the blame.
             width = setting.number(xp.where(n >= 2 * d, d, 1))
@@ -60,6 +61,8 @@ class _Yielding(Factor):
 
     alike: Fitted
     scaled: Fitted | None
+    # The first cavities of nearly dependent columns are too narrow to judge by.
+    waits: Array
 
     def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         terms = self.alike.statistics(cavity)
@@ -68,8 +71,11 @@ class _Yielding(Factor):
         else:
             sums = totals(*terms, *self.scaled.statistics(cavity))
             alike, scaled = sums[: len(terms)], sums[len(terms) :]
-            fitted = type(self)(self.alike.refitted(alike), self.scaled.refitted(scaled))
-        return times_normal(cavity, *fitted.law(cavity)), fitted
+            fitted = self.replace(
+                alike=self.alike.refitted(alike), scaled=self.scaled.refitted(scaled)
+            )
+        law = fitted.law(cavity)
+        return times_normal(cavity, *law), fitted.replace(waits=self.waits & False)
 
     def law(self, cavity: Gaussian) -> Gaussian:
         """Between the two accounts, and widened for any entry that is too far out for them."""
@@ -78,7 +84,7 @@ class _Yielding(Factor):
             logs = log_density(self.scaled.moments(cavity)) - log_density(
                 self.alike.moments(cavity)
             )
-            share = jax.nn.sigmoid(totals(logs)[0] + _SCALED_LOG_ODDS)
+            share = jnp.where(self.waits, 1, jax.nn.sigmoid(totals(logs)[0] + _SCALED_LOG_ODDS))
             mean = (1 - share) * mean
             variance = variance * (self.scaled.law(size).variance / variance) ** share
         away = jnp.maximum(jnp.square(cavity.mean - mean) - cavity.variance, 0)

@@ -23,7 +23,7 @@ from jorka._jax import is_traced, prints_as_call, scan, static, xp
 from jorka._numerics import dot, is_complex, norm, root, totals
 from jorka.priors._base import Prior, Scale, Signal
 from jorka.priors._default import Default
-from jorka.priors._supports import can_search, has_twins, with_rivals
+from jorka.priors._supports import Mixture, can_search, has_twins, with_rivals
 
 # The exact method settles in so few iterations that one update of the weights in each is too few.
 _WEIGHT_STEPS = {"exact": 10}
@@ -130,14 +130,9 @@ class Sparse(Prior):
         mean = xp.maximum(findings.signal.mean, 0) if self.nonnegative else findings.signal.mean
         if self.groups is not None:
             return Gaussian(mean, findings.signal.variance)
-        # One slab with the energy and the tails of them all.
-        variances = setting.variance_of(self.sizes)
-        energies = self.weights * variances
-        variance = (energies * variances).sum() / energies.sum()
-        share, side = xp.minimum(energies.sum() / variance, 0.9), setting.number(self.nonnegative)
-        return Gaussian(
-            mean, with_rivals(findings, setting, variance, share, setting.full(0), side)
-        )
+        variances = setting.variance_of(self.sizes)[:, None] + setting.full(0)[None]
+        law = Mixture(self.weights, 0 * variances, variances)
+        return Gaussian(mean, with_rivals(findings, setting, law, setting.number(self.nonnegative)))
 
 
 class _Slabs(Factor):

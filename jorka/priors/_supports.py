@@ -1,10 +1,14 @@
-"""Searching for other supports that explain the data as well as the estimate's.
+"""Other supports that explain the data as well as the estimate's, which its error bars must cover.
 
 Among columns that are alike, expectation propagation settles on one support and cannot see the
-rest. This is the tempered Gibbs sampler of Zanella and Roberts, which changes an entry at every
-step and so crosses between them, with the likelihood's Gaussian sites.
+rest. The tempered Gibbs sampler of Zanella and Roberts changes an entry at every step, and so
+crosses between them. It cannot leave a support that fits a few measurements by chance, as every
+step away spoils the fit. A dense signal then has the greater evidence.
+
+Both tests use the likelihood's Gaussian sites.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -14,8 +18,10 @@ import numpy as np
 from jax import Array, lax
 
 from jorka._factors import Findings, Rows, Setting
+from jorka._factors.moments import log_normal, site_share
 from jorka._jax import constant, fixed_noise, jit_on_any_mesh, repeat_while, run_if, xp
-from jorka._numerics import dot, norm, reciprocal, totals
+from jorka._numerics import average, dot, norm, reciprocal, totals
+from jorka._numerics.lapack import right_singular
 from jorka.operators import Operator
 from jorka.operators._base import DENSE_LIMIT
 
@@ -24,6 +30,14 @@ _STEPS = 600
 _ALIKE = 0.5
 # That from which the error bars fail without a search; and how many columns are tried for it.
 _TWINS, _PROBED = 0.6, 8
+
+
+class Mixture(NamedTuple):
+    """Each entry's normal components, along a first axis. The first is a spike."""
+
+    weights: Array
+    means: Array
+    variances: Array
 
 
 class _Chain(NamedTuple):
@@ -43,41 +57,61 @@ def can_search(A: Operator | Rows, unknowns: int) -> bool:
     return A.shape[1] == unknowns and math.prod(A.shape) <= DENSE_LIMIT
 
 
-def with_rivals(
-    findings: Findings, setting: Setting, variance: Array, share: Array, spike: Array, side: Array
-) -> Array:
-    """Each entry's variance, with what rival supports add to it.
-
-    A ``share`` of the entries is drawn from a slab of that ``variance``. It lies around the
-    ``spike``, or on one ``side`` of it.
-    """
+def with_rivals(findings: Findings, setting: Setting, law: Mixture, side: Array) -> Array:
+    """The variances, with what rivals add. The ``law`` may lie on one ``side`` of its spike."""
     stated = findings.signal.variance
     if setting.method == "matrix_free" or not can_search(setting.A, setting.unknowns):
         return stated
-    given = constant((findings, setting.A, variance, share, spike, side))
-    is_wanted = findings.is_exact & (share < 0.95)
-    return stated + run_if(is_wanted, lambda: _of_rivals(*given), xp.zeros_like(stated))
+    findings, A, law, side = constant((findings, setting.A, law, side))
+    # One slab with the energy and the tails of all components.
+    squares = ((law.means - law.means[:1]) ** 2 + law.variances).mean(1)
+    energy, tails = totals(law.weights * squares, law.weights * squares**2)
+    share, spike = energy**2 * reciprocal(tails), law.means[0]
+
+    def added() -> Array:
+        matrix, own = A.to_dense(), findings.signal.variance
+        searched = _of_search(findings, matrix, A.count, (tails / energy, share, side), spike)
+        error = xp.maximum(searched, _of_dense(findings, matrix, law))
+        found, expected = totals(error, own)
+        # Both have their own scatter, and are believed only where they find far more.
+        return xp.where(found > 2 * expected, xp.maximum(error - own, 0), 0)
+
+    return stated + run_if(findings.is_exact & (share < 0.95), added, xp.zeros_like(stated))
 
 
-def _of_rivals(
-    findings: Findings, A: Rows, variance: Array, share: Array, spike: Array, side: Array
-) -> Array:
+def _of_search(findings: Findings, matrix: Array, count: Any, slab: Any, spike: Array) -> Array:
+    """The squared error of each entry over the supports that the sampler visits."""
     x, stated, rows = findings.signal.mean - spike, findings.signal.variance, findings.measurements
-    matrix, weights = A.to_dense(), rows.site_precision()
+    weights = rows.site_precision()
     precision = dot(matrix.T * weights[None], matrix)
 
     def searched() -> Array:
         pull = dot(rows.tilted.score + weights * (rows.tilted.mean - dot(matrix, spike)), matrix)
-        error = _squared_error(x, x**2 > 4 * stated, precision, pull, variance, share, side)
-        found, own = totals(error, stated)
-        # The search has its own scatter, and is believed only where it finds far more.
-        return xp.where(found > 2 * own, xp.maximum(error - stated, 0), 0)
+        return xp.nan_to_num(_squared_error(x, x**2 > 4 * stated, precision, pull, *slab))
 
     squares = _diagonal(precision)
     is_alike = precision**2 > _ALIKE**2 * squares[:, None] * squares[None]
     # Each column is like itself.
     has_rivals = totals(is_alike.ravel().astype(x.dtype))[0] > len(x)
-    return run_if(has_rivals | (A.count <= len(x)), searched, xp.zeros_like(x))
+    return run_if(has_rivals | (count <= len(x)), searched, xp.zeros_like(x))
+
+
+def _of_dense(findings: Findings, matrix: Array, law: Mixture) -> Array:
+    """That under a normal prior with the estimate's moments, times its chance against ``law``."""
+    x, (cavity, tilted) = findings.signal.mean - average(findings.signal.mean), findings.unknowns
+    energy = average(x**2 + findings.signal.variance)
+    matrix = matrix * xp.sqrt(findings.measurements.site_precision())[:, None]
+    # Each log evidence is a sum of these terms, and of the log likelihood of x.
+    sites = xp.maximum(findings.unknowns.site_precision(), 0.01 / energy)
+    logs = log_normal(cavity.mean[None] - law.means, cavity.variance[None] + law.variances)
+    own = functools.reduce(xp.logaddexp, logs + xp.log(law.weights)[:, None])
+    own += site_share(sites, cavity.variance, tilted.score) - log_normal(0 * x, 1 / sites)
+    own -= xp.log1p(right_singular(matrix / xp.sqrt(sites)[None])[0] ** 2) / 2
+    values, right = right_singular(matrix)
+    variances, slope = 1 / (values**2 + 1 / energy), -dot(right, tilted.score + x / energy)
+    dense = (variances * slope**2 - x**2 / energy + xp.log(variances / energy)) / 2
+    error = dot(variances, right**2) + xp.square(dot(variances * slope, right))
+    return error / (1 + xp.exp(totals(own - dense)[0]))
 
 
 def has_twins(A: Operator, x: Array) -> bool:
