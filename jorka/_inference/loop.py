@@ -51,8 +51,9 @@ class ExpectationPropagation(PyTree):
 
     def step(self, last: State) -> State:
         damping = last.progress.damping
-        on_rows = zip(last.row_factors, last.linear.row_cavities(), strict=True)
-        updated = [update(factor, cavity, last.unknowns, damping) for factor, cavity in on_rows]
+        (likelihood, *ties), cavities = last.row_factors, last.linear.row_cavities()
+        updated = [update(likelihood, cavities[0], last.unknowns, damping)]
+        updated += [update(tie, cavities[1], updated[0][0], damping) for tie in ties]
         rows, row_factors = zip(*updated, strict=True)
         cavity, linear = last.linear.with_rows(rows, damping)
         unknowns, prior = update(last.prior, cavity, rows[0], damping)

@@ -32,6 +32,7 @@ from jorka.priors._bounded import Limits
 _VARIANCES = 3.0 ** np.arange(-4, 9)
 # 1 would give Laplace's law, whose tails are too light for edges between flat regions.
 _TAIL = 0.4
+_LEAST = 128
 # Pictures vary more over long distances than this law expects, and sums along rays or over masks
 # see mostly that. So the scale is fitted to this share of a picture's energy.
 _IN_PICTURES = 0.7
@@ -121,8 +122,8 @@ class _Clipping(Factor):
 
 class _Gradient(Factor):
     scale: Array
-    # How many entries rest at a limit, and so have no say in the scale.
-    resting: Array
+    # The degrees of freedom that the measurements fix.
+    freedom: Array
     # The last change of the scale's logarithm.
     change: Array
     axes: int = static()
@@ -134,7 +135,7 @@ class _Gradient(Factor):
         return self.change if self.axes > 1 else None
 
     def informed(self, other: Belief) -> Self:
-        return self.replace(resting=totals(other.tilted.curvature * other.cavity.variance)[0])
+        return self.replace(freedom=totals(other.tilted.curvature * other.cavity.variance)[0])
 
     def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         together, dtype = self.axes * self.parts, cavity.mean.dtype
@@ -150,14 +151,10 @@ class _Gradient(Factor):
         if not self.learns:
             return tilted, self
 
-        # MacKay's update: the estimate's energy should match the degrees of freedom that the bits
-        # fix, which are those of the signal's, less its mean, that this factor does not.
-        energy, own = totals(-tilted.mean * tilted.score, tilted.curvature * cavity.variance)
-        free = len(cavity.mean) // self.axes - self.parts
-        own += self.resting
-        energy *= _IN_PICTURES if self.axes > 1 else 1
-        step = (energy - (free - own)) / jnp.maximum(
-            jnp.maximum(energy, free - own), max(free / (128 if self.axes > 1 else 16), 1)
-        )
+        # MacKay's update: the estimate's energy should match that freedom, less the mean's.
+        energy = totals(-tilted.mean * tilted.score)[0] * (_IN_PICTURES if self.axes > 1 else 1)
+        freedom, size = self.freedom - self.parts, len(cavity.mean) // self.axes
+        least = max(size / (_LEAST if self.axes > 1 else 16), 1)
+        step = (energy - freedom) / jnp.maximum(jnp.maximum(energy, freedom), least)
         scale = jnp.clip(self.scale * jnp.exp(jnp.clip(step, -0.7, 0.7)), 1e-12, 1e12)
         return tilted, self.replace(scale=scale, change=abs(step))
