@@ -7,6 +7,7 @@ from jorka._factors.protocol import (
     Gaussian,
     Likelihood,
     Noise,
+    Tie,
     Tilted,
     blend,
     resolution,

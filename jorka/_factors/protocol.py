@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jorka._jax import PyTree, xp
-from jorka._numerics import reciprocal
+from jorka._numerics import reciprocal, totals
 
 # Below this ratio of marginal to cavity variance, dividing a site out would lose all digits.
 LEAST_RATIO = 1e-4
@@ -72,11 +72,6 @@ class Factor(PyTree):
         """The tilted moments of each entry, and the factor with its parameters estimated anew."""
         raise NotImplementedError
 
-    @property
-    def slow_change(self) -> Array | None:
-        """The relative change of a parameter that settles too slowly for the moments to show it."""
-        return None
-
     def informed(self, other: Belief) -> Self:
         """With any parameter updated that depends on the other side of the linear step."""
         return self
@@ -110,6 +105,19 @@ class Likelihood(Factor):
 
     def noise(self) -> Noise:
         raise NotImplementedError
+
+
+class Tie(Factor):
+    """A prior's factor on rows of its own, which hears how the measurements stand."""
+
+    # The degrees of freedom that they fix, and the share of noise in their predictions' variance.
+    freedom: Array
+    noise_share: Array
+
+    def hearing(self, rows: Belief, noise: Noise) -> Self:
+        curvature = rows.tilted.curvature
+        freedom, noisy = totals(curvature * rows.cavity.variance, abs(curvature) * noise.variance)
+        return self.replace(freedom=freedom, noise_share=noisy * reciprocal(abs(freedom) + noisy))
 
 
 def blend(old: Array, new: Array, damping: Array | float) -> Array:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Self
 
 from jax import Array
 
-from jorka._factors.protocol import Belief, Factor, Gaussian
+from jorka._factors.protocol import Belief, Factor, Gaussian, Tie
 from jorka._factors.rows import Rows
 from jorka._jax import PyTree, static, xp
 from jorka._numerics import is_complex, join_parts, reciprocal, root
@@ -110,7 +110,7 @@ class Terms(PyTree):
     basis: Operator | None = None
     shift: Array | None = None
     # A further factor, on the product of this operator with c.
-    rows: tuple[Rows, Factor] | None = None
+    rows: tuple[Rows, Tie] | None = None
     smoothing: Smoothing | None = None
     # Whether it is normal or nearly so: its site then hardly depends on the cavity.
     steady: bool = static(default=False)

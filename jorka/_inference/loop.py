@@ -53,7 +53,9 @@ class ExpectationPropagation(PyTree):
         damping = last.progress.damping
         (likelihood, *ties), cavities = last.row_factors, last.linear.row_cavities()
         updated = [update(likelihood, cavities[0], last.unknowns, damping)]
-        updated += [update(tie, cavities[1], updated[0][0], damping) for tie in ties]
+        for tie, cavity in zip(ties, cavities[1:], strict=True):
+            tie = tie.hearing(updated[0][0], updated[0][1].noise())
+            updated.append(update(tie, cavity, last.unknowns, damping))
         rows, row_factors = zip(*updated, strict=True)
         cavity, linear = last.linear.with_rows(rows, damping)
         unknowns, prior = update(last.prior, cavity, rows[0], damping)

@@ -85,8 +85,8 @@ class StoppingRule(PyTree):
         old, new = (s.row_factors[0].noise().variance for s in (last, state))
         (_, spread), score = state.rows[0].cavity, state.rows[0].tilted.score
         total = spread + new + jitter
-        of_rows = abs(new - rescale**2 * old), new + 2 * (state.rows[0].tilted.variance + jitter)
-        of_rows = jnp.broadcast_arrays(*of_rows, jnp.log(total + jnp.square(score * total)))
+        of_noise = abs(new - rescale**2 * old), new + 2 * (state.rows[0].tilted.variance + jitter)
+        of_rows = jnp.broadcast_arrays(*of_noise, jnp.log(total + jnp.square(score * total)))
         drift, noise, loss = totals(*(only(self.kept, part) for part in of_rows))
         change = jnp.maximum(
             jnp.sqrt(jnp.maximum(moved, lag**2 * widened) / count), 3 * drift / noise
@@ -94,9 +94,6 @@ class StoppingRule(PyTree):
         change /= self.tol * progress.damping
         alignment = overlap * reciprocal(jnp.sqrt(moved) * jnp.sqrt(earlier))
         damping = jnp.minimum(_damping(progress, change, alignment), self.longest_step)
-        for slow in (f.slow_change for f in state.row_factors if f.slow_change is not None):
-            waits = (progress.steps < 50) & (slow > self.tol) & (change <= 1)
-            change = jnp.where(waits, 1.01, change)
         loss = loss / count_kept(self.kept, score) + (0 if gain is None else 2 * jnp.log(gain))
         first_loss = jnp.where(progress.steps == 0, loss, progress.first_loss)
         if self.is_careful is not None:

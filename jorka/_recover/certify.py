@@ -76,7 +76,7 @@ def certify(
         is_wild, misfits = _against_bounds(claim, frame, system, model, per_bit)
         contradicted = crossed & xp.logical_not(per_bit | model.robust)
     else:
-        is_wild, (contradicted, misfits) = False, _against_link(claim, frame, model)
+        is_wild, (contradicted, misfits) = xp.asarray(False), _against_link(claim, frame, model)
     if model.noise_std is not None or model.law is not None:
         contradicted = contradicted | _contradicts_noise(claim)
     direction_only = frame.setting.direction_only

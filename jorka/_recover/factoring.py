@@ -51,7 +51,8 @@ class Factoring(Job):
     def finish(fit: Fit, frame: Frame, model: Model, with_posterior: bool) -> Finished:
         assert isinstance(fit.prior, LowRank)
         is_empty = frame.setting.direction_only & (fit.prior.found == 0) & (not fit.prior.biases)
-        approximation = LowRankApproximation(*fit.unknowns, fit.signal.variance)
+        left, right = fit.unknowns
+        approximation = LowRankApproximation(left, right, fit.signal.variance)
         return Finished(
             fit.signal, frame.setting.number(0), {Fault.NO_SIGNAL: is_empty}, approximation
         )

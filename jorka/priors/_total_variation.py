@@ -18,6 +18,7 @@ from jorka._factors import (
     Rows,
     Setting,
     Terms,
+    Tie,
     Tilted,
 )
 from jorka._factors.moments import log_density, mixed, times_normal
@@ -32,10 +33,13 @@ from jorka.priors._bounded import Limits
 _VARIANCES = 3.0 ** np.arange(-4, 9)
 # 1 would give Laplace's law, whose tails are too light for edges between flat regions.
 _TAIL = 0.4
-_LEAST = 128
 # Pictures vary more over long distances than this law expects, and sums along rays or over masks
 # see mostly that. So the scale is fitted to this share of a picture's energy.
 _IN_PICTURES = 0.7
+# Noise that is plainly there may be an error of A. In a real instrument that is greatest at edges,
+# and sharpening them makes them ring. So then the evidence for an edge counts for this much less,
+# and so does the energy. Noise is plain once it is this many standard errors from none.
+_EDGE_DISCOUNT, _ENERGY_DISCOUNT, _PLAIN = 0.6, 0.2, 10
 # Where the scale starts, for a line and for a picture. Few bits move it slowly, and a picture
 # suffers far more from a scale that is too large.
 _FIRST_SCALES = 0.03, 0.004
@@ -93,7 +97,7 @@ class TotalVariation(WithinLimits):
         differences = Differences(1.0, -1.0, (setting.parts, *self.shape), setting.A.dtype)
         first = number(_FIRST_SCALES[len(self.shape) > 1])
         scale = first if self.scale is None else setting.variance_of(self.scale)
-        gradient = _Gradient(scale, number(0), number(0), len(self.shape), setting.parts, learns)
+        gradient = _Gradient(number(0), number(0), scale, len(self.shape), setting.parts, learns)
         on_entries = Anything() if self.limits is None else _Clipping(self.limits.box(setting))
         return Terms(on_entries, setting.standard(), rows=(Rows.of(differences), gradient))
 
@@ -120,41 +124,31 @@ class _Clipping(Factor):
         ), self
 
 
-class _Gradient(Factor):
+class _Gradient(Tie):
     scale: Array
-    # The degrees of freedom that the measurements fix.
-    freedom: Array
-    # The last change of the scale's logarithm.
-    change: Array
     axes: int = static()
     parts: int = static()
     learns: bool = static()
-
-    @property
-    def slow_change(self) -> Array | None:
-        return self.change if self.axes > 1 else None
-
-    def informed(self, other: Belief) -> Self:
-        return self.replace(freedom=totals(other.tilted.curvature * other.cavity.variance)[0])
 
     def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         together, dtype = self.axes * self.parts, cavity.mean.dtype
         log_weights = (together + 1) / 2 * np.log(_VARIANCES) - _VARIANCES**_TAIL / (2 * _TAIL)
         variances = self.scale * jnp.asarray(_VARIANCES, dtype)[:, None, None]
-        each = times_normal(
-            Gaussian(*(part.reshape(1, together, -1) for part in cavity)), 0, variances
-        )
-        logs = (
-            log_density(each).sum(1, keepdims=True) + jnp.asarray(log_weights, dtype)[:, None, None]
-        )
+        cavities = Gaussian(*(part.reshape(1, together, -1) for part in cavity))
+        each = times_normal(cavities, 0, variances)
+        is_picture, clarity = self.axes > 1, self.noise_share**2 * self.freedom / _PLAIN**2
+        doubt = jnp.minimum(clarity**2, 1) if is_picture else 0
+        logs = log_density(each).sum(1, keepdims=True) * (1 - _EDGE_DISCOUNT * doubt)
+        logs += jnp.asarray(log_weights, dtype)[:, None, None]
         tilted = Tilted(*(part.ravel() for part in mixed(jax.nn.softmax(logs, axis=0), each)))
         if not self.learns:
             return tilted, self
 
-        # MacKay's update: the estimate's energy should match that freedom, less the mean's.
-        energy = totals(-tilted.mean * tilted.score)[0] * (_IN_PICTURES if self.axes > 1 else 1)
+        # MacKay's update: the estimate's energy should match its freedom, less the mean's.
+        energy = totals(-tilted.mean * tilted.score)[0]
+        energy *= _IN_PICTURES * (1 - _ENERGY_DISCOUNT * doubt) if is_picture else 1
         freedom, size = self.freedom - self.parts, len(cavity.mean) // self.axes
-        least = max(size / (_LEAST if self.axes > 1 else 16), 1)
+        least = max(size / (128 if is_picture else 16), 1)
         step = (energy - freedom) / jnp.maximum(jnp.maximum(energy, freedom), least)
         scale = jnp.clip(self.scale * jnp.exp(jnp.clip(step, -0.7, 0.7)), 1e-12, 1e12)
-        return tilted, self.replace(scale=scale, change=abs(step))
+        return tilted, self.replace(scale=scale)
