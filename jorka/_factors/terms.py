@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Self
 
 from jax import Array
 
-from jorka._factors.protocol import Belief, Factor, Gaussian, Tie
+from jorka._factors.protocol import LEAST_RATIO, Belief, Factor, Gaussian, Tie
 from jorka._factors.rows import Rows
 from jorka._jax import PyTree, static, xp
 from jorka._numerics import is_complex, join_parts, reciprocal, root
@@ -112,6 +112,8 @@ class Terms(PyTree):
     # A further factor, on the product of this operator with c.
     rows: tuple[Rows, Tie] | None = None
     smoothing: Smoothing | None = None
+    # To the other entries, each keeps at least this share of its cavity's variance.
+    least_ratio: float = static(default=LEAST_RATIO)
     # Whether it is normal or nearly so: its site then hardly depends on the cavity.
     steady: bool = static(default=False)
     # How many of the unknowns, from the first, need one cavity variance for all.

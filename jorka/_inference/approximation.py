@@ -11,20 +11,23 @@ from jorka._factors import Anything, Belief, Coordinates, Gaussian, Rows, Terms
 from jorka._inference.exact import Exact
 from jorka._inference.matrix_free import precision_product
 from jorka._inference.sites import pool
-from jorka._jax import PyTree, xp
+from jorka._jax import PyTree, jit_on_any_mesh, own_key, repeat_while, xp
 from jorka._numerics import (
     Product,
     average,
     conjugate_gradients,
     dot,
     log_determinant,
+    peaks,
     reciprocal,
     root,
     totals,
 )
 
 # A draw is solved for until its residual is this share of what it was, or for so many steps.
-_TOLERANCE, _MOST_STEPS = 1e-4, 2000
+_TOLERANCE, _MOST_STEPS = 1e-5, 2000
+# Once in 10^9 entries, so few draws have this many times their variance. So many give it to 9%.
+_FEW_DRAWS, _REFUTING, _MANY_DRAWS = 4, 12, 64
 
 
 class NormalApproximation(PyTree):
@@ -100,6 +103,29 @@ class NormalApproximation(PyTree):
             return jnp.log(jnp.abs(jnp.diag(self.root))).sum()
         product, scale = _scaled_product(self.operators, self.of_rows, self.of_unknowns)
         return totals(jnp.log(scale))[0] - log_determinant(product, scale) / 2
+
+
+@jit_on_any_mesh(keep=16)
+def redrawn_variance(normal: NormalApproximation, stated: Array) -> Array:
+    """The signal's variances from many draws, if a few refute one that is ``stated``; else NaN."""
+
+    def is_refuted(squares: Array, count: Array) -> Array:
+        return peaks(squares * reciprocal(stated + 1e-3 * average(stated)))[0] > _REFUTING * count
+
+    def is_short(state: tuple[Array, Array]) -> Array:
+        squares, count = state
+        is_tested = count == _FEW_DRAWS
+        return jnp.where(is_tested, is_refuted(squares, count), count < _MANY_DRAWS)
+
+    def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        squares, count = state
+        draw = normal.draw(jax.random.fold_in(own_key(), count.astype(jnp.int32)))[:-1]
+        return squares + draw**2, count + 1
+
+    squares, count = repeat_while(
+        is_short, add, (jnp.zeros_like(stated), jnp.zeros_like(stated[0]))
+    )
+    return jnp.where(count > _FEW_DRAWS, squares / count, jnp.nan)
 
 
 def least_squares(B: Rows, weights: Array, values: Array) -> Array:

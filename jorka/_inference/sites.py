@@ -52,6 +52,7 @@ class SiteStep(LinearStep):
     stiffness: Array
     # Whether unknowns that share a site only for speed get one each.
     separate: Array | None
+    least_ratio: float = static()
     steady: bool = static()
     pooled: int = static()
 
@@ -64,7 +65,7 @@ class SiteStep(LinearStep):
         unknowns = Sites(terms.start.mean, 1 / variance, jnp.zeros_like(variance))
         variances = tuple(row.variance for row in rows), variance
         smoothing, one = terms.smoothing or (None, None), jnp.ones((), variance.dtype)
-        prior: Any = *smoothing, one, None, terms.steady, terms.pooled
+        prior: Any = *smoothing, one, None, terms.least_ratio, terms.steady, terms.pooled
         return cls(operators, sites, unknowns, *variances, jnp.int32(0), *prior, *own)
 
     def careful_if(self, is_careful: Array) -> Self:
@@ -171,14 +172,14 @@ class SiteStep(LinearStep):
             share, bend, floor = (
                 pool(part, self.shared_sites) for part in (ratio, curvature, least)
             )
-            return jnp.maximum(bend / jnp.maximum(share, LEAST_RATIO), floor)
+            return jnp.maximum(bend / jnp.maximum(share, self.least_ratio), floor)
 
         if self.shared_sites and self.separate is None:
             return shared()
         # A site that is all slope would fling correlated entries apart. This keeps its peak within
         # twice the entry's size.
         sloped = jnp.maximum(least, jnp.abs(score) / (2 * jnp.sqrt(size)))
-        own = jnp.maximum(curvature / jnp.maximum(ratio, LEAST_RATIO), sloped)
+        own = jnp.maximum(curvature / jnp.maximum(ratio, self.least_ratio), sloped)
         own = jnp.where(self.iterations < _FREE_ITERATIONS, own, self.unknowns.precision)
         return own if self.separate is None else jnp.where(self.separate, own, shared())
 

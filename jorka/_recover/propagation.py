@@ -8,14 +8,14 @@ from jax import Array
 
 from jorka._factors import Belief, Coordinates, Findings, Gaussian, Likelihood
 from jorka._factors.moments import site_share
-from jorka._inference.approximation import NormalApproximation
+from jorka._inference.approximation import NormalApproximation, redrawn_variance
 from jorka._inference.exact import Exact
 from jorka._inference.loop import ExpectationPropagation, State
 from jorka._inference.matrix_free import MatrixFree
 from jorka._inference.message_passing import MessagePassing
 from jorka._inference.stopping import StoppingRule
 from jorka._inference.unitary import Unitary
-from jorka._jax import xp
+from jorka._jax import constant, xp
 from jorka._numerics import reciprocal, row_squares, totals
 from jorka._recover.fit import Finished, Fit, Job
 from jorka._recover.frame import Frame
@@ -55,18 +55,27 @@ class Propagation(Job):
         coordinates, (cavity, tilted) = frame.coordinates, fit.rows[0]
         offset = coordinates.offset(fit.unknowns.tilted.mean)
         measurements = Belief(cavity, tilted._replace(mean=tilted.mean + offset))
-        findings = Findings(fit.signal, measurements, _own(fit.unknowns, coordinates), fit.is_exact)
-        signal = (fit.prior or model.prior)._moments(findings, frame.setting)
-        if not with_posterior:
-            return Finished(signal, offset, {}, None)
-        beliefs = *fit.rows, fit.unknowns
-        normal = NormalApproximation.of(frame.operators, coordinates, beliefs, frame.terms.pooled)
-        if coordinates.basis is None:
-            extra = xp.pad(
-                xp.maximum(signal.variance - fit.signal.variance, 0), (0, int(model.offset))
+        signal, beliefs, normal = fit.signal, (*fit.rows, fit.unknowns), None
+        if (is_rough := _is_rough(frame)) or with_posterior:
+            normal = NormalApproximation.of(
+                frame.operators, coordinates, beliefs, frame.terms.pooled
             )
+        if is_rough:
+            drawn = xp.asarray(redrawn_variance(*constant((normal, signal.variance))))
+            signal = Gaussian(signal.mean, xp.where(xp.isnan(drawn), signal.variance, drawn))
+        findings = Findings(signal, measurements, _own(fit.unknowns, coordinates), fit.is_exact)
+        final = (fit.prior or model.prior)._moments(findings, frame.setting)
+        if normal is not None and coordinates.basis is None:
+            extra = xp.pad(xp.maximum(final.variance - signal.variance, 0), (0, int(model.offset)))
             normal = normal.replace(extra=normal.extra + extra)
-        return Finished(signal, offset, {}, normal)
+        return Finished(final, offset, {}, normal)
+
+
+def _is_rough(frame: Frame) -> bool:
+    """Whether variances come from the squares of ``A`` alone, which can miss a weak direction."""
+    terms, is_free = frame.terms, frame.setting.method == "matrix_free"
+    is_plain = not terms.pooled and terms.rows is None and terms.basis is None
+    return is_free and is_plain and not frame.operators[0].A.is_unitary
 
 
 def signal_of(state: State, coordinates: Coordinates) -> tuple[Gaussian, Array | None]:

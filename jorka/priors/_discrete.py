@@ -54,40 +54,30 @@ class Discrete(Prior):
         return Scale(size, True, xp.isfinite(size))
 
     def _terms(self, setting: Setting) -> Terms:
-        points = self._points(setting)
-        moments = points.mean(0), xp.maximum(points.var(0), 1e-12)
+        points = setting.from_user(self.values).reshape(setting.parts, -1)
+        moments = points.mean(1), xp.maximum(points.var(1), 1e-12)
         start = Gaussian(*(xp.repeat(moment, setting.unknowns) for moment in moments))
-        least = setting.number(0 if setting.method == "message_passing" else _LEAST_RATIO)
-        return Terms(_Alphabet(points, least), start, moments[1].mean())
+        alphabet = _Alphabet(points.T[:, :, None])
+        return Terms(alphabet, start, moments[1].mean(), least_ratio=_LEAST_RATIO)
 
     def _moments(self, findings: Findings, setting: Setting) -> Gaussian:
         """A cavity takes the other symbols as nearly known, and so is too narrow."""
-        cavity, alphabet = findings.unknowns.cavity, _Alphabet(self._points(setting), 0)
-        (mean, variance), wider = (alphabet.moments(cavity, width) for width in (1, 1.5))
+        cavity, (mean, variance, *_) = findings.unknowns
+        wider, _ = self._terms(setting).factor.tilt(cavity._replace(variance=1.5 * cavity.variance))
         return Gaussian(mean, xp.maximum(wider.variance + xp.square(wider.mean - mean), variance))
-
-    def _points(self, setting: Setting) -> Array:
-        return setting.from_user(self.values).reshape(setting.parts, -1).T[:, :, None]
 
 
 class _Alphabet(Factor):
     # Of shape (symbols, parts, 1).
     points: Array
-    # To the other entries, each keeps at least this share of its cavity's variance.
-    least_ratio: Any
-
-    def moments(self, cavity: Gaussian, width: float) -> Gaussian:
-        """For a cavity of ``width`` times the variance."""
-        seen, noise = (part.reshape(1, self.points.shape[1], -1) for part in cavity)
-        logs = (self.points * (seen - self.points / 2) / (width * noise)).sum(1, keepdims=True)
-        shares = shares_of(logs)
-        mean = (shares * self.points).sum(0, keepdims=True)
-        return Gaussian(mean.ravel(), (shares * xp.square(self.points - mean)).sum(0).ravel())
 
     def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
-        tilted = Tilted.from_moments(cavity, *self.moments(cavity, 1))
-        variance = xp.maximum(tilted.variance, self.least_ratio * cavity.variance)
-        return tilted._replace(variance=variance), self
+        seen, noise = (part.reshape(1, self.points.shape[1], -1) for part in cavity)
+        logs = (self.points * (seen - self.points / 2) / noise).sum(1, keepdims=True)
+        shares = shares_of(logs)
+        mean = (shares * self.points).sum(0, keepdims=True)
+        variance = (shares * xp.square(self.points - mean)).sum(0)
+        return Tilted.from_moments(cavity, mean.ravel(), variance.ravel()), self
 
     def log_evidence(self, cavity: Gaussian) -> Array:
         seen, noise = (part.reshape(1, self.points.shape[1], -1) for part in cavity)
