@@ -27,7 +27,7 @@ from jorka._numerics import (
 # A draw is solved for until its residual is this share of what it was, or for so many steps.
 _TOLERANCE, _MOST_STEPS = 1e-5, 2000
 # Once in 10^9 entries, so few draws have this many times their variance. So many give it to 9%.
-_FEW_DRAWS, _REFUTING, _MANY_DRAWS = 4, 12, 64
+_FEW_DRAWS, _REFUTING, _MANY_DRAWS = 8, 7.5, 64
 
 
 class NormalApproximation(PyTree):
