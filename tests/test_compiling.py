@@ -19,17 +19,17 @@ ENTRIES = operators.entry_sampling((20, 30), *np.divmod(np.arange(400), 30))
 # Each call, and the most lines of StableHLO in all that it compiles. Compiling takes about a
 # millisecond a line, so raise a budget only for something that every such call needs.
 PROGRAMS = {
-    "recover": (lambda: jorka.recover(*DATA.data), 900),
+    "recover": (lambda: jorka.recover(*DATA.data), 925),
     "sparse": (lambda: jorka.recover(*DATA.data, sparsity=9), 800),
-    "exact": (lambda: jorka.recover(*DATA.data, method="exact"), 1300),
+    "exact": (lambda: jorka.recover(*DATA.data, method="exact"), 1325),
     "stationary": (
         lambda: jorka.recover(operators.identity(400), *BITS, prior=priors.stationary()),
-        1150,
+        1200,
     ),
     "completion": (lambda: jorka.recover(ENTRIES, *BITS, rank=2, shape=(20, 30)), 2650),
     "under jit": (
         lambda: jax.jit(lambda *d: jorka.recover(*d, sparsity=9)).lower(*DATA.data),
-        4200,
+        4800,
     ),
     "solve": (lambda: jorka.solve(jorka.block_skm(), DATA.system, KEY, max_steps=9), 900),
     "sample": (

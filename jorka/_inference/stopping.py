@@ -45,11 +45,6 @@ class StoppingRule(PyTree):
     # Whether to take half steps and never give up; None if no other iteration would take over.
     is_careful: Array | None = None
 
-    @property
-    def longest_step(self) -> Array:
-        one = jnp.ones_like(self.tol)
-        return one if self.is_careful is None else jnp.where(self.is_careful, 0.5, one)
-
     def start(self, mean: Array) -> Progress:
         one, still = jnp.ones_like(self.tol), jnp.zeros_like(mean)
         gain = None if self.direction_only is None else one
@@ -83,22 +78,24 @@ class StoppingRule(PyTree):
             own * weights,
         )
         old, new = (s.row_factors[0].noise().variance for s in (last, state))
-        (_, spread), score = state.rows[0].cavity, state.rows[0].tilted.score
-        total = spread + new + jitter
-        of_noise = abs(new - rescale**2 * old), new + 2 * (state.rows[0].tilted.variance + jitter)
-        of_rows = jnp.broadcast_arrays(*of_noise, jnp.log(total + jnp.square(score * total)))
-        drift, noise, loss = totals(*(only(self.kept, part) for part in of_rows))
+        of_rows = [abs(new - rescale**2 * old), new + 2 * (state.rows[0].tilted.variance + jitter)]
+        if self.is_careful is not None:
+            total = state.rows[0].cavity.variance + new + jitter
+            of_rows.append(jnp.log(total + jnp.square(state.rows[0].tilted.score * total)))
+        drift, noise, *loss = totals(*(only(self.kept, v) for v in jnp.broadcast_arrays(*of_rows)))
         change = jnp.maximum(
             jnp.sqrt(jnp.maximum(moved, lag**2 * widened) / count), 3 * drift / noise
         )
         change /= self.tol * progress.damping
         alignment = overlap * reciprocal(jnp.sqrt(moved) * jnp.sqrt(earlier))
-        damping = jnp.minimum(_damping(progress, change, alignment), self.longest_step)
-        loss = loss / count_kept(self.kept, score) + (0 if gain is None else 2 * jnp.log(gain))
-        first_loss = jnp.where(progress.steps == 0, loss, progress.first_loss)
+        damping, first_loss = _damping(progress, change, alignment), progress.first_loss
         if self.is_careful is not None:
-            has_run_away = ~self.is_careful & (loss > first_loss + math.log(_RUNAWAY))
+            mean_loss = loss[0] / count_kept(self.kept, of_rows[-1])
+            mean_loss += 0 if gain is None else 2 * jnp.log(gain)
+            first_loss = jnp.where(progress.steps == 0, mean_loss, first_loss)
+            has_run_away = ~self.is_careful & (mean_loss > first_loss + math.log(_RUNAWAY))
             change = jnp.where(has_run_away, jnp.nan, change)
+            damping = jnp.where(self.is_careful, jnp.minimum(damping, 0.5), damping)
         return Progress(progress.steps + 1, change, damping, move, first_loss, gain)
 
 

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._factors import Belief, Gaussian, Noise, resolution
-from jorka._factors.moments import cut_to
+from jorka._factors import Belief, Noise, resolution
 from jorka._inputs.link import LEAST_CHANCE, log_chances_at
 from jorka._jax import constant, jit_on_any_mesh, xp
 from jorka._likelihoods.knots import Counts
@@ -130,13 +129,17 @@ def _against_bounds(
     # A wild result can inflate a learned noise to suit itself, but not the likelihood.
     before = frame.expected.variance + 1 + (0 if model.noise_std is None else noise.variance)
     after = claim.rows.tilted.variance + noise.variance + _CLOSE_ENOUGH
-    laws = Gaussian(xp.stack([claim.values, frame.expected.mean]), xp.stack([after, before]))
-    logs = cut_to(
-        lower[None], xp.maximum(upper, lower + 1e-3 * xp.sqrt(after))[None], *laws
-    ).log_mass
+    width = xp.maximum(upper - lower, 1e-3 * xp.sqrt(after))
+
+    def log_chance(mean: Array, variance: Array) -> Array:
+        """That of each interval: right for a narrow one, and within a small factor for any."""
+        away = mean - xp.clip(mean, lower, upper)
+        return -(away**2 / variance + xp.log1p(2 * math.pi * variance / width**2)) / 2
+
+    ratios = log_chance(claim.values, after) - log_chance(frame.expected.mean, before)
     # Any row may be an outlier, which the result knows no better than the prior.
     outliers = xp.clip(average(suspects, system._kept), 0.01, 0.9)
-    gains = xp.log(outliers + (1 - outliers) * xp.exp(xp.minimum(logs[0] - logs[1], 30)))
+    gains = xp.log(outliers + (1 - outliers) * xp.exp(xp.minimum(ratios, 30)))
     gain, square = totals(gains, gains**2)
     return gain < -SIGNIFICANT * xp.sqrt(square) - 0.02 * row_count(system), misfits
 

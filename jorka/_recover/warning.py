@@ -14,6 +14,7 @@ from jorka._recover.methods import sure_method
 from jorka._recover.model import Model
 from jorka._status import RecoveryWarning, Status
 from jorka._systems.system import System
+from jorka.priors import Prior
 
 _NOTHING_KEPT = "where leaves every measurement out; it must be True for those to keep."
 CAUSES = {
@@ -112,7 +113,7 @@ def warn_of_error_bars(estimate: Estimate, system: System, model: Model) -> None
     if in_trace() or estimate.status != Status.CONVERGED:
         return
     caveat = model.prior._caveat(system.A, estimate.x, sure_method(system, model) == "exact")
-    if _is_rounded(estimate, system, model):
+    if _is_rounded(estimate, system, model.prior):
         caveat = (
             f"{estimate.std.dtype} cannot hold the answer as finely as the bits fix it. Subtract "
             "the level from the thresholds, or set jax_enable_x64."
@@ -121,10 +122,10 @@ def warn_of_error_bars(estimate: Estimate, system: System, model: Model) -> None
         warnings.warn(f"recover converged, but {caveat}", RecoveryWarning, stacklevel=4)
 
 
-@numpy_or_jit(keep=16)
-def _is_rounded(estimate: Estimate, system: System, model: Model) -> Any:
+def _is_rounded(estimate: Estimate, system: System, prior: Prior) -> bool:
     """Whether rounding is most of the error bars, in a fit that a change of origin would mend."""
+    if not (rounding_of(np.asarray(estimate.x)) > 0.9 * np.asarray(estimate.std)).any():
+        return False
     # Equations fix every digit, and nothing less is expected of them.
-    is_exact = (system.lower == system.upper).any() & (system.bits is None)
-    is_rounded = (rounding_of(estimate.x) > 0.9 * estimate.std).any()
-    return model.prior._scale().has_free_mean & is_rounded & ~is_exact
+    is_exact = system.bits is None and (system.lower == system.upper).any()
+    return prior._scale().has_free_mean and not is_exact

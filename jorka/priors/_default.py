@@ -30,7 +30,7 @@ class Default(Prior):
 
     def _terms(self, setting: Setting) -> Terms:
         n, d, alike = setting.A.count, setting.size, Fitted.standard(setting)
-        factor, start = _Yielding(alike, None, xp.asarray(False)), setting.standard()
+        factor, start = _Yielding(alike, None, None), setting.standard()
         if setting.method != "message_passing":
             sizes = setting.natural_variances()
             if setting.method == "exact" and setting.A.shape[0] > d:
@@ -62,20 +62,17 @@ class _Yielding(Factor):
     alike: Fitted
     scaled: Fitted | None
     # The first cavities of nearly dependent columns are too narrow to judge by.
-    waits: Array
+    waits: Any
 
     def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         terms = self.alike.statistics(cavity)
         if self.scaled is None:
             fitted = self.replace(alike=self.alike.refitted(totals(*terms)))
-        else:
-            sums = totals(*terms, *self.scaled.statistics(cavity))
-            alike, scaled = sums[: len(terms)], sums[len(terms) :]
-            fitted = self.replace(
-                alike=self.alike.refitted(alike), scaled=self.scaled.refitted(scaled)
-            )
-        law = fitted.law(cavity)
-        return times_normal(cavity, *law), fitted.replace(waits=self.waits & False)
+            return times_normal(cavity, *fitted.law(cavity)), fitted
+        sums = totals(*terms, *self.scaled.statistics(cavity))
+        alike, scaled = sums[: len(terms)], sums[len(terms) :]
+        fitted = self.replace(alike=self.alike.refitted(alike), scaled=self.scaled.refitted(scaled))
+        return times_normal(cavity, *fitted.law(cavity)), fitted.replace(waits=jnp.bool_(False))
 
     def law(self, cavity: Gaussian) -> Gaussian:
         """Between the two accounts, and widened for any entry that is too far out for them."""

@@ -18,8 +18,8 @@ import numpy as np
 from jax import Array, lax
 
 from jorka._factors import Findings, Rows, Setting
-from jorka._factors.moments import log_normal, site_share
-from jorka._jax import constant, fixed_noise, jit_on_any_mesh, repeat_while, run_if, xp
+from jorka._factors.moments import added, log_normal, site_share
+from jorka._jax import as_python, constant, fixed_noise, jit_on_any_mesh, repeat_while, run_if, xp
 from jorka._numerics import average, dot, norm, reciprocal, totals
 from jorka._numerics.lapack import right_singular
 from jorka.operators import Operator
@@ -60,23 +60,24 @@ def can_search(A: Operator | Rows, unknowns: int) -> bool:
 def with_rivals(findings: Findings, setting: Setting, law: Mixture, side: Array) -> Array:
     """The variances, with what rivals add. The ``law`` may lie on one ``side`` of its spike."""
     stated = findings.signal.variance
-    if setting.method == "matrix_free" or not can_search(setting.A, setting.unknowns):
+    is_rough = setting.method == "matrix_free" or as_python(findings.is_exact) is False
+    if is_rough or not can_search(setting.A, setting.unknowns):
         return stated
     findings, A, law, side = constant((findings, setting.A, law, side))
     # One slab with the energy and the tails of all components.
-    squares = ((law.means - law.means[:1]) ** 2 + law.variances).mean(1)
-    energy, tails = totals(law.weights * squares, law.weights * squares**2)
-    share, spike = energy**2 * reciprocal(tails), law.means[0]
+    squares = (xp.square(law.means - law.means[:1]) + law.variances).mean(1)
+    energy, tails = (added(law.weights * squares**power) for power in (1, 2))
+    share = energy**2 * reciprocal(tails)
 
-    def added() -> Array:
-        matrix, own = A.to_dense(), findings.signal.variance
-        searched = _of_search(findings, matrix, A.count, (tails / energy, share, side), spike)
+    def excess() -> Array:
+        matrix, own, slab = A.to_dense(), findings.signal.variance, (tails / energy, share, side)
+        searched = _of_search(findings, matrix, A.count, slab, law.means[0])
         error = xp.maximum(searched, _of_dense(findings, matrix, law))
         found, expected = totals(error, own)
         # Both have their own scatter, and are believed only where they find far more.
         return xp.where(found > 2 * expected, xp.maximum(error - own, 0), 0)
 
-    return stated + run_if(findings.is_exact & (share < 0.95), added, xp.zeros_like(stated))
+    return stated + run_if(findings.is_exact & (share < 0.95), excess, xp.zeros_like(stated))
 
 
 def _of_search(findings: Findings, matrix: Array, count: Any, slab: Any, spike: Array) -> Array:
