@@ -165,7 +165,11 @@ def _contradicts_link(counts: Counts, mean: Array, std: Array, unit: Array) -> A
     weights = jnp.where(steps == 0, 1 - SIGNIFICANT**-2, SIGNIFICANT**-2 / 2)
     of_up, of_down = (jnp.log((weights * jnp.exp(part)).sum(0) + LEAST_CHANCE) for part in logs)
     is_out = [abs(part.max(0) - math.log(LEAST_CHANCE)) < 1e-3 for part in logs]
-    terms = counts.ups * of_up + downs * of_down, counts.ups * is_out[0], downs * is_out[1]
+    terms = (
+        counts.ups * of_up + downs * of_down,
+        only(is_out[0], counts.ups),
+        only(is_out[1], downs),
+    )
     total, lost_ups, lost_downs, bits = totals(*(t.ravel() for t in (*terms, counts.present)))
     # A chance that rounds to 1 hides an outlier that should pull. One of 0 may be the model's own.
     is_lost = (lost_downs > 0) | (lost_ups > 2 + LEVEL * bits)
