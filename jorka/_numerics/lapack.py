@@ -15,9 +15,12 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jorka._jax.backend import is_cpu
-from jorka._jax.control import repeat_while
+from jorka._jax.control import repeat_while, scan
 from jorka._jax.host import uses_numpy, with_numpy, xp
 from jorka._numerics.arithmetic import dot, reciprocal
+
+# Each pass reaches singular values some 50 times smaller.
+_PASSES = 5
 
 
 def _in_turn(function: Callable[[Array], Any], matrix: Array) -> Any:
@@ -78,10 +81,26 @@ def right_singular(matrix: Array) -> tuple[Array, Array]:
     """A value and a right vector for every column. It has no derivative."""
 
     def factored(matrix: Array) -> tuple[Array, Array]:
-        _, values, right = xp.linalg.svd(xp.linalg.qr(xp.nan_to_num(matrix), mode="r"))
+        _, values, right = xp.linalg.svd(_triangle(xp.nan_to_num(matrix)))
         return xp.pad(values, (0, len(right) - len(values))), right
 
     return factored(matrix) if uses_numpy() else _in_turn(factored, matrix)
+
+
+def _triangle(matrix: Array) -> Array:
+    """The ``R`` of ``matrix = Q R``."""
+    if uses_numpy() or jax.device_count() == 1:
+        return xp.linalg.qr(matrix, mode="r")
+    # LAPACK would gather rows that are spread over devices. Shifted Cholesky QR only sums them.
+    identity = jnp.eye(d := matrix.shape[1], dtype=matrix.dtype)
+
+    def one_pass(factors: tuple[Array, Array], _: None) -> tuple[Any, None]:
+        (Q, R), limits = factors, jnp.finfo(matrix.dtype)
+        gram = dot(Q.T, Q)
+        lower = _cholesky(gram + (4 * d * limits.eps * gram.max() + limits.tiny) * identity)
+        return (dot(Q, solve_triangular(lower, identity, lower=True).T), dot(lower.T, R)), None
+
+    return scan(one_pass, (matrix, identity), length=_PASSES)[0][1]
 
 
 @jax.custom_jvp
