@@ -142,7 +142,9 @@ def _peak(counts: Counts, ends: Array) -> tuple[Array, Array]:
         away = shares * (high - low)[None]
         logs = counts.logs(low, away)
         highest = logs.max(0)
-        is_best, gap = logs == highest[None], (high - low) / (_PROBES + 1)
+        # XLA may compute the logs twice, and round them differently.
+        is_best = logs >= (highest * (1 + 16 * jnp.finfo(logs.dtype).eps))[None]
+        gap = (high - low) / (_PROBES + 1)
         first = low + away.min(0, where=is_best, initial=np.inf)
         final = low + away.max(0, where=is_best, initial=0)
         # A peak between two probes is higher than they are by a share of its fall to the next.
