@@ -15,6 +15,9 @@ from jorka._numerics import count_kept, only, reciprocal, totals
 _PATIENCE, _LEAST_DAMPING = 4, 0.15
 # An iteration has run away once it predicts with this many times the squared error of its start.
 _RUNAWAY = 30
+# The measurements answer an entry's jump two iterations later, so the calm between is no rest. This
+# is a jump, in error bars.
+_JUMP = 3
 
 
 class Progress(NamedTuple):
@@ -70,12 +73,13 @@ class StoppingRule(PyTree):
         # Entries may be in different units. One that its prior pins counts like the others.
         own = after.variance + jitter * (after.mean**2 + square) / 2
         weights = only(used, 1 / (own + jnp.minimum(cavity.variance, variance)))
-        moved, earlier, overlap, widened, count = totals(
+        moved, earlier, overlap, widened, count, jumps = totals(
             move**2 * weights,
             progress.move**2 * weights,
             move * progress.move * weights,
             jnp.square((after.variance - rescale**2 * before.variance) * weights),
             own * weights,
+            (progress.move**2 * weights > _JUMP**2).astype(move.dtype),
         )
         old, new = (s.row_factors[0].noise().variance for s in (last, state))
         of_rows = [abs(new - rescale**2 * old), new + 2 * (state.rows[0].tilted.variance + jitter)]
@@ -87,6 +91,7 @@ class StoppingRule(PyTree):
             jnp.sqrt(jnp.maximum(moved, lag**2 * widened) / count), 3 * drift / noise
         )
         change /= self.tol * progress.damping
+        change = jnp.where(jumps > 0, jnp.maximum(change, 2), change)
         alignment = overlap * reciprocal(jnp.sqrt(moved) * jnp.sqrt(earlier))
         damping, first_loss = _damping(progress, change, alignment), progress.first_loss
         if self.is_careful is not None:

@@ -106,7 +106,7 @@ def conclude(
     )
 
 
-def rounding_of(x: Array) -> Array:
+def rounding_of(x: Any) -> Array:
     """How far each entry may be from the number that it stands for."""
     return float(np.finfo(x.dtype).eps) / 2 * abs(x)
 

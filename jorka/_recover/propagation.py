@@ -60,8 +60,8 @@ class Propagation(Job):
             normal = NormalApproximation.of(
                 frame.operators, coordinates, beliefs, frame.terms.pooled
             )
-        if is_rough:
-            drawn = xp.asarray(redrawn_variance(*constant((normal, signal.variance))))
+        if normal is not None and is_rough:
+            drawn = xp.asarray(redrawn_variance(constant(normal), constant(signal.variance)))
             signal = Gaussian(signal.mean, xp.where(xp.isnan(drawn), signal.variance, drawn))
         findings = Findings(signal, measurements, _own(fit.unknowns, coordinates), fit.is_exact)
         final = (fit.prior or model.prior)._moments(findings, frame.setting)

@@ -82,8 +82,11 @@ def test_gradients_agree_with_finite_differences(name):
         )
         return weights @ jnp.append(estimate.x, estimate.std)
 
-    # The image's error bars bend sharply in the noise level, so its differences need a short step.
-    check_against_differences(projections, 4, step=0.005 if name == "image" else 0.02)
+    # The image's error bars bend sharply in the noise level, and entries that rest on a bound bend
+    # in that bound. There only a short difference is a slope.
+    check_against_differences(
+        projections, 4, step={"image": 0.005, "bounded": 0.001}.get(name, 0.02)
+    )
 
 
 @pytest.mark.exhaustive
