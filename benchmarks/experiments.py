@@ -115,7 +115,8 @@ def figure_3b(key: Array, m: Array) -> dict[str, Array]:
 def figure_4a(key: Array, log2_oversampling: int) -> dict[str, Array]:
     trial = low_rank(key, 60 * 2**log2_oversampling, 1, 0)
     return {
-        "SVP-ORKA": trial.error(jorka.svp_orka(SHAPE, 2)),
+        "SVP-ORKA, with a margin": trial.error(jorka.svp_orka(SHAPE, 2)),
+        "SVP-ORKA": trial.error(jorka.svp_orka(SHAPE, 2, solver=jorka.block_skm())),
         "HSVT": trial.error(baselines.hsvt(SHAPE, 2), 1),
     }
 
@@ -129,6 +130,7 @@ def figure_4b(key: Array, oversampling: int) -> dict[str, Array]:
 
 def figure_5(trial: Trial, sparsity: int, name: str, baseline: jorka.Solver) -> dict[str, Array]:
     return {
+        "HT-ORKA, with a margin": trial.error(jorka.ht_orka(sparsity)),
         "HT-ORKA": trial.error(jorka.ht_orka(sparsity, extrapolation=1)),
         "ST-ORKA": trial.error(jorka.st_orka()),
         name: trial.error(baseline, BIHT_STEPS),

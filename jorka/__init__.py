@@ -36,6 +36,7 @@ from jorka._solvers.quantile import quantile_orka
 from jorka._solvers.rka import rka
 from jorka._solvers.skm import skm
 from jorka._solvers.structured import ht_orka, st_orka, svp_orka
+from jorka._solvers.variant import Constraint, RowSolver
 from jorka._status import RecoveryWarning, Status
 from jorka._sweep.result import SweepResult
 from jorka._sweep.sweep import sweep
@@ -46,9 +47,11 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Bits",
+    "Constraint",
     "Estimate",
     "Posterior",
     "RecoveryWarning",
+    "RowSolver",
     "Solution",
     "Solver",
     "SplitSolver",

@@ -22,8 +22,8 @@ from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import PyTree, bind, static
 from jorka._numerics.arithmetic import is_complex
 from jorka._solvers.protocol import Solver, SplitSolver, as_solver, check_system
-from jorka._status import result_text
-from jorka._stopping import RUNNING, Outcome, StoppingRule
+from jorka._status import Status, result_text
+from jorka._stopping import RUNNING, Outcome, StoppingRule, after_stall
 from jorka._systems.system import System, for_kept_rows
 from jorka.operators import Operator
 
@@ -35,6 +35,11 @@ _DRAWN_NUMBERS = 2**18
 _LONGEST_BATCH = 512
 # Beyond so many steps, the speed of each matters more than that of compiling.
 _BRIEF = 2**16
+_REMEDIES = (
+    "the tolerance was not met, or none was set; the result may still be good. If the data should "
+    "have a solution, raise max_steps; for columns in other units or far from zero, use "
+    "preconditioned(solver) or float64"
+)
 
 
 class Solution(NamedTuple):
@@ -55,7 +60,7 @@ class Solution(NamedTuple):
     history: Any
 
     def __repr__(self) -> str:
-        return result_text(self)
+        return result_text(self, {Status.MAX_STEPS: _REMEDIES})
 
 
 def solve(
@@ -85,8 +90,9 @@ def solve(
             and faster to run.
         tol: Stop once no constraint is violated by more than ``tol`` times the scale of the bounds.
             That scale is usually the largest violation at ``x = 0``; the manual's page of concepts
-            has the other cases. The test must also pass with every row at unit norm, and is made
-            every few steps. ``None`` takes exactly ``max_steps``, and is differentiable.
+            has the other cases. The test must also pass with every row at unit norm, allows for its
+            own rounding, and is made every few steps. ``None`` takes exactly ``max_steps``, and is
+            differentiable.
         atol: A further limit on the violation, in the units of the bounds: a scalar, or one for
             each row. With ``tol=None`` it is the only limit.
         x0: Where to start.
@@ -105,8 +111,9 @@ def solve(
     """
     stepper, system, key = as_solver(solver), check_system(system), checks.prng_key(key)
     plan = Plan.checked(system, max_steps, tol, atol, x0, record, record_every)
-    is_brief = plan.max_steps <= _BRIEF and system.A._widths is None
-    return (run_plan if is_brief else _run_long_plan)(stepper, system, key, plan)
+    return run_plan(
+        stepper, system, key, plan, plan.max_steps <= _BRIEF and system.A._widths is None
+    )
 
 
 class Plan(PyTree):
@@ -218,8 +225,17 @@ def _solution(given: tuple[Operator, Any]) -> Solution:
 
 
 # The options that halve the compiling make a row step up to twice as slow, and more on sparse rows.
-run_plan = jit_on_any_mesh(keep=64)(_run)
-_run_long_plan = jit_on_any_mesh(keep=64, quick=False)(_run)
+_run_brief = jit_on_any_mesh(keep=64)(_run)
+_run_long = jit_on_any_mesh(keep=64, quick=False)(_run)
+
+
+def run_plan(
+    solver: SplitSolver, system: System, key: Array, plan: Plan, is_brief: bool = True
+) -> Solution:
+    found = (_run_brief if is_brief else _run_long)(solver, system, key, plan)
+    if not solver._may_stall:
+        return found
+    return found._replace(status=after_stall(system, found.x, found.status))
 
 
 class _Stepper(NamedTuple):

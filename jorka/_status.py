@@ -17,7 +17,7 @@ class Status(enum.IntEnum):
     CONVERGED = 0
     """The tolerance was met."""
     MAX_STEPS = 1
-    """The steps ran out first, or no tolerance was set."""
+    """The steps ran out or stopped gaining, or no tolerance was set."""
     INFEASIBLE = 2
     """No point satisfies every constraint."""
     DIVERGED = 3
@@ -57,14 +57,15 @@ def warn_of(call: str, status: Array, causes: dict[Status, str], stacklevel: int
         warnings.warn(message, RecoveryWarning, stacklevel)
 
 
-def result_text(result: Any) -> str:
+def result_text(result: Any, meanings: dict[Status, str] | None = None) -> str:
     """A named tuple with a ``status``: that by name, or for a batch how often each occurs."""
     fields, status, notes = result._asdict(), brief(result.status), []
     if is_known(result.status) and np.isin(codes := np.asarray(result.status), list(Status)).all():
         seen = dict(zip(*np.unique(codes.astype(int), return_counts=True), strict=True))
         counts = [f"{Status(code).name}: {count}" for code, count in seen.items()]
         status = "{" + ", ".join(counts) + "}" if codes.ndim else Status(int(codes)).name
-        notes = [f"{code.name}: {text}." for code, text in _MEANINGS.items() if code in seen]
+        meanings = _MEANINGS | (meanings or {})
+        notes = [f"{code.name}: {text}." for code, text in meanings.items() if code in seen]
     lines = [f"{type(result).__name__}(status={status}"]
     for name, value in fields.items():
         if name != "status" and value is not None:

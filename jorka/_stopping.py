@@ -7,13 +7,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._jax.control import run_if, select
+from jorka._jax.host import is_traced
+from jorka._jax.programs import jit_on_any_mesh
 from jorka._numerics.arithmetic import peaks, totals
+from jorka._numerics.rounding import accurate_dot, size_of_terms
 from jorka._solvers.protocol import SplitSolver
 from jorka._status import Status
+from jorka._systems.farkas import is_infeasible
 from jorka._systems.scales import size_of_bounds
 from jorka._systems.system import System, as_violation, bound_scale, excess_of, to_iterate
+from jorka.operators._dense import Dense
 
-RUNNING = -1
+# Neither reaches the user. A solver that has stalled may have met an infeasible system.
+RUNNING, STALLED = -1, -2
+# In units of the float's precision: the most that rounding adds to a sum, relative to the norm of
+# its terms; and the least tolerance that is held in exact arithmetic too.
+_ROUNDING, _LEAST_TOLERANCE = 3, 8
 # Growth of the violation that no convergent run shows.
 _BLOW_UP = 1e8
 
@@ -80,51 +89,94 @@ class StoppingRule(NamedTuple):
     def review(self, outcome: Outcome, state: Any, steps: Array, last: Any) -> Outcome:
         """The outcome after ``steps`` steps; that of a stopped trial stays as it is."""
         running = outcome.status == RUNNING
-        diagnosis = self.solver._diagnose(state)
-        if diagnosis is None or self.tol is None:
-            stalled = False if diagnosis is None else diagnosis[1]
+        hint, stalled = self.solver._diagnose(state) if self.solver._may_stall else (None, False)
+        if hint is None or self.tol is None:
             return select(running, self._test(outcome, state, steps, last, stalled), outcome)
-        hint, stalled = diagnosis[0] / self.scale, diagnosis[1]
+        hint /= self.scale
         eventful = last | stalled | ~((hint > self.tol) & (hint < self.ceiling))
         return run_if(
             running & eventful, lambda: self._test(outcome, state, steps, last, stalled), outcome
         )
 
     def conclude(self, outcome: Outcome) -> Outcome:
-        """A trial whose steps ran out is infeasible if one row is enough to tell."""
-        hopeless = (outcome.status == Status.MAX_STEPS.value) & self._plainly_infeasible()
+        """A trial that did not converge is infeasible if one row is enough to tell."""
+        gave_up = (outcome.status == Status.MAX_STEPS.value) | (outcome.status == STALLED)
+        hopeless = gave_up & self._plainly_infeasible()
         return outcome._replace(status=jnp.where(hopeless, Status.INFEASIBLE.value, outcome.status))
 
     def _test(self, outcome: Outcome, state: Any, steps: Array, last: Any, stalled: Any) -> Outcome:
         x, system = state.x, self.system
-        values = system.A.matvec(to_iterate(system, x, "state.x"))
-        violation, met = self._measure(excess_of(system, values), jnp.abs(values))
+        iterate = to_iterate(system, x, "state.x")
+        values = system.A.matvec(iterate)
+        violation, distance, met = self._measure(excess_of(system, values), jnp.abs(values))
         status = jnp.where(last, Status.MAX_STEPS.value, RUNNING).astype(jnp.int32)
-        status = jnp.where(stalled, Status.INFEASIBLE.value, status)
+        status = jnp.where(stalled, STALLED, status)
         if self.tol is not None:
+            due = met & (outcome.status == RUNNING)
+            met = run_if(due, lambda: self._outlasts_rounding(iterate, values), met)
             status = jnp.where(met, Status.CONVERGED.value, status)
+        # A large row may stray far in its own units while the iterate hardly moves.
+        is_sound = (jnp.minimum(violation, distance) < self.ceiling) & jnp.isfinite(violation)
         failed = outcome._replace(status=jnp.int32(Status.DIVERGED))
-        return select(violation < self.ceiling, Outcome(x, status, steps, violation), failed)
+        return select(is_sound, Outcome(x, status, steps, violation), failed)
 
-    def _measure(self, excess: Array, sizes: Array) -> tuple[Array, Array]:
-        """The relative violation, and whether every limit is met."""
+    def _measure(self, excess: Array, sizes: Array, grace: float = 0) -> tuple[Array, Array, Array]:
+        """The relative violation, that of unit rows, and whether every limit is met."""
         worst, size, farthest, reach, beyond = peaks(
             excess,
             sizes,
             excess * self.inverse_norms,
             sizes * self.inverse_norms,
-            excess - (jnp.inf if self.atol is None else self.atol),
+            excess - (jnp.inf if self.atol is None else jnp.maximum(self.atol, grace * sizes)),
         )
         violation = as_violation(self.system, worst, size) / self.scale
         distance = as_violation(self.system, farthest, reach) / self.distance_scale
-        tol = 0 if self.tol is None else self.tol
-        return violation, (violation <= tol) & (distance <= tol) & (beyond <= 0)
+        tol = jnp.maximum(0 if self.tol is None else self.tol, grace)
+        return violation, distance, (violation <= tol) & (distance <= tol) & (beyond <= 0)
+
+    def _outlasts_rounding(self, x: Array, values: Array) -> Array:
+        """Whether the limits are met whatever rounding did to ``values``, which is ``A x``.
+
+        It does much where large terms cancel, as those of a column far from zero do.
+        """
+        system, eps = self.system, float(jnp.finfo(x.dtype).eps)
+        x, values = jax.lax.stop_gradient((x, values))
+
+        def is_met(values: Array, terms: Array) -> Array:
+            outside = jnp.maximum(system.lower - values, values - system.upper)
+            excess = jnp.maximum(outside + _ROUNDING * eps * terms, 0)
+            return self._measure(excess, jnp.abs(values), _LEAST_TOLERANCE * eps)[2]
+
+        def with_care() -> Array:
+            if isinstance(system.A, Dense):
+                exact = accurate_dot(system.A.matrix, x)
+                return is_met(exact, jnp.abs(exact))
+            return is_met(values, size_of_terms(system.A.matvec, x))
+
+        # This bound on the terms needs no product, and is nearly always enough.
+        met = is_met(values, system.row_norms * peaks(jnp.abs(x))[0])
+        return run_if(~met, with_care, met)
 
     def _plainly_infeasible(self) -> Array:
         """Whether a row's bounds cross, or a zero row excludes 0."""
         lower, upper = self.system.lower, self.system.upper
         gap = jnp.where(self.system.row_norms > 0, (lower - upper) / 2, jnp.maximum(lower, -upper))
-        return ~self._measure(jnp.maximum(gap, 0), jnp.ones_like(gap))[1]
+        return ~self._measure(jnp.maximum(gap, 0), jnp.ones_like(gap))[2]
+
+
+def after_stall(system: System, x: Array, status: Array) -> Array:
+    """``INFEASIBLE`` where that can be proved. A plain call compiles this only if it stalled."""
+    return (
+        _after_stall(system, x, status) if is_traced(status) or int(status) == STALLED else status
+    )
+
+
+@jit_on_any_mesh(keep=16)
+def _after_stall(system: System, x: Array, status: Array) -> Array:
+    stalled = status == STALLED
+    proved = run_if(stalled, lambda: is_infeasible(system, x), stalled)
+    verdict = jnp.where(proved, Status.INFEASIBLE.value, Status.MAX_STEPS.value)
+    return jnp.where(stalled, verdict, status).astype(status.dtype)
 
 
 def _can_work(solver: SplitSolver, state: Any) -> Any:

@@ -80,3 +80,19 @@ def test_bad_input_raises_or_gets_a_status():
         lambda signs: adaptive.shrink_thresholds(FAST, CASE.A, signs, CASE.thresholds, KEY)
     )
     assert run(2 * CASE.signs).status == Status.INVALID_INPUT
+
+
+@pytest.mark.parametrize("solver", [jorka.conjugate_cimmino(), jorka.block_skm()], ids=repr)
+def test_feedback_reaches_a_signal_beyond_its_first_thresholds(solver):
+    rng = np.random.default_rng(0)
+    A, x = rng.normal(size=(40, 4)).astype("f"), 1e5 * rng.normal(size=4).astype("f")
+    first = rng.uniform(-4, 4, 40).astype("f")
+    early, late = (
+        jorka.adaptive.feedback(
+            A, lambda _, t: A @ x >= t, first, KEY, rounds=rounds, solver=solver
+        )
+        for rounds in (3, 20)
+    )
+    assert early.status == jorka.Status.MAX_STEPS
+    assert late.status == jorka.Status.CONVERGED
+    np.testing.assert_allclose(late.x, x, rtol=1e-3)

@@ -51,12 +51,21 @@ def conjugate_gradients(
     )
 
 
-def shortest_solution(forward: Product, backward: Product, target: Array, most_steps: int) -> Array:
-    """Of a least-squares problem, by CGLS, for a matrix whose norm is of order 1."""
+def shortest_solution(
+    forward: Product, backward: Product, target: Array, most_steps: int, enough: Any = 0.0
+) -> Array:
+    """Of a least-squares problem, by CGLS, for a matrix whose norm is of order 1.
+
+    It stops early once the residual's norm is under ``enough``.
+    """
     size = norm(target)
-    unit = target * reciprocal(size)
+    unit, share = target * reciprocal(size), enough * reciprocal(size)
     floor = jnp.square(10 * jnp.finfo(unit.dtype).eps) * jnp.maximum(norm(backward(unit)), 1) ** 2
-    return size * _iterate(forward, unit, None, lambda _: floor, most_steps, backward)[0]
+
+    def allowed(explained: Array) -> Array:
+        return jnp.where(jnp.maximum(1 - explained, 0) < share**2, jnp.inf, floor)
+
+    return size * _iterate(forward, unit, None, allowed, most_steps, backward)[0]
 
 
 def _iterate(

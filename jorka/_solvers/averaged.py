@@ -8,7 +8,7 @@ from jax import Array
 from jorka._inputs import checks
 from jorka._jax.display import prints_as_call
 from jorka._jax.pytree import static
-from jorka._solvers.protocol import Solver, as_solver, per_trial
+from jorka._solvers.protocol import Solver, SplitSolver, as_solver, per_trial
 from jorka._solvers.wrapper import Wrapper, WrapperState
 from jorka._systems.system import System, on_sphere
 
@@ -44,24 +44,38 @@ class AveragedState(WrapperState):
     # The sum is of distances from the last estimate of the burn-in, which keeps its digits.
     anchor: Array
     total: Array
+    # The latest terms, and what the total was too large to take in: Kahan's summation.
+    recent: Array
+    # What ``projected`` asks of the mean.
+    rule: Any
     burn_in: int = static()
 
     @property
     def x(self) -> Array:
         def mean(state: AveragedState) -> Array:
             terms = jnp.maximum(state.count - state.burn_in, 1).astype(state.total.dtype)
-            return on_sphere(state.system, state.anchor + state.total / terms)
+            x = state.anchor + (state.total + state.recent) / terms
+            x = on_sphere(state.system, x)
+            return (
+                x if state.rule is None else on_sphere(state.system, state.rule(x, x, state.count))
+            )
 
         return per_trial(self, mean)
 
 
 class Averaged(Wrapper):
     burn_in: int = static()
+    rule: Any = None
+
+    def around(self, projected: SplitSolver, rule: Any) -> "Averaged":
+        """The projected mean of projected steps. Steps that set out from the mean would crawl."""
+        return self.replace(solver=projected, rule=rule)
 
     def init(self, system: System, key: Array, x0: Any = None) -> AveragedState:
         inner = self.solver.init(system, key, x0)
+        zero = jnp.zeros_like(inner.x)
         return AveragedState(
-            inner, jnp.int32(0), system, inner.x, jnp.zeros_like(inner.x), self.burn_in
+            inner, jnp.int32(0), system, inner.x, zero, zero, self.rule, self.burn_in
         )
 
     def draw(self, state: AveragedState, key: Array, count: Array) -> Any:
@@ -71,13 +85,16 @@ class Averaged(Wrapper):
         state, info = super().update(state, drawn[0])
         x = state.inner.x
         anchor = jnp.where(drawn[1] < self.burn_in, x, state.anchor)
-        total = state.total + (x - anchor)
-        # The count is kept up here too, since a projection may read the mean between steps.
-        return state.replace(anchor=anchor, total=total, count=drawn[1] + 1), info
+        # The count is kept up here too, since a wrapper may read the mean between steps.
+        recent = state.recent + (x - anchor)
+        return state.replace(anchor=anchor, recent=recent, count=drawn[1] + 1), info
 
     def _settle(self, state: AveragedState, steps: Any) -> AveragedState:
-        return state.replace(inner=self.solver._settle(state.inner, steps))
+        total = state.total + state.recent
+        recent = state.recent - (total - state.total)
+        inner = self.solver._settle(state.inner, steps)
+        return state.replace(inner=inner, total=total, recent=recent)
 
     def _move(self, state: AveragedState, x: Array) -> AveragedState:
-        inner = self.solver._move(state.inner, x)
-        return state.replace(inner=inner, anchor=x, total=jnp.zeros_like(x))
+        inner, zero = self.solver._move(state.inner, x), jnp.zeros_like(x)
+        return state.replace(inner=inner, anchor=x, total=zero, recent=zero)

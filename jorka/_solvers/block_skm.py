@@ -20,7 +20,7 @@ from jorka._numerics.lapack import inverse_factor
 from jorka._solvers.draws import Lottery, below, random_words
 from jorka._solvers.protocol import Pace, Solver, State, check_system
 from jorka._solvers.relaxation import Schedule, as_relaxation
-from jorka._solvers.row_action import RowSolver
+from jorka._solvers.row_action import RelaxedSolver
 from jorka._solvers.settled import activity
 from jorka._systems.system import System, kept_constraints, row_count, sequence_bounds, shortfall
 from jorka.operators._base import refuse_huge
@@ -74,7 +74,7 @@ class BlockInfo(NamedTuple):
     residuals: Array
 
 
-class BlockSKM(RowSolver):
+class BlockSKM(RelaxedSolver):
     block_size: int | None = static()
 
     def init(self, system: System, key: Array, x0: Any = None) -> State:

@@ -35,7 +35,8 @@ def conjugate_cimmino(*, normalize: bool = True) -> Solver:
 
     It costs one product with ``A`` and one with its adjoint, and ignores its key. The first steps
     aim a little inside the bounds, which about halves their number. On an infeasible system it
-    reaches the least-squares point, and reports ``INFEASIBLE``. This solver is not in the paper.
+    stops at the least-squares point. The status is ``INFEASIBLE`` if the violations there give a
+    Farkas certificate, and otherwise ``MAX_STEPS``. This solver is not in the paper.
 
     Args:
         normalize: If false, sum squared residuals in place of distances. That is plain least
@@ -164,15 +165,21 @@ class ConjugateCimmino(SplitSolver):
         return state.replace(iterate=x, count=count, memory=memory)
 
     def _move(self, state: State, x: Array) -> State:
-        state = super()._move(state, x)
-        values, zero = state.system.A.matvec(state.iterate), jnp.zeros_like(state.memory.length)
-        return state.replace(
-            memory=state.memory._replace(values=values, descent_square=zero, placed=jnp.bool_(True))
+        moved, memory = super()._move(state, x), state.memory
+        # The directions so far stay conjugate only if the iterate stays.
+        square = jnp.where((moved.iterate == state.iterate).all(), memory.descent_square, 0)
+        values = state.system.A.matvec(moved.iterate)
+        return moved.replace(
+            memory=memory._replace(values=values, descent_square=square, placed=jnp.bool_(True))
         )
 
     def _pace(self, system: System) -> Pace:
         # On a GPU each test waits for the host, for as long as several steps take.
         return Pace(row_count(system), 1 if is_cpu() else 4)
+
+    @property
+    def _may_stall(self) -> bool:
+        return True
 
     def _diagnose(self, state: State) -> tuple[Array, Array]:
         return state.memory.violation, state.memory.stalled
@@ -246,9 +253,9 @@ def _refine(walls: _Walls, values: Array, image: Array, step: Array) -> Array:
 def _is_stalled(
     system: System, values: Array, x: Array, descent_square: Array, length: Array
 ) -> Array:
-    """Whether the descent is lost in rounding while a residual stays: proof of infeasibility.
+    """Whether the descent is lost in rounding while a residual stays.
 
-    By Farkas' lemma every feasible point lies at least ``residual**2 / pull`` from ``x``.
+    Any feasible point then lies far from ``x``: at least ``residual**2 / pull``.
     """
     residual, size, pull = _sizes(_drawn_in(system, 0), values, x, descent_square, length)
     rounding = _rounding(residual, size)

@@ -35,5 +35,8 @@ class Either(SplitSolver):
     def _move(self, state: Any, x: Array) -> Any:
         return self._for(state.system)._move(state, x)
 
+    def _approach(self, state: Any, x: Array) -> Any:
+        return self._for(state.system)._approach(state, x)
+
     def _pace(self, system: System) -> Pace:
         return self._for(system)._pace(system)

@@ -12,7 +12,8 @@ from jorka._inputs import checks
 from jorka._jax.control import run_if
 from jorka._jax.display import prints_as_call
 from jorka._jax.pytree import static
-from jorka._numerics.arithmetic import dot, norms, reciprocal
+from jorka._numerics.arithmetic import dot, norm, norms, reciprocal, unit
+from jorka._numerics.rounding import size_of_terms
 from jorka._solvers.cimmino import ConjugateCimmino
 from jorka._solvers.either import Either
 from jorka._solvers.protocol import (
@@ -33,6 +34,9 @@ from jorka.operators._base import refuse_huge
 from jorka.operators._dense import Dense
 from jorka.operators._product import Product
 
+# A column of the whitened unit rows is rounding if its entries are under so many units of it.
+_BLIND = 30
+
 
 @prints_as_call
 def preconditioned(
@@ -47,11 +51,12 @@ def preconditioned(
         z = step(z)     on the system with matrix A R^-1
         x = R^-1 z
 
-    Directions in which ``A`` is rank-deficient are left unscaled. For ``conjugate_cimmino``, ``R``
+    No step moves in a direction where ``A`` is rank-deficient. For ``conjugate_cimmino``, ``R``
     is that of ``A`` with rows of unit norm.
 
     Args:
-        solver: Any solver. The projection of a projected one still acts on ``x``.
+        solver: Any solver. The projection of a projected one still acts on ``x``; see
+            :func:`projected`.
         sketch_size: Take ``R`` from a random sketch of ``A`` with this many rows, and not from
             ``A`` itself. It must be at least ``d``; ``4 * d`` gives a condition number near 3.
         sketch: ``"sparse"`` signs, or the paper's slower ``"gaussian"``.
@@ -132,12 +137,19 @@ class Preconditioned(Wrapper):
         # A sketch is for saving storage, so it leaves other operators matrix-free.
         formed = isinstance(A, Dense) or self.sketch_size is None
         whitened = Dense(dot(A.to_dense(), backward)) if formed else Product(A, Dense(backward))
-        row_norms = jnp.where(system.row_norms > 0, whitened.row_norms(), 0)
+        row_norms = whitened.row_norms()
+        # Where A is blind, its columns hold only rounding, which steps would follow without end.
+        sizes = size_of_terms(whitened.rmatvec, reciprocal(row_norms))
+        seen = (sizes > _BLIND * jnp.finfo(A.dtype).eps * A.shape[0] ** 0.5)[None]
+        if isinstance(whitened, Dense):
+            whitened = Dense(jnp.where(seen, whitened.matrix, 0))
+        else:
+            whitened = Product(A, Dense(jnp.where(seen, backward, 0)))
+        row_norms = jnp.where(system.row_norms > 0, row_norms, 0)
         inner = system.replace(A=whitened, row_norms=row_norms, _complex_signal=False)
         z0 = None if x0 is None else dot(forward, starting_point(system, x0))
-        count = jnp.zeros((), jnp.int32)
         return PreconditionedState(
-            self.solver.init(inner, key, z0), count, system, forward, backward
+            self.solver.init(inner, key, z0), jnp.int32(0), system, forward, backward
         )
 
     def _summary(self, system: System, key: Array) -> Array:
@@ -158,10 +170,27 @@ class Preconditioned(Wrapper):
         return A.to_dense()
 
     def _move(self, state: PreconditionedState, x: Array) -> PreconditionedState:
-        z = dot(state.forward, to_iterate(state.system, x, "the projection's result"))
+        z = dot(state.forward, to_iterate(state.system, x, "x"))
         return state.replace(inner=self.solver._move(state.inner, z))
 
-    def _diagnose(self, state: PreconditionedState) -> tuple[Array, Array] | None:
+    def _approach(self, state: PreconditionedState, x: Array) -> PreconditionedState:
+        """Towards ``x``, a projection of the estimate, as far as the plane that touches its set.
+
+        The nearest point in ``x`` is not the nearest in ``z``, so a jump there could undo the
+        steps. The plane is one more row, and a projection on it in ``z`` is as safe as any step.
+        """
+        z, now = state.inner.x, dot(state.backward, state.inner.x)
+        gap = to_iterate(state.system, x - state.x, "the projection's result")
+        gap = run_if(state.system.ditherless, lambda: gap * norm(now), gap)
+        normal = dot(unit(gap), state.backward)
+        z += norm(gap) * reciprocal(norm(normal)) * unit(normal)
+        return state.replace(inner=self.solver._approach(state.inner, z))
+
+    @property
+    def _may_stall(self) -> bool:
+        return self.solver._may_stall
+
+    def _diagnose(self, state: PreconditionedState) -> tuple[Array, Array]:
         return self.solver._diagnose(state.inner)
 
 

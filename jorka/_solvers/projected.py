@@ -11,6 +11,7 @@ from jorka._jax.control import run_if
 from jorka._jax.display import prints_as_call
 from jorka._jax.functions import user_function
 from jorka._jax.pytree import bind, static
+from jorka._solvers.averaged import Averaged
 from jorka._solvers.either import Either
 from jorka._solvers.entries import with_margin
 from jorka._solvers.protocol import Solver, as_solver, check_system, per_trial, starting_point
@@ -35,6 +36,10 @@ def projected(solver: Solver, projection: Callable[[Array], Array], *, every: in
     ``state.x`` is always projected. On sparse rows, a single-row solver clips to a ``box`` only the
     entries that it moved.
 
+    A preconditioned solver measures distances in its own coordinates, where a jump to the projected
+    point could undo its steps. It steps onto the plane that touches the set at that point. Around
+    ``averaged``, each step is projected, and so is the mean.
+
     Args:
         solver: Any solver.
         projection: A function of the estimate, such as those of :mod:`jorka.projections`. It sees
@@ -52,6 +57,10 @@ def projected(solver: Solver, projection: Callable[[Array], Array], *, every: in
     if not callable(projection):
         raise TypeError(f"projection must be a function of the estimate, got {projection!r}.")
     inner, every = as_solver(solver), checks.step_limit("every", every)
+    if isinstance(inner, Averaged):
+        return inner.around(
+            as_solver(projected(inner.solver, projection, every=every)), rule_of(projection)
+        )
     general = Projected(inner, rule_of(projection), every)
     if not (isinstance(projection, _Box) and isinstance(inner, SingleRow) and every == 1):
         return general
@@ -124,7 +133,7 @@ class Projected(Wrapper):
         state = ProjectedState(
             inner, jnp.int32(0), system, inner.x, self.rule, fixed, traced, has_margin
         )
-        return self._move(state, state._project(state.anchor, state.count))
+        return self._approach(state, state._project(state.anchor, state.count))
 
     def draw(self, state: ProjectedState, key: Array, count: Array) -> Any:
         return super().draw(state, key, count), count
@@ -133,8 +142,13 @@ class Projected(Wrapper):
         inner_draw, count = drawn
         state, info = super().update(state, inner_draw)
         due = state.fixed_every == 1 or (count + 1) % state.every == 0
-        moved = run_if(due, lambda: self._move(state, state._project(state.inner.x, count)), state)
+        moved = run_if(
+            due, lambda: self._approach(state, state._project(state.inner.x, count)), state
+        )
         return moved, info
 
     def _move(self, state: ProjectedState, x: Array) -> ProjectedState:
         return state.replace(inner=self.solver._move(state.inner, x), anchor=x)
+
+    def _approach(self, state: ProjectedState, x: Array) -> ProjectedState:
+        return state.replace(inner=self.solver._approach(state.inner, x), anchor=x)

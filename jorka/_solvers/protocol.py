@@ -109,12 +109,21 @@ class SplitSolver(Solver):
             raise TypeError("solver must keep its estimate in a jorka.State to be projected.")
         return state.replace(iterate=to_iterate(state.system, x, "the projection's result"))
 
+    def _approach(self, state: Any, x: Array) -> Any:
+        """The state after a projection has taken its estimate to ``x``."""
+        return self._move(state, x)
+
     def _pace(self, system: System) -> Pace:
         return Pace(row_count(system), 8)
 
-    def _diagnose(self, state: Any) -> tuple[Array, Array] | None:
-        """The violation and whether the system is infeasible, if the steps reveal them free."""
-        return None
+    @property
+    def _may_stall(self) -> bool:
+        """Whether it has :meth:`_diagnose`."""
+        return False
+
+    def _diagnose(self, state: Any) -> tuple[Array, Array]:
+        """The violation, and whether the steps have stalled, as the steps themselves reveal."""
+        raise NotImplementedError
 
 
 class _Methods(PyTree):

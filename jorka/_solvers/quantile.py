@@ -9,6 +9,7 @@ from jorka._inputs import checks
 from jorka._jax.control import run_if
 from jorka._jax.display import prints_as_call
 from jorka._jax.pytree import static
+from jorka._numerics.arithmetic import average
 from jorka._numerics.selection import kth_smallest
 from jorka._solvers.draws import Numbering, draw_distinct
 from jorka._solvers.protocol import Solver, State
@@ -20,11 +21,13 @@ from jorka._systems.system import System, constraint_count
 # A poll costs as much as many steps, and gives the quantile to within about a percentile.
 _REFRESH_EVERY = 32
 _POLL_SIZE = 4096
+# The default quantile where hardly any constraint is violated, and where all are.
+_FEW_VIOLATED, _ALL_VIOLATED = 0.2, 0.55
 
 
 @prints_as_call
 def quantile_orka(
-    quantile: Any = 0.2,
+    quantile: Any = None,
     side: str = "lower",
     *,
     sample_size: int | None = None,
@@ -44,7 +47,9 @@ def quantile_orka(
 
     Args:
         quantile: A share between 0 and 1. The quantile is estimated every 32 steps, from up to
-            4,096 constraints.
+            4,096 constraints. Near the signal few bits are violated but the corrupt ones, while
+            every equation is. So the default rises from 0.2 to 0.55 as the share that is
+            violated nears 1.
         side: ``"lower"`` or ``"upper"``.
         sample_size: The constraints that each step looks at: by default 64 for the lower side, and
             the printed 1 for the upper.
@@ -59,11 +64,13 @@ def quantile_orka(
     >>> jorka.solve(jorka.quantile_orka(), system, jax.random.key(0), max_steps=8).x
     Array([1.], dtype=float32)
     """
+    if quantile is None and side == "upper":
+        quantile = _FEW_VIOLATED
     return QuantileORKA(
         as_relaxation(relaxation),
         None,
         checks.optional_count("sample_size", sample_size),
-        checks.fraction("quantile", quantile),
+        None if quantile is None else checks.fraction("quantile", quantile),
         checks.one_of("side", side, ("lower", "upper")),
     )
 
@@ -75,7 +82,8 @@ class QuantileORKA(Sampling):
 
     def init(self, system: System, key: Array, x0: Any = None) -> State:
         state = super().init(system, key, x0)
-        system = system.replace(valid=system.valid & (self.quantile > 0) & (self.quantile < 1))
+        if self.quantile is not None:
+            system = system.replace(valid=system.valid & (self.quantile > 0) & (self.quantile < 1))
         level = jnp.zeros((), system.A.dtype)
         memory = level if system._kept is None else (state.memory, level)
         return state.replace(system=system, memory=memory)
@@ -108,7 +116,11 @@ class QuantileORKA(Sampling):
         if self.side == "upper":
             return _quantile(_distances(state, poll), self.quantile)
         sizes = jnp.abs(sample_residuals(state, poll))
-        return _quantile(jnp.where(sizes > 0, sizes, jnp.inf), self.quantile)
+        quantile = self.quantile
+        if quantile is None:
+            violated = average(jnp.sign(sizes), jnp.isfinite(poll.lower) | jnp.isfinite(poll.upper))
+            quantile = _FEW_VIOLATED + (_ALL_VIOLATED - _FEW_VIOLATED) * violated**4
+        return _quantile(jnp.where(sizes > 0, sizes, jnp.inf), quantile)
 
 
 def _distances(state: State, poll: Constraints) -> Array:

@@ -64,27 +64,37 @@ def _inner(row: Array, x: Array) -> Array:
     return functools.reduce(jnp.add, [*lanes, *(row[whole:] * x[whole:])])
 
 
-class RowSolver(SplitSolver):
+def check_rows(system: System) -> System:
+    n, d = check_system(system).A.shape
+    if not system.A.has_rows:
+        raise ValueError(
+            f"solver needs exact row norms, which this {n} x {d} operator A cannot give; use "
+            "conjugate_cimmino() or recover(), or pass row_norms= to operators.from_function."
+        )
+    if constraint_count(system) > jnp.iinfo(jnp.int32).max:
+        raise ValueError("system has over 2**31 constraints; pass system.tighten().")
+    return system
+
+
+def row_pace(system: System, rows_read: int = 1) -> Pace:
+    """Enough steps to read as many rows as a test of all of them does, or a fair share."""
+    n = system.A.shape[0]
+    return Pace(1, max(min(max(n, 256), 4096), n // 4) // min(rows_read, 32))
+
+
+class RelaxedSolver(SplitSolver):
     """A solver that reads rows of ``A`` and takes a relaxation."""
 
     relaxation: Schedule
 
     def init(self, system: System, key: Array, x0: Any = None) -> State:
-        n, d = check_system(system).A.shape
-        if not system.A.has_rows:
-            raise ValueError(
-                f"solver needs exact row norms, which this {n} x {d} operator A cannot give; use "
-                "conjugate_cimmino() or recover(), or pass row_norms= to operators.from_function."
-            )
-        if constraint_count(system) > jnp.iinfo(jnp.int32).max:
-            raise ValueError("system has over 2**31 constraints; pass system.tighten().")
-        return super().init(system, key, x0)
+        return super().init(check_rows(system), key, x0)
 
     def _relaxation_at(self, state: State, count: Array) -> Array:
         return value_at(self.relaxation, count, state.iterate.dtype)
 
 
-class SingleRow(RowSolver):
+class SingleRow(RelaxedSolver):
     """A solver that moves along one row. On short rows a step touches only their own entries."""
 
     # Only for short rows: what ``projected`` would clip all of x to after each step.
@@ -129,9 +139,7 @@ class SingleRow(RowSolver):
         )
 
     def _pace(self, system: System) -> Pace:
-        """Enough steps to read as many rows as a test of all of them does, or a fair share."""
-        n = system.A.shape[0]
-        return Pace(1, max(min(max(n, 256), 4096), n // 4) // min(self._rows_read(system), 32))
+        return row_pace(system, self._rows_read(system))
 
     def _rows_read(self, system: System) -> int:
         return 1

@@ -10,11 +10,15 @@ from jorka._inputs import checks
 from jorka._jax.display import prints_as_call
 from jorka._jax.pytree import bind
 from jorka._numerics.arithmetic import norm
+from jorka._solvers.averaged import Averaged
 from jorka._solvers.block_skm import block_skm
-from jorka._solvers.entries import low_rank_step
+from jorka._solvers.either import Either
+from jorka._solvers.entries import low_rank_step, samples_entries
+from jorka._solvers.margin import MarginDescent, SparseMarginDescent
 from jorka._solvers.projected import Projected, Rule, rule_of
-from jorka._solvers.protocol import Solver, as_solver
+from jorka._solvers.protocol import Solver, SplitSolver, as_solver
 from jorka._solvers.relaxation import Schedule, as_level, value_at
+from jorka._systems.system import System
 
 # Set by trial. The early, bolder thresholds and moves have halved after the fading steps.
 _THRESHOLD_PER_MOVE, _FADING_STEPS = 3, 100
@@ -35,9 +39,14 @@ def ht_orka(
 
         x = H(step(x))
 
+    On bits, the default step is on all of them at once, and aims inside the polyhedron by a margin.
+    The margin is fitted: it falls until every bit holds, or stays near the noise if no sparse point
+    agrees with all. That step is not in the paper. Any of the options below selects the paper's
+    Kaczmarz steps, and so does a system that is tightened or is not from bits.
+
     Args:
         sparsity: The number of non-zeros; it may be traced.
-        solver: The step inside; Block SKM by default.
+        solver: The step inside; Block SKM if only another option is given.
         every: The steps between thresholdings; 1 is the printed method. By default the steps
             between them use ``1.5 d`` rows in all. That is cheaper, and lets a missing entry grow
             enough to be kept.
@@ -53,11 +62,13 @@ def ht_orka(
     >>> jorka.solve(jorka.ht_orka(1), system, jax.random.key(0)).x.round(2)
     Array([0., 1., 0.], dtype=float32)
     """
+    is_default = solver is None and every is None and extrapolation is None
     if extrapolation is None:
         extrapolation = 1.0 if every == 1 else _EXTRAPOLATION
     reach = checks.number_where("extrapolation", extrapolation, lambda v: v >= 1, "at least 1")
-    rule = bind(_keep_promising, reach, projections.hard_threshold(sparsity))
-    return _structured(rule, solver, every).replace(rows_between=1.5)
+    keep = projections.hard_threshold(sparsity)
+    alternating = _structured(bind(_keep_promising, reach, keep), solver, every, rows_between=1.5)
+    return Either(SparseMarginDescent(keep), alternating, _has_bits) if is_default else alternating
 
 
 @prints_as_call
@@ -102,13 +113,14 @@ def svp_orka(
 
         X = P(step(X))
 
-    With ``operators.entry_sampling``, the default step is on all entries at once. Ditherless signs
-    are then met with a margin, as in :func:`factored_orka`.
+    On bits, the default step aims inside the polyhedron, as that of :func:`ht_orka` does. Either
+    option selects the paper's steps. With ``operators.entry_sampling``, the default step is on all
+    entries at once, and ditherless signs are met with a margin as in :func:`factored_orka`.
 
     Args:
         shape: The matrix's rows and columns.
         rank: Its rank; it may be traced.
-        solver: The step inside; Block SKM by default.
+        solver: The step inside; Block SKM if only ``every`` is given.
         every: The steps between projections; 1 is the printed method. By default the steps between
             them use ``d / 4`` rows in all, so that single-row steps do not each pay for an SVD.
 
@@ -120,13 +132,29 @@ def svp_orka(
     >>> jorka.solve(jorka.svp_orka((2, 2), 1), system, jax.random.key(0)).x.round(1)
     Array([2., 2., 1., 1.], dtype=float32)
     """
-    rule = rule_of(projections.rank(checks.matrix_shape(shape), rank))
-    return _structured(rule, low_rank_step(solver), every).replace(is_low_rank=True)
+    truncate = projections.rank(checks.matrix_shape(shape), rank)
+    alternating = _structured(rule_of(truncate), low_rank_step(solver), every, is_low_rank=True)
+    is_default = solver is None and every is None
+    return (
+        Either(MarginDescent(truncate), alternating, _has_mixed_bits) if is_default else alternating
+    )
 
 
-def _structured(rule: Rule, solver: Solver | None, every: int | None) -> Projected:
+def _has_bits(system: System) -> bool:
+    return system.bits is not None
+
+
+def _has_mixed_bits(system: System) -> bool:
+    return _has_bits(system) and not samples_entries(system)
+
+
+def _structured(
+    rule: Rule, solver: Solver | None, every: int | None, **options: Any
+) -> SplitSolver:
+    if isinstance(solver, Averaged):
+        return solver.around(_structured(rule, solver.solver, every, **options), rule)
     every = None if every is None else checks.step_limit("every", every)
-    return Projected(as_solver(block_skm() if solver is None else solver), rule, every)
+    return Projected(as_solver(block_skm() if solver is None else solver), rule, every, **options)
 
 
 def _keep_promising(reach: Any, keep: Any, x: Array, anchor: Array, count: Array) -> Array:

@@ -20,12 +20,17 @@ from jorka._numerics.selection import kth_smallest
 from jorka._recover.recover import fit_model, model_of
 from jorka._sampling import Bits
 from jorka._solvers.protocol import Solver, SplitSolver, as_solver
-from jorka._status import result_text
+from jorka._status import Status, result_text
 from jorka._systems.build import one_bit
-from jorka._systems.system import System
+from jorka._systems.system import System, present_bits
 from jorka.adaptive._rounds import Adapted, as_sampled, measure, zero_signal
 from jorka.operators import Operator
 from jorka.operators._convert import wrap
+
+# By chance, over four fifths of so many signs repeat once in a hundred rounds.
+_LEAST_PAIRS = 16
+# Thresholds that lag the signal are spread this many times their last median gap.
+_WIDENING = 6
 
 
 class Proposal(NamedTuple):
@@ -87,7 +92,8 @@ def feedback(
 ) -> Adapted:
     """Sample adaptively: place each new sequence of thresholds around the latest estimate.
 
-    Without noise, the error falls exponentially with the number of sequences.
+    Without noise, the error falls exponentially with the number of sequences. If the signal lies
+    beyond the thresholds, they spread until they reach it; the status is ``MAX_STEPS`` until then.
 
     Args:
         A: The sensing matrix or operator.
@@ -205,12 +211,15 @@ def _propose(
     result = estimator(system, solve_key, start)
     # A solver stops on the wall, so thresholds right at its estimate would not move it.
     share = 0.1 if estimator.solver is None else 1.0
-    return Proposal(_scatter(system, result.x, dither_key, share), result.x, result.status)
+    thresholds, status = _scatter(system, result.x, result.status, dither_key, share)
+    return Proposal(thresholds, result.x, status)
 
 
 @jit_on_any_mesh()
-def _scatter(system: System, x: Array, key: Array, share: float) -> Array:
-    """Thresholds near ``A x``, and strictly inside each measurement's interval."""
+def _scatter(
+    system: System, x: Array, status: Array, key: Array, share: float
+) -> tuple[Array, Array]:
+    """Thresholds near ``A x``, and strictly inside each measurement's interval; and the status."""
     assert system.bits is not None
     values, lower, upper = measure(system, x), system.lower, system.upper
     # About d thresholds pass between the estimate and the signal, which gives the error's size.
@@ -219,6 +228,13 @@ def _scatter(system: System, x: Array, key: Array, share: float) -> Array:
         gaps, 1 + jnp.minimum(2 * system.A.shape[1], jnp.isfinite(gaps).sum() // 2)
     )
     spread = jnp.where(spread >= jnp.finfo(gaps.dtype).tiny, spread, jnp.abs(values).max())
+    lags, last_spread = _lag(system, gaps)
+    spread = jnp.where(lags, jnp.maximum(spread, _WIDENING * last_spread / share), spread)
+    # While most intervals are open as well, the thresholds have yet to reach the signal.
+    is_beyond = lags & (2 * jnp.isinf(upper - lower).sum() > len(lower))
+    status = jnp.where(
+        is_beyond & (status == Status.CONVERGED.value), Status.MAX_STEPS.value, status
+    )
     wanted = values + share * spread * jax.random.uniform(key, values.shape, values.dtype, -1, 1)
     fallback = jnp.where(
         wanted <= lower,
@@ -226,4 +242,22 @@ def _scatter(system: System, x: Array, key: Array, share: float) -> Array:
         jnp.maximum(upper - spread, (lower + upper) / 2),
     )
     informative = ((wanted > lower) & (wanted < upper)) | (lower > upper)
-    return as_sampled(system, jnp.where(informative, wanted, fallback))
+    return as_sampled(system, jnp.where(informative, wanted, fallback)), status
+
+
+def _lag(system: System, gaps: Array) -> tuple[Array, Array]:
+    """Whether the signal lies far beyond the latest thresholds, and their usual gap from ``A x``.
+
+    Thresholds around the signal give fresh signs. Runs of equal ones ask for longer steps, as in
+    adaptive delta modulation.
+    """
+    assert system.bits is not None
+    signs, present = system.bits.signs, present_bits(system)
+    taken = present.any(1)
+    age = jnp.cumsum(taken[::-1], dtype=jnp.int32)[::-1]
+    is_recent = age[1:] <= -(-_LEAST_PAIRS // signs.shape[1])
+    pairs = present[1:] & present[:-1] & is_recent[:, None]
+    count, repeats = pairs.sum(), (pairs & (signs[1:] == signs[:-1])).sum()
+    latest = jnp.where(present & (age == 1)[:, None], gaps, jnp.inf).min(0)
+    lags = (count >= _LEAST_PAIRS) & (5 * repeats > 4 * count)
+    return lags, kth_smallest(latest, (jnp.isfinite(latest).sum() + 1) // 2)

@@ -329,6 +329,9 @@ CALLS = {
     "preconditioned": lambda d: solved(jorka.preconditioned(FAST), d),
     "projected": lambda d: solved(jorka.projected(jorka.skm(4), onto.box(-9.0, 9.0)), d),
     "ht_orka": lambda d: solved(jorka.ht_orka(4, solver=jorka.block_skm(2)), d),
+    "with a margin": lambda d: [
+        stepped(solver, d) for solver in (jorka.ht_orka(2), jorka.svp_orka((2, 2), 1))
+    ],
     "st_orka": lambda d: solved(jorka.st_orka(solver=FAST), d),
     "svp_orka": lambda d: solved(jorka.svp_orka((2, 2), 1), d),
     "factored_orka": lambda d: solved(jorka.factored_orka((2, 2), 1), d),

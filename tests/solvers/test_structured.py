@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -135,10 +137,10 @@ def test_ditherless_recovery_stays_on_the_sphere():
 def worst_rival(data):
     """The largest error of a consistent point that trades the faintest entry for another."""
     signed, errors = data.signs[0][:, None] * data.A, []
-    for other in np.flatnonzero(data.x == 0):
+    for other, side in itertools.product(np.flatnonzero(data.x == 0), (-1, 1)):
         support = [other, *np.argsort(np.abs(data.x))[-2:]]
         bounds = [(None, None), (None, None), (data.x[support[2]],) * 2]
-        found = linprog([0, 0, 0], -signed[:, support], np.zeros(len(signed)), bounds=bounds)
+        found = linprog([side, 0, 0], -signed[:, support], np.zeros(len(signed)), bounds=bounds)
         if found.success:
             rival = np.bincount(support, found.x, len(data.x))
             errors.append(data.error_db(rival / np.linalg.norm(rival)))
@@ -199,3 +201,41 @@ def test_a_traced_impossible_quantile_gets_a_status():
 def test_impossible_options_are_named(build, named):
     with pytest.raises((ValueError, TypeError), match=f"^{named}"):
         build().init(SPARSE.system, KEY)
+
+
+@pytest.mark.parametrize(("noise", "dither"), [(0, 0), (0.1, 0), (0.1, 1)])
+def test_the_default_is_closer_than_biht(noise, dither):
+    signals = [x / np.linalg.norm(x) for x in (sparse_vector(128, 12, i) for i in range(24))]
+    cases = [
+        case(800, 128, 1, x=x, seed=i, noise=noise, dither=dither) for i, x in enumerate(signals)
+    ]
+    peer = (jorka.baselines.dithered_biht if dither else jorka.baselines.nbiht)(12)
+    ours, theirs = (
+        mean_db([c.error_db(jorka.solve(solver, c.system, KEY, max_steps=300).x) for c in cases])
+        for solver in (jorka.ht_orka(12), peer)
+    )
+    assert ours < theirs - 1.5
+
+
+def test_the_margin_brings_a_matrix_closer():
+    cases = [case(600, 120, 1, x=low_rank_matrix((10, 12), 1, i), seed=i) for i in range(8)]
+    solutions = [jorka.solve(jorka.svp_orka((10, 12), 1), c.system, KEY) for c in cases]
+    assert all(solution.status == Status.CONVERGED for solution in solutions)
+    printed = [c.error_db(run(jorka.svp_orka((10, 12), 1, every=1), c)) for c in cases]
+    aimed = [c.error_db(solution.x) for c, solution in zip(cases, solutions, strict=True)]
+    assert mean_db(aimed) < mean_db(printed) - 2
+
+
+def test_the_columns_units_do_not_choose_the_support():
+    units = np.geomspace(1, 30, 40)
+    data = case(A=SPARSE.A * units, x=SPARSE.x / units, m=4)
+    np.testing.assert_array_equal(run(jorka.ht_orka(3), data) != 0, SPARSE.x != 0)
+
+
+@pytest.mark.parametrize("share", [0.05, 0.35])
+def test_the_default_quantile_solves_equations_with_gross_errors(share):
+    data = case(600, 50)
+    b = data.A @ data.x + 50 * (np.arange(600) < 600 * share)
+    assert (
+        data.error_db(jorka.solve(jorka.quantile_orka(), jorka.equations(data.A, b), KEY).x) < -60
+    )
