@@ -244,7 +244,9 @@ def _refine(walls: _Walls, values: Array, image: Array, step: Array) -> Array:
         proposal = step + pull * reciprocal(curvature)
         short, long = jnp.where(pull > 0, step, short), jnp.where(pull < 0, step, long)
         inside = (proposal >= short) & (proposal <= long)
-        return (jnp.where(inside, proposal, (short + long) / 2), short, long), None
+        # Beyond a step that falls short, a large row may wait: halving could land far up its wall.
+        safe = jnp.minimum((short + long) / 2, 4 * step)
+        return (jnp.where(inside, proposal, safe), short, long), None
 
     zero = jnp.zeros_like(step)
     return scan(newton, (step, zero, zero + jnp.inf), length=2)[0][0]

@@ -43,6 +43,8 @@ _EDGE_DISCOUNT, _ENERGY_DISCOUNT, _PLAIN = 0.6, 0.2, 10
 # Where the scale starts, for a line and for a picture. Few bits move it slowly, and a picture
 # suffers far more from a scale that is too large.
 _FIRST_SCALES = 0.03, 0.004
+# So many updates of the scale are taken whole.
+_WHOLE_STEPS = 40
 
 
 @prints_as_call
@@ -97,7 +99,9 @@ class TotalVariation(WithinLimits):
         differences = Differences(1.0, -1.0, (setting.parts, *self.shape), setting.A.dtype)
         first = number(_FIRST_SCALES[len(self.shape) > 1])
         scale = first if self.scale is None else setting.variance_of(self.scale)
-        gradient = _Gradient(number(0), number(0), scale, len(self.shape), setting.parts, learns)
+        gradient = _Gradient(
+            number(0), number(0), scale, np.int32(0), len(self.shape), setting.parts, learns
+        )
         on_entries = Anything() if self.limits is None else _Clipping(self.limits.box(setting))
         return Terms(on_entries, setting.standard(), rows=(Rows.of(differences), gradient))
 
@@ -126,6 +130,7 @@ class _Clipping(Factor):
 
 class _Gradient(Tie):
     scale: Array
+    updates: Any
     axes: int = static()
     parts: int = static()
     learns: bool = static()
@@ -150,5 +155,7 @@ class _Gradient(Tie):
         freedom, size = self.freedom - self.parts, len(cavity.mean) // self.axes
         least = max(size / (128 if is_picture else 16), 1)
         step = (energy - freedom) / jnp.maximum(jnp.maximum(energy, freedom), least)
-        scale = jnp.clip(self.scale * jnp.exp(jnp.clip(step, -0.7, 0.7)), 1e-12, 1e12)
-        return tilted, self.replace(scale=scale)
+        # An edge can come and go with the scale, in a cycle. Fading steps end that.
+        gain = (_WHOLE_STEPS / jnp.maximum(self.updates, _WHOLE_STEPS).astype(dtype)) ** 3
+        scale = jnp.clip(self.scale * jnp.exp(gain * jnp.clip(step, -0.7, 0.7)), 1e-12, 1e12)
+        return tilted, self.replace(scale=scale, updates=self.updates + 1)
