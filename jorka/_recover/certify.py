@@ -22,6 +22,8 @@ from jorka._systems.system import System, row_count
 _MISFIT = 4
 # Exact data need only be met to this variance: three digits of a measurement.
 _CLOSE_ENOUGH = 1e-6
+# With this slope, the logistic law is within 0.01 of the normal one.
+_LOGISTIC_SLOPE = 1.7
 
 
 class Fault(enum.IntEnum):
@@ -132,9 +134,11 @@ def _against_bounds(
     width = xp.maximum(upper - lower, 1e-3 * xp.sqrt(after))
 
     def log_chance(mean: Array, variance: Array) -> Array:
-        """That of each interval: right for a narrow one, and within a small factor for any."""
-        away = mean - xp.clip(mean, lower, upper)
-        return -(away**2 / variance + xp.log1p(2 * math.pi * variance / width**2)) / 2
+        """That of each interval, to within a small factor. At the end of a wide one it is 1/2."""
+        depth = xp.minimum(mean - lower, upper - mean) / xp.sqrt(variance)
+        near_end = xp.log1p(xp.exp(-_LOGISTIC_SLOPE * xp.maximum(depth, 0)))
+        narrowness = xp.log1p(2 * math.pi * variance / width**2)
+        return -(xp.minimum(depth, 0) ** 2 + narrowness) / 2 - near_end
 
     ratios = log_chance(claim.values, after) - log_chance(frame.expected.mean, before)
     # Any row may be an outlier, which the result knows no better than the prior.

@@ -10,7 +10,7 @@ from jax import Array
 from jorka._factors import Belief, Factor, Gaussian, Setting, Terms, Tilted
 from jorka._factors.moments import log_density, times_normal
 from jorka._jax import run_if, xp
-from jorka._numerics import LEVEL, totals
+from jorka._numerics import LEVEL, peaks, totals
 from jorka.priors._base import Prior, Scale, Signal
 from jorka.priors._fitted import Fitted
 from jorka.priors._gaussian import Independent
@@ -30,9 +30,12 @@ class Default(Prior):
 
     def _terms(self, setting: Setting) -> Terms:
         n, d, alike = setting.A.count, setting.size, Fitted.standard(setting)
-        factor, start = _Yielding(alike, None, None), setting.standard()
+        factor, start = _Yielding(alike, None, None, None), setting.standard()
         if setting.method != "message_passing":
             sizes = setting.natural_variances()
+            # The farther apart the columns' units, the less likely that their entries are alike.
+            largest, least = peaks(sizes, -sizes)
+            log_odds = _SCALED_LOG_ODDS + (xp.log(largest) - xp.log(-least)) / 2
             if setting.method == "exact" and setting.A.shape[0] > d:
                 # An intercept must be free to cancel a column of years.
                 fitted = run_if(
@@ -40,7 +43,7 @@ class Default(Prior):
                 )
                 sizes = xp.maximum(sizes, fitted)
             scaled = Fitted(setting.number(0), sizes, None, setting.number(1))
-            factor = _Yielding(alike, scaled, xp.asarray(n >= 2 * d))
+            factor = _Yielding(alike, scaled, setting.number(log_odds), xp.asarray(n >= 2 * d))
             # Where the rows suffice, the first fit is free. From below, a variance can stop short
             # and leave the noise to take the blame.
             width = setting.number(xp.where(n >= 2 * d, d, 1))
@@ -61,6 +64,8 @@ class _Yielding(Factor):
 
     alike: Fitted
     scaled: Fitted | None
+    # For the scaled account, before the data.
+    log_odds: Any
     # The first cavities of nearly dependent columns are too narrow to judge by.
     waits: Any
 
@@ -81,7 +86,7 @@ class _Yielding(Factor):
             logs = log_density(self.scaled.moments(cavity)) - log_density(
                 self.alike.moments(cavity)
             )
-            share = jnp.where(self.waits, 1, jax.nn.sigmoid(totals(logs)[0] + _SCALED_LOG_ODDS))
+            share = jnp.where(self.waits, 1, jax.nn.sigmoid(totals(logs)[0] + self.log_odds))
             mean = (1 - share) * mean
             variance = variance * (self.scaled.law(size).variance / variance) ** share
         away = jnp.maximum(jnp.square(cavity.mean - mean) - cavity.variance, 0)
@@ -92,6 +97,6 @@ class _Yielding(Factor):
     def log_evidence(self, cavity: Gaussian) -> Array:
         if self.scaled is None:
             return self.alike.log_evidence(cavity)
-        scaled = self.scaled.log_evidence(cavity) + _SCALED_LOG_ODDS
+        scaled = self.scaled.log_evidence(cavity) + self.log_odds
         both = jnp.logaddexp(self.alike.log_evidence(cavity), scaled)
-        return both - math.log1p(math.exp(_SCALED_LOG_ODDS))
+        return both - jax.nn.softplus(self.log_odds)

@@ -99,3 +99,31 @@ def test_a_level_that_float32_cannot_hold_comes_with_the_remedy():
     with pytest.warns(RecoveryWarning, match="Subtract the level"):
         found = jorka.recover(np.ones((200_000, 1)), signs, thresholds, prior=priors.flat())
     assert abs(float(found.x[0]) - (1e6 + 0.29)) < 2 * found.std[0]
+
+
+def test_repeated_frames_of_photons_have_a_peak():
+    rng = np.random.default_rng(0)
+    A, x, link = rng.normal(size=(384, 96)) / 10, rng.normal(size=96), links.photons(0.01)
+    fired = rng.random((32, 384)) < np.asarray(link(A @ x + 2))
+    found = jorka.recover(A, fired, np.full((32, 384), -2.0), link=link)
+    assert found.status == Status.CONVERGED
+    assert 0.7 < np.linalg.norm(found.x - x) / np.linalg.norm(found.std) < 1.4
+
+
+def test_noisy_signs_without_dither_fit_better_than_zero_does():
+    rng = np.random.default_rng(0)
+    A, x = rng.normal(size=(2000, 16)) / 4, rng.normal(size=16)
+    signs = A @ x + rng.normal(size=2000) >= 0
+    found = jorka.recover(A, signs, prior=priors.gaussian(0.0, 1.0), noise_std=1.0, unit_norm=False)
+    assert found.status == Status.CONVERGED
+    assert np.abs((found.x - x) / found.std).max() < 4
+
+
+def test_rare_peaks_end_within_their_bounds():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=1024) + 8 * (np.arange(1024) % 200 == 0)
+        thresholds = np.abs(x).max() * rng.uniform(-1, 1, (32, 1024))
+        system = jorka.one_bit(jorka.operators.identity(1024), x >= thresholds, thresholds)
+        found = jorka.recover_system(system)
+        assert (np.abs(system.residual(found.x)) <= 2 * found.std).all()
