@@ -11,6 +11,8 @@ import jorka
 from tests.test_package import surface
 
 RELEASES = sorted(Path(__file__).parent.glob("release_*"))
+# The one default that has changed: 0.2 gave wrong answers on equations. Passed, it means the same.
+OLD_DEFAULT, NEW_DEFAULT = "quantile_orka(quantile=0.2", "quantile_orka(quantile=None"
 
 
 def examples(text):
@@ -54,7 +56,9 @@ def takes_every_call_of(old, new):
 @pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
 def test_every_released_name_and_signature_holds(release):
     today = {line.partition("(")[0]: line for line in surface(jorka)}
-    released = (release / "public_api.txt").read_text().splitlines()
+    released = (
+        (release / "public_api.txt").read_text().replace(OLD_DEFAULT, NEW_DEFAULT).splitlines()
+    )
     for line in released:
         now = today[line.partition("(")[0]]
         assert now == line or takes_every_call_of(line, now), line
