@@ -38,7 +38,9 @@ class _Weights(NamedTuple):
 
     @classmethod
     def of(cls, system: System, values: Array, rounds: Any = 0) -> "_Weights":
-        values = jnp.where(values > _NEGLIGIBLE * peaks(values.ravel())[0], values, 0)
+        # Left to shrink together, the weights would underflow, and so seem to cancel.
+        values = values * reciprocal(peaks(values.ravel())[0])
+        values = jnp.where(values > _NEGLIGIBLE, values, 0)
         inverse_norms = reciprocal(system.row_norms)
         sizes = size_of_terms(system.A.rmatvec, values.sum(0) * inverse_norms)
         return cls(values, sizes, _row_sum(system, values) * reciprocal(sizes), jnp.int32(rounds))

@@ -37,6 +37,13 @@ def test_clearly_empty_polyhedra_are_proved_so(problems):
     assert all(jorka.solve(solver, system, KEY).status == Status.INFEASIBLE for system in empty)
 
 
+def test_weights_that_dwindle_prove_nothing():
+    problem = verdicts.draw(20176)
+    assert problem.least_violation() < 0
+    solution = jorka.solve(jorka.conjugate_cimmino(normalize=False), problem.system, KEY)
+    assert solution.status != Status.INFEASIBLE
+
+
 def trend(origin, width=0.5, jump=0.0):
     covariate = np.random.default_rng(1).integers(-3, 4, 21)
     A = np.c_[np.ones(21), origin + np.arange(21), covariate]
