@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jorka._jax.control import run_if
 from jorka._numerics.arithmetic import norm, peaks, reciprocal, root, totals, unit
@@ -110,7 +110,7 @@ class SparseMarginDescent(MarginDescent):
         (largest,) = peaks(system.row_norms)
         weights = jnp.square(largest * reciprocal(system.row_norms))
         sizes = root(squares_of(system.A, reciprocal(largest)).of_columns(weights))
-        return lax.stop_gradient(jnp.where((sizes > 0) & jnp.isfinite(sizes), sizes, 1))
+        return jnp.where((sizes > 0) & jnp.isfinite(sizes), sizes, 1)
 
     def _within(self, system: System, x: Array, descent: Array) -> Array:
         on_support = jnp.where(x != 0, descent, 0)
