@@ -15,12 +15,11 @@ from jorka._solvers.relaxation import Schedule, as_level, value_at
 from jorka._systems.system import (
     System,
     bit_bounds,
+    map_signal,
     on_sphere,
     present_bits,
     row_count,
     shortfall,
-    to_iterate,
-    to_signal,
 )
 
 __all__ = ["biht", "dithered_biht", "hsvt", "nbiht"]
@@ -147,7 +146,7 @@ class _BIHT(SplitSolver):
         if check_system(system).ditherless is None and not self.dithered:
             raise ValueError("system has non-zero thresholds; use dithered_biht for it.")
         state = super().init(system, key, x0)
-        start = on_sphere(system, _project(system, self.projection, state.iterate))
+        start = on_sphere(system, map_signal(system, self.projection, state.iterate))
         return state.replace(iterate=start, memory=_sign_gain(system))
 
     def draw(self, state: State, key: Array, count: Array) -> Array:
@@ -159,7 +158,7 @@ class _BIHT(SplitSolver):
         values = system.A.matvec(state.iterate)[None]
         wrong = 2 * _mean_of_bits(system, jnp.sign(shortfall(values, *bit_bounds(*system.bits))))
         moved = state.iterate + drawn * _back_project(system, wrong, state.memory)
-        moved = _project(system, self.projection, moved)
+        moved = map_signal(system, self.projection, moved)
         return state.replace(iterate=on_sphere(system, moved) if self.normalised else moved), None
 
     def _settle(self, state: State, steps: Any) -> State:
@@ -173,7 +172,7 @@ class _HSVT(SplitSolver):
         gain = _sign_gain(check_system(system))
         assert system.bits is not None
         estimate = _back_project(system, _mean_of_bits(system, system.bits.signs), gain)
-        return State(system, _project(system, self.projection, estimate), jnp.int32(0))
+        return State(system, map_signal(system, self.projection, estimate), jnp.int32(0))
 
     def draw(self, state: State, key: Array, count: Array) -> None:
         return None
@@ -183,11 +182,6 @@ class _HSVT(SplitSolver):
 
     def _pace(self, system: System) -> Pace:
         return Pace(row_count(system), 4096)
-
-
-def _project(system: System, projection: projections.Projection, iterate: Array) -> Array:
-    signal = to_signal(system.replace(ditherless=None), iterate)
-    return to_iterate(system, projection(signal), "x")
 
 
 def _sign_gain(system: System) -> Array:

@@ -17,7 +17,7 @@ from jax import Array
 from jorka._jax.control import run_if
 from jorka._numerics.arithmetic import norm, peaks, reciprocal, root, totals, unit
 from jorka._solvers.protocol import SplitSolver, State
-from jorka._systems.system import System, on_sphere, present_bits, row_count, to_iterate, to_signal
+from jorka._systems.system import System, map_signal, on_sphere, present_bits, row_count
 from jorka.operators._squares import squares_of
 
 # The best margin for the bits in hand is too narrow for new ones, since x was fitted to them.
@@ -45,7 +45,7 @@ class MarginDescent(SplitSolver):
 
     def init(self, system: System, key: Array, x0: Any = None) -> State:
         state = super().init(system, key, x0)
-        x = on_sphere(system, _mapped(system, self.projection, state.iterate))
+        x = on_sphere(system, map_signal(system, self.projection, state.iterate))
         memory = _Memory(self._scales(system), jnp.zeros((), x.dtype), jnp.bool_(True))
         return state.replace(iterate=x, memory=memory)
 
@@ -82,8 +82,8 @@ class MarginDescent(SplitSolver):
         is_searching = (violated > 0) & (violated < 2 * _FEW)
         length *= jnp.where(is_bold & is_searching, 1 + _BOLDNESS * few, 1)
 
-        goal = _mapped(system, lambda goal: self._shrunk(goal, 1 - few), x + length * descent)
-        moved = _mapped(system, self.projection, x + _DAMPING * (goal - x))
+        goal = map_signal(system, lambda goal: self._shrunk(goal, 1 - few), x + length * descent)
+        moved = map_signal(system, self.projection, x + _DAMPING * (goal - x))
         moved = on_sphere(system, moved / scales)
         change = norm(moved - state.iterate) + jnp.abs(margin - last_margin)
         return moved, _Memory(scales, margin, is_searching | (change > _AT_REST * margin))
@@ -94,7 +94,7 @@ class MarginDescent(SplitSolver):
 
     def _within(self, system: System, x: Array, descent: Array) -> Array:
         """The part of the descent that the projection will keep. It sets the step's length."""
-        return _mapped(system, self.projection, descent)
+        return map_signal(system, self.projection, descent)
 
     def _shrunk(self, x: Array, share: Array) -> Array:
         return x
@@ -115,7 +115,7 @@ class SparseMarginDescent(MarginDescent):
     def _within(self, system: System, x: Array, descent: Array) -> Array:
         on_support = jnp.where(x != 0, descent, 0)
         return run_if(
-            ~on_support.any(), lambda: _mapped(system, self.projection, descent), on_support
+            ~on_support.any(), lambda: map_signal(system, self.projection, descent), on_support
         )
 
     def _shrunk(self, x: Array, share: Array) -> Array:
@@ -123,10 +123,6 @@ class SparseMarginDescent(MarginDescent):
         kept = self.projection(x)
         (level,) = peaks(jnp.abs(x - kept))
         return kept * (1 - share * (level * reciprocal(jnp.abs(kept))) ** 3).astype(x.dtype)
-
-
-def _mapped(system: System, function: Callable[[Array], Array], iterate: Array) -> Array:
-    return to_iterate(system, function(to_signal(system.replace(ditherless=None), iterate)), "x")
 
 
 def _fitted_margin(violations: Array, last: Array) -> Array:

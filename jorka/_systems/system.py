@@ -1,5 +1,6 @@
 """The one problem type: ``lower <= A x <= upper``."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -178,6 +179,11 @@ def to_iterate(system: System, x: Any, name: str) -> Array:
         raise TypeError(f"{name} is complex but the unknown is real; pass {name}.real.")
     x = x.ravel()
     return (split_parts(x) if system._complex_signal else x).astype(system.A.dtype)
+
+
+def map_signal(system: System, function: Callable[[Array], Array], iterate: Array) -> Array:
+    """A function of the user's signal, applied to a solver's vector at its own size."""
+    return to_iterate(system, function(to_signal(system.replace(ditherless=None), iterate)), "x")
 
 
 def back_projection(system: System) -> Array:
