@@ -4,6 +4,7 @@ jorka runs on JAX's default device, and the peers on the CPU.
 """
 
 import functools
+import itertools
 import subprocess
 import sys
 from collections.abc import Callable
@@ -20,14 +21,18 @@ import jorka
 
 SIZES = [(100, 10, 40), (500, 100, 30), (1800, 900, 30), (2400, 800, 30), (20000, 200, 50)]
 TOL, KEY = 1e-4, np.zeros(2, np.uint32)
+STEPS = 4096
 BLAS = ThreadpoolController()
 
 
-def problem(n: int, d: int, m: int, seed: int = 0) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+def problem(
+    n: int, d: int, m: int, seed: int = 0, noise: float = 0
+) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
     rng = np.random.default_rng(seed)
     A, x = rng.normal(size=(n, d)).astype(np.float32), rng.normal(size=d)
     thresholds = (np.abs(A @ x).max() * rng.uniform(-1, 1, (m, n))).astype(np.float32)
-    return x, (A, np.where(A @ x >= thresholds, 1, -1).astype(np.int8), thresholds)
+    y = A @ x + noise * d**0.5 * rng.normal(size=(m, n))
+    return x, (A, np.where(y >= thresholds, 1, -1).astype(np.int8), thresholds)
 
 
 def on_each(function: Callable[..., Any], problems: list[Any]) -> Callable[[], None]:
@@ -145,7 +150,8 @@ def rka_step() -> Rows:
         "rows",
         "jorka",
         "Numba",
-        "slower than Numba",
+        "of its time",
+        "the bare loop",
         "faster than kaczmarz-algorithms",
         "compile, memory",
     ]
@@ -162,7 +168,8 @@ def rka_step() -> Rows:
             solve = functools.partial(jorka.solve, max_steps=steps, tol=None)
             run = Compiled(solve, jorka.rka(), system, KEY)
             bounds = np.array(system.lower), np.array(system.upper)
-            runs = {"jorka": run, "numba": functools.partial(peers.numba_rka, A, *bounds, steps)}
+            loop = functools.partial(peers.numba_rka, A, *bounds, steps)
+            runs = {"jorka": run, "numba": functools.partial(loop, True), "bare": loop}
             if kind == "equations":
                 runs["peer"] = functools.partial(
                     kaczmarz.SVRandom.solve, A, y, tol=None, maxiter=few
@@ -177,8 +184,42 @@ def rka_step() -> Rows:
                 kind,
                 f"{1e9 * ours:.0f} ns",
                 f"{1e9 * limit:.0f} ns",
-                f"{ours / limit:.1f}x",
+                f"{ours / limit:.2f}x",
+                f"{1e9 * times['bare'] / steps:.0f} ns",
                 peer,
+                run.cost,
+            ]
+
+
+def sampling_steps() -> Rows:
+    yield [
+        "solver",
+        "n, d, m",
+        "noise",
+        "jorka",
+        "Numba",
+        "of its time",
+        "NMSE, both",
+        "compile, memory",
+    ]
+    BLAS.limit(limits=1, user_api="blas")
+    for size, noise in itertools.product(SIZES[:2], (0, 0.1)):
+        x, data = problem(*size, noise=noise)
+        for name, rows in ("skm", 50), ("block_skm", min(size[1] // 2, 32)):
+            solve = functools.partial(jorka.solve, max_steps=STEPS, tol=None)
+            run = Compiled(solve, getattr(jorka, name)(rows), jorka.one_bit(*data), KEY)
+            loop = functools.partial(getattr(peers, f"numba_{name}"), *data, rows, STEPS)
+            ours, peer = seconds({"jorka": run, "numba": loop}).values()
+            errors = (f"{jorka.metrics.nmse_db(found, x):.0f}" for found in (run().x, loop()))
+            each = (f"{1e6 * time / STEPS:.2f} µs" for time in (ours, peer))
+            ratio = f"{ours / peer:.1f}x"
+            yield [
+                f"`{name}({rows})`",
+                size,
+                noise,
+                *each,
+                ratio,
+                ", ".join(errors) + " dB",
                 run.cost,
             ]
 
@@ -201,31 +242,41 @@ def tightened_step() -> Rows:
 
 
 def vmapped_block_skm() -> Rows:
-    yield ["1,000 trials", "NumPy loop", "faster by", "NMSE", "compile, memory"]
-    rng = np.random.default_rng(0)
-    A, x, thresholds = (rng.normal(size=(1000, *shape)) for shape in ((100, 10), (10,), (40, 100)))
-    signs = np.where(np.einsum("tnd,td->tn", A, x)[:, None] >= thresholds, 1.0, -1.0)
+    yield [
+        "n, d, m",
+        "trials",
+        "jorka",
+        "Numba",
+        "of its time",
+        "faster than NumPy",
+        "NMSE",
+        "compile, memory",
+    ]
+    BLAS.limit(limits=1, user_api="blas")
 
     def trial(A: Any, signs: Any, thresholds: Any, key: Any) -> Any:
         system = jorka.one_bit(A, signs, thresholds)
-        return jorka.solve(jorka.block_skm(5), system, key, max_steps=1000, tol=None).x
+        return jorka.solve(jorka.block_skm(), system, key, max_steps=1000, tol=None).x
 
-    run = Compiled(
-        jax.vmap(trial), *jax.device_put((A, signs, thresholds)), jax.random.split(KEY, 1000)
-    )
-    BLAS.limit(limits=1, user_api="blas")
-    # The loop's time is linear in the trials, so 20 of them stand for all.
-    times = seconds(
-        {
-            "jorka": run,
-            "loop": lambda: [
-                peers.numpy_block_skm(A[t], signs[t], thresholds[t], 5, 1000) for t in range(20)
-            ],
-        }
-    )
-    error = jorka.metrics.db(jax.vmap(jorka.metrics.nmse)(run(), x).mean())
-    ours, loop = times["jorka"], 50 * times["loop"]
-    yield [f"{ours:.2f} s", f"{loop:.1f} s", f"{loop / ours:.1f}x", f"{error:.1f} dB", run.cost]
+    def looped(loop: Callable[..., Any], trials: Any, rows: int) -> list[np.ndarray]:
+        return [loop(*data, rows, 1000) for data in trials]
+
+    for size, count in zip(SIZES, (1000, 100), strict=False):
+        x, trials = zip(*(problem(*size, seed) for seed in range(count)), strict=True)
+        stacked = jax.device_put([np.stack(part) for part in zip(*trials, strict=True)])
+        run = Compiled(jax.vmap(trial), *stacked, jax.random.split(KEY, count))
+        rows = min(size[1] // 2, 32)
+        # NumPy's time is linear in the trials, so five of them stand for all.
+        ours, peer, five = seconds(
+            {
+                "jorka": run,
+                "numba": functools.partial(looped, peers.numba_block_skm, trials, rows),
+                "numpy": functools.partial(looped, peers.numpy_block_skm, trials[:5], rows),
+            }
+        ).values()
+        error = jorka.metrics.db(jax.vmap(jorka.metrics.nmse)(run(), np.stack(x)).mean())
+        ratios = f"{ours / peer:.1f}x", f"{five * count / 5 / ours:.0f}x"
+        yield [size, count, f"{ours:.2f} s", f"{peer:.2f} s", *ratios, f"{error:.1f} dB", run.cost]
 
 
 _FIRST_CALL = """
@@ -254,4 +305,12 @@ def first_call() -> Rows:
 
 if __name__ == "__main__":
     # The first calls come first, while this process holds no accelerator memory.
-    run_sections(first_call, feasible_point, recover, rka_step, tightened_step, vmapped_block_skm)
+    run_sections(
+        first_call,
+        feasible_point,
+        recover,
+        rka_step,
+        sampling_steps,
+        tightened_step,
+        vmapped_block_skm,
+    )

@@ -1,5 +1,6 @@
 """``solve``: run a solver, stop each trial when it is done, and say how it ended."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,9 +15,9 @@ from jorka._inputs.arrays import as_array
 from jorka._jax.blocks import in_blocks
 from jorka._jax.control import any_trial, cond, scan, select, while_loop
 from jorka._jax.functions import user_function
-from jorka._jax.host import fits_host, in_trace, is_traced
+from jorka._jax.host import fits_host, in_trace, is_compiling
 from jorka._jax.implicit import differentiated_as
-from jorka._jax.indexing import entry
+from jorka._jax.kernel import has_one_kernel
 from jorka._jax.keys import fold_each
 from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import PyTree, bind, static
@@ -148,13 +149,8 @@ class Plan(PyTree):
             raise ValueError(f"max_steps must be at most {steps} with tol=None or a record.")
         x0 = None if x0 is None else checks.finite("x0", as_array("x0", x0))
         # A history needs a known length, and so does a backward derivative.
-        is_fixed = record or (in_trace() and (tol is None or _is_compiling()))
+        is_fixed = record or (in_trace() and (tol is None or is_compiling()))
         return cls(tol, atol, x0, record, np.int32(steps), steps if is_fixed else None, every)
-
-
-def _is_compiling() -> bool:
-    """Whether the caller's own ``jit`` holds the options as constants anyway."""
-    return is_traced(jax.device_put(0))
 
 
 def _row_limits(system: System, atol: Any) -> Array:
@@ -194,21 +190,30 @@ class _Run(NamedTuple):
 def _run(solver: SplitSolver, system: System, key: Array, plan: Plan) -> Solution:
     # A step on one row reads too little of the matrix for the cache to matter.
     rows = solver._pace(system.replace(_kept=None)).rows
-    blocked = in_blocks(_solution, math.inf if rows == 1 else _CACHE)
-    return differentiated_as(blocked, _solution)(
+    in_kernels = has_one_kernel() and solver._fits_kernel(system)
+    blocked = in_blocks(functools.partial(_solution, in_kernels), math.inf if rows == 1 else _CACHE)
+    return differentiated_as(blocked, functools.partial(_solution, False))(
         (system.A, (solver, system.replace(A=None), key, plan))
     )
 
 
-def _solution(given: tuple[Operator, Any]) -> Solution:
+def _solution(in_kernels: bool, given: tuple[Operator, Any]) -> Solution:
     A, (solver, system, key, plan) = given
     system = system.replace(A=A)
-    state = solver.init(system, key, plan.x0)
+    run = functools.partial(_run_from, in_kernels)
+    # A kernel takes one trial at a time. They still start together, and so factor a shared A once.
+    start = solver.init(system, key, plan.x0), (solver, system, key, plan)
+    return (in_blocks(run, math.inf, widest=1) if in_kernels else run)(start)
+
+
+def _run_from(in_kernels: bool, start: tuple[Any, Any]) -> Solution:
+    state, (solver, system, key, plan) = start
     rule, outcome = StoppingRule.start(solver, system, state, plan.x0, plan.tol, plan.atol)
     run = _Run(state, jnp.int32(0), outcome, plan.record(state) if plan.record else None)
     interval = solver._pace(system).steps_per_check
     batch = _batch_length(solver, state, key, interval)
-    stepper, history = _Stepper(solver, key, min(batch, plan.fixed_steps or _LONGEST_BATCH)), None
+    stepper = _Stepper(solver, key, min(batch, plan.fixed_steps or _LONGEST_BATCH), in_kernels)
+    history = None
     if plan.record:
         chunk = interval if rule.has_limit else batch
         run, history = _run_recorded(stepper, rule, run, plan, chunk)
@@ -244,6 +249,7 @@ class _Stepper(NamedTuple):
     solver: SplitSolver
     key: Array
     batch: int
+    in_kernels: bool
 
     def advance(self, state: Any, first: Array, steps: Any) -> Any:
         """The state after ``steps`` more steps. Backward derivatives need a Python integer."""
@@ -266,16 +272,11 @@ class _Stepper(NamedTuple):
         """Draw ``length`` steps, and take them all or the first ``taken``."""
         solver, counts = self.solver, first + jnp.arange(length, dtype=jnp.int32)
         draws = jax.vmap(solver.draw, (None, 0, 0))(state, fold_each(self.key, counts), counts)
-        if taken is None:
+        if taken is None and not self.in_kernels:
             state, _ = scan(lambda *args: (solver.update(*args)[0], None), state, draws, length)
             return solver._settle(state, length)
-
-        def update(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            state, i = carry
-            return solver.update(state, jax.tree.map(lambda part: entry(part, i), draws))[0], i + 1
-
-        state, _ = while_loop(lambda carry: carry[1] < taken, update, (state, jnp.int32(0)))
-        return solver._settle(state, taken)
+        taken = jnp.int32(length) if taken is None else taken
+        return solver._settle(solver._updates(state, draws, jnp.int32(0), taken), taken)
 
 
 def _run_until_stopped(

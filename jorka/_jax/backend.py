@@ -6,19 +6,27 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax import Array
 
 from jorka._jax.control import any_trial, run_if, select, while_loop
-from jorka._jax.host import is_traced
+from jorka._jax.host import is_traced, jit_is_disabled
 from jorka._jax.implicit import differentiated_as
+from jorka._jax.varying import in_shard_map
 
 T = TypeVar("T")
+JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
 _ALIGNMENT = 64
 
 
 def is_cpu() -> bool:
     return jax.default_backend() == "cpu"
+
+
+def is_lone_cpu() -> bool:
+    """Whether compiled work stays on one CPU device, where trials may be taken in turn."""
+    return is_cpu() and jax.device_count() == 1 and not (in_shard_map() or jit_is_disabled())
 
 
 def cheaply_if(flag: Array | None, compute: Callable[[], T], otherwise: T) -> T:

@@ -11,30 +11,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._jax.backend import is_cpu
-from jorka._jax.host import jit_is_disabled
-from jorka._jax.varying import in_shard_map
+from jorka._jax.backend import is_lone_cpu
 
 R = TypeVar("R")
 # A kernel's fixed cost is spread thinly enough over so many trials.
 _WIDEST = 32
 
 
-def in_blocks(function: Callable[[tuple[Any, Any]], R], room: float) -> Callable[..., R]:
+def in_blocks(
+    function: Callable[[tuple[Any, Any]], R], room: float, widest: int = _WIDEST
+) -> Callable[..., R]:
     """``function`` of a pair: a matrix, and the rest. It cannot be differentiated backwards.
 
     Under ``vmap``, a block has as many trials as have ``room``, in bytes, for their own matrices.
     """
 
     def blocked(given: tuple[Any, Any]) -> R:
-        # The trials may be spread over devices, or be tied together by a named axis.
-        is_whole = not is_cpu() or jax.device_count() > 1 or in_shard_map() or jit_is_disabled()
-        if is_whole:
+        if not is_lone_cpu():
             return function(given)
         traced = jax.jit(lambda given: function(given))
+        # The trials may be tied together by a named axis.
         if traced.trace(given).jaxpr.effects:
             return traced(given)
-        return _with_rule(traced, room, _WIDEST)(given)
+        return _with_rule(traced, room, widest)(given)
 
     return blocked
 
@@ -56,7 +55,7 @@ def _with_rule(function: Callable[[Any], Any], room: float, widest: int) -> Call
 
 def _by_blocks(function: Any, batched: Any, size: int, width: int, given: Any) -> Any:
     together = jax.vmap(function, [jax.tree.map(lambda is_own: 0 if is_own else None, batched)])
-    if size <= width:
+    if size <= width and size != 1:
         return together(given)
     blocks = -(-size // width)
     width = -(-size // blocks)

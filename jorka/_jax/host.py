@@ -107,6 +107,11 @@ def in_trace() -> bool:
     return bool(_HOME.get_opaque_trace_state() != _UNTRACED)
 
 
+def is_compiling() -> bool:
+    """Whether a program is being traced, as it is under ``jit`` but not under ``vmap`` alone."""
+    return is_traced(jax.device_put(0))
+
+
 def jit_is_disabled() -> bool:
     return bool(jax.config.jax_disable_jit)  # type: ignore[attr-defined]
 

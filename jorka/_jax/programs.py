@@ -8,10 +8,10 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 from jax import lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from jorka._jax.backend import JAXLIB
 from jorka._jax.functions import call_with_traces, has_functions
 from jorka._jax.host import fits_host, in_trace, is_on_mesh, to_host, uses_numpy, using_numpy
 from jorka._jax.varying import in_shard_map, vary, varying_axes
@@ -19,7 +19,6 @@ from jorka._jax.varying import in_shard_map, vary, varying_axes
 F = TypeVar("F", bound=Callable[..., Any])
 # XLA folds smaller constants in no time.
 _FOLDED_ENTRIES = 2**12
-_JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
 
 
 def jit_on_any_mesh(
@@ -103,7 +102,7 @@ def numpy_or_jit(*static_argnums: int, keep: int | None = None) -> Callable[[F],
 def quick_compiling() -> dict[str, Any] | None:
     """Options for one program, which leave the user's flags alone. Only an outermost ``jit`` can
     take them, and XLA refuses any that its version does not know."""
-    if jax.default_backend() != "cpu" or _JAXLIB > (0, 10):
+    if jax.default_backend() != "cpu" or JAXLIB > (0, 10):
         return None
     # XLA's default is 32 parts, each at a fixed cost, however few cores there are to share them.
     parts = min(os.cpu_count() or 1, 32)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jorka._jax.backend import is_cpu
 from jorka._jax.control import repeat_while, scan
@@ -21,10 +21,12 @@ from jorka._numerics.arithmetic import dot, reciprocal
 
 # Each pass reaches singular values some 50 times smaller.
 _PASSES = 5
+# Up to this size, elimination vectorises across trials, where LAPACK takes them one by one.
+_UNROLLED = 8
 
 
-def _in_turn(function: Callable[[Array], Any], matrix: Array) -> Any:
-    return (jax.custom_batching.sequential_vmap(function) if is_cpu() else function)(matrix)
+def _in_turn(function: Callable[..., Any], *arrays: Array) -> Any:
+    return (jax.custom_batching.sequential_vmap(function) if is_cpu() else function)(*arrays)
 
 
 def _cholesky_in_numpy(matrix: np.ndarray) -> np.ndarray:
@@ -42,6 +44,22 @@ def _cholesky(matrix: Array) -> Array:
 def cholesky(matrix: Array) -> Array:
     """The lower factor; NaN if there is none. It has no derivative."""
     return _cholesky(matrix) if uses_numpy() else _in_turn(_cholesky, matrix)
+
+
+def solve_definite(matrix: Array, vector: Array) -> Array:
+    """``matrix^-1 vector``, for a matrix that is positive definite well beyond rounding."""
+    fixed = lax.stop_gradient(matrix)
+
+    def solve(_: Any, target: Array) -> Array:
+        if len(target) > _UNROLLED:
+            return _in_turn(lambda m, v: cho_solve((_cholesky(m), True), v), fixed, target)
+        table = jnp.column_stack([fixed, target])
+        for i in range(len(target)):
+            pivot, is_pivot = (table[i] / table[i, i])[None], np.arange(len(target))[:, None] == i
+            table = jnp.where(is_pivot, pivot, table - table[:, i, None] * pivot)
+        return table[:, -1]
+
+    return lax.custom_linear_solve(lambda x: dot(matrix, x), vector, solve, symmetric=True)
 
 
 def inverse_factor(matrix: Array) -> Array:

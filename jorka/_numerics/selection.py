@@ -22,7 +22,7 @@ def kth_smallest(sizes: Array, k: Any) -> Array:
     """The ``k``-th smallest of non-negative ``sizes``, counted from 1; up to 0.4% too high."""
     sizes = lax.stop_gradient(sizes)
     width = jnp.finfo(sizes.dtype).bits
-    patterns = lax.bitcast_convert_type(sizes, jnp.dtype(f"int{width}"))
+    patterns = as_ranks(sizes)
     # Bisection on the exponent and 8 bits of the mantissa.
     searched = jnp.finfo(sizes.dtype).nexp + 8
     places = jnp.array([1 << (width - 2 - place) for place in range(searched)], patterns.dtype)
@@ -34,3 +34,8 @@ def kth_smallest(sizes: Array, k: Any) -> Array:
 
     level, _ = scan(try_place, jnp.zeros((), patterns.dtype), places)
     return lax.bitcast_convert_type(level + places[-1], sizes.dtype)
+
+
+def as_ranks(values: Array) -> Array:
+    """Integers, which compare faster, with the signs of ``values`` and their order above 0."""
+    return lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")

@@ -5,32 +5,28 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from jorka._inputs import checks
-from jorka._jax.backend import is_cpu
-from jorka._jax.control import while_loop
 from jorka._jax.display import prints_as_call
 from jorka._jax.indexing import entry, take
+from jorka._jax.kernel import in_one_kernel, one_kernel
 from jorka._jax.pytree import static
-from jorka._numerics.arithmetic import dot, norm, peaks, reciprocal, totals
+from jorka._numerics.arithmetic import dot, norm, peaks, reciprocal
 from jorka._numerics.lapack import inverse_factor
 from jorka._solvers.draws import Lottery, below, random_words
 from jorka._solvers.protocol import Pace, Solver, State, check_system
 from jorka._solvers.relaxation import Schedule, as_relaxation
-from jorka._solvers.row_action import RelaxedSolver
+from jorka._solvers.row_action import RelaxedSolver, inner, is_light_step
 from jorka._solvers.settled import activity
+from jorka._solvers.worst_rows import RIDGE, Block, at_once, gram, row_by_row
 from jorka._systems.system import System, kept_constraints, row_count, sequence_bounds, shortfall
 from jorka.operators._base import refuse_huge
+from jorka.operators._dense import Dense
 
-# Keeps repeated rows from making the Gram matrix singular, and opposed rows from flinging x away.
-RIDGE = 1e-3
 # Under 1, so that the gain stays below 2.
 OVERSHOOT = 0.95
-# Up to this size a loop of eliminations keeps up with LAPACK, whose first use imports SciPy.
-_LARGEST_ELIMINATED = 32
+_SMALL_BLOCK, _NARROW = 2**13, 32
 
 
 @prints_as_call
@@ -115,17 +111,68 @@ class BlockSKM(RelaxedSolver):
         sizes = jnp.where(shortfalls * inverse_norms == 0, 0, jnp.abs(shortfalls))
         if system._kept is not None:
             sizes = jnp.where(jnp.isinf(bounds[0]) & jnp.isinf(bounds[1]), -1, sizes)
-        sizes, rows = lax.top_k(sizes, size)
-        facing = take(jnp.sign(shortfalls) * inverse_norms, rows)
-        normals = system.A.rows(rows) * facing[:, None]
-        move = _safeguarded_step(
-            normals, sizes * jnp.abs(facing), relaxation, self._pace(system).rows
-        )
+        given = system.A, sizes, shortfalls, inverse_norms, relaxation, self._pace(system).rows
+        step = functools.partial(_move, size)
+        move = one_kernel(step, given) if self._has_small_block(system) else step(given)
         in_turn = (count % len(values) * size + jnp.arange(size, dtype=count.dtype)) % len(values)
-        point = system, state.iterate, values, bounds, in_turn
-        move = _steadied(point, shortfalls, move)
-        info = BlockInfo(sequence, rows, jnp.sign(facing) * sizes)
+        move = _steadied((system, state.iterate, values, bounds, in_turn), shortfalls, move)
+        sizes, rows = lax.top_k(sizes, size)
+        info = BlockInfo(sequence, rows, jnp.sign(take(shortfalls * inverse_norms, rows)) * sizes)
         return state.replace(iterate=state.iterate + move), info
+
+    def _updates(self, state: State, draws: Any, first: Array, last: Array) -> State:
+        seen, system = state, state.system
+        if self._fits_kernel(system) and system.A.shape[1] <= _NARROW:
+            seen = state.replace(system=system.replace(A=_ByColumns(system.A.to_dense().T)))
+        return super()._updates(seen, draws, first, last).replace(system=system)
+
+    def _has_small_block(self, system: System) -> bool:
+        """Beyond it, one product of matrices is quicker than taking the rows one by one."""
+        size = self._size(system)
+        return isinstance(system.A, Dense) and size * max(size, system.A.shape[1]) <= _SMALL_BLOCK
+
+    def _fits_kernel(self, system: System) -> bool:
+        return self._has_small_block(system) and is_light_step(system, system.A.shape[0])
+
+
+class _ByColumns(Dense):
+    """Holds the transpose, so that a product runs along long columns and not short rows."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return super().shape[::-1]
+
+    def matvec(self, x: Array) -> Array:
+        return dot(x, self.matrix)
+
+    def row(self, index: Array) -> Array:
+        return entry(self.matrix.T, index)
+
+
+def _move(size: int, given: Any) -> Array:
+    A, sizes, shortfalls, inverse_norms, relaxation, full = given
+
+    def normals_of(rows: Array) -> tuple[Array, Array]:
+        """The rows at unit norm and facing the feasible side, and their distances."""
+        missing, scales = take(shortfalls, rows), take(inverse_norms, rows)
+        normals = (A.rows if rows.ndim else A.row)(rows)
+        return normals * (jnp.sign(missing) * scales)[..., None], jnp.abs(missing) * scales
+
+    def along(block: Block) -> Array:
+        normals, distances, weights, violated = block
+        (farthest,) = peaks(lax.stop_gradient(distances))
+        distances = distances * reciprocal(farthest)
+        weights = jnp.maximum(weights * reciprocal(farthest), 0)
+        direction = dot(weights, normals)
+        curvature = inner(direction, direction) + RIDGE * inner(weights, weights)
+        length = inner(weights, distances) * reciprocal(curvature)
+        share = jnp.where(violated < full, reciprocal(violated), 0)
+        gain = relaxation + OVERSHOOT * jnp.clip(relaxation, 0, jnp.abs(2 - relaxation)) * share
+        return farthest * (gain * length) * direction
+
+    if in_one_kernel():
+        return row_by_row(normals_of, sizes, size, along)
+    return along(at_once(normals_of, sizes, size))
 
 
 @jax.custom_jvp
@@ -143,73 +190,6 @@ def _steadied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     settled = farthest <= 16 * jnp.finfo(x.dtype).eps * norm(x)
     scales = take(jnp.where(activity(values, *bounds) > 0, inverse_norms, 0), rows)
     normals = system.A.rows(rows) * scales[:, None]
-    inverse = inverse_factor(_gram(normals))
+    inverse = inverse_factor(gram(normals))
     weights = dot(dot(inverse, take(d_shortfalls, rows) * scales), inverse)
     return move, jnp.where(settled, dot(weights, normals), d_move)
-
-
-def _gram(normals: Array) -> Array:
-    return dot(normals, normals.T) + RIDGE * np.eye(len(normals), dtype=normals.dtype)
-
-
-def _safeguarded_step(normals: Array, distances: Array, relaxation: Array, size: Any) -> Array:
-    """The violated rows come first, and the others are zero."""
-    places = np.arange(1, len(distances) + 1, dtype=distances.dtype)
-    farthest, violated = peaks(*lax.stop_gradient((distances, jnp.sign(distances) * places)))
-    distances = distances * reciprocal(farthest)
-    weights = jnp.maximum(_solve_definite(_gram(normals), distances, violated), 0)
-    direction = dot(weights, normals)
-    pull, weight_square = totals(weights * distances, weights**2)
-    length = pull * reciprocal(totals(direction**2)[0] + RIDGE * weight_square)
-    share = jnp.where(violated < size, reciprocal(violated), 0)
-    gain = relaxation + OVERSHOOT * jnp.clip(relaxation, 0, jnp.abs(2 - relaxation)) * share
-    return farthest * (gain * length) * direction
-
-
-def _solve_definite(matrix: Array, vector: Array, used: Array) -> Array:
-    """For a system that is diagonal, with a zero right side, after its first ``used`` rows."""
-    # The factor needs no derivative, so the solves of a gradient run one after another.
-    fixed = lax.stop_gradient(matrix)
-    if is_cpu() and len(vector) <= _LARGEST_ELIMINATED:
-        solve = functools.partial(_eliminate, fixed, used)
-    else:
-        solve = functools.partial(cho_solve, (jnp.linalg.cholesky(fixed), True))
-    return lax.custom_linear_solve(
-        lambda x: dot(matrix, x), vector, lambda _, target: solve(target), symmetric=True
-    )
-
-
-@jax.custom_batching.custom_vmap
-def _eliminate(matrix: Array, used: Array, vector: Array) -> Array:
-    """Gauss-Jordan elimination, on columns so that the solution is a row."""
-
-    def pivot(table: Array, i: Array) -> Array:
-        row = entry(table, i)
-        is_pivot = (jnp.arange(len(row), dtype=i.dtype) == i).astype(row.dtype)
-        return table - entry(table.T, i)[:, None] * ((row - is_pivot) / entry(row, i))[None]
-
-    def two_pivots(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        # One at a time, XLA would copy the table for each. A repeated pivot changes nothing.
-        table, i = carry
-        return pivot(pivot(table, i), jnp.minimum(i + 1, len(vector) - 1)), i + 2
-
-    start = jnp.vstack([matrix, vector]), jnp.int32(0)
-    return while_loop(lambda carry: carry[1] < used.astype(jnp.int32), two_pivots, start)[0][-1]
-
-
-@_eliminate.def_vmap
-def _eliminate_batched(size: int, batched: list[bool], *operands: Array) -> tuple[Array, bool]:
-    def solve(matrix: Array, _: Array, vector: Array) -> Array:
-        if len(vector) > 8:
-            # Batched LAPACK calls side by side can deadlock, so each factor waits for its vector.
-            factor = jnp.linalg.cholesky(matrix + 0 * vector[0] if batched[0] else matrix)
-            return cho_solve((factor, True), vector)
-        # Unrolled, elimination vectorises across trials, where LAPACK takes them one by one.
-        table = jnp.column_stack([matrix, vector])
-        for i in range(len(vector)):
-            pivot = (table[i] / table[i, i])[None]
-            is_pivot = jnp.arange(len(vector))[:, None] == i
-            table = jnp.where(is_pivot, pivot, table - table[:, i, None] * pivot)
-        return table[:, -1]
-
-    return jax.vmap(solve, [0 if flag else None for flag in batched])(*operands), True

@@ -29,6 +29,12 @@ class Either(SplitSolver):
     def update(self, state: Any, drawn: Any) -> tuple[Any, Any]:
         return self._for(state.system).update(state, drawn)
 
+    def _updates(self, state: Any, draws: Any, first: Array, last: Array) -> Any:
+        return self._for(state.system)._updates(state, draws, first, last)
+
+    def _fits_kernel(self, system: System) -> bool:
+        return self._for(system)._fits_kernel(system)
+
     def _settle(self, state: Any, steps: Any) -> Any:
         return self._for(state.system)._settle(state, steps)
 

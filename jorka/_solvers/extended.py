@@ -62,6 +62,9 @@ class Extended(RKA):
         )
         return state.replace(system=system, memory=(state.memory, columns.replace(iterate=targets)))
 
+    def _fits_kernel(self, system: System) -> bool:
+        return False
+
     def draw(self, state: State, key: Array, count: Array) -> Any:
         tickets, columns = state.memory
         row = super().draw(state.replace(memory=tickets), key, count)

@@ -11,6 +11,7 @@ from jorka._jax.functions import user_function
 from jorka._jax.pytree import PyTree
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.relaxation import Schedule, as_relaxation
+from jorka._solvers.rka import RKA
 from jorka._solvers.row_action import Constraints, RowInfo, SingleRow, look_up, residual_of
 from jorka._systems.system import System
 
@@ -101,6 +102,14 @@ class Kaczmarz(SingleRow):
     def update(self, state: State, drawn: Any) -> tuple[State, RowInfo]:
         constraint = drawn[0] if self.rule.is_blind else self._chosen(state, *drawn[0])
         return self.project(state, constraint, residual_of(state, constraint), drawn[1])
+
+    def _updates(self, state: State, draws: Any, first: Array, last: Array) -> State:
+        # Once a blind rule has drawn, the rest is RKA's, and the rule stays out of its kernel.
+        updater = RKA(self.relaxation, self.box) if self.rule.is_blind else super()
+        return updater._updates(state, draws, first, last)
+
+    def _fits_kernel(self, system: System) -> bool:
+        return self.rule.is_blind and super()._fits_kernel(system)
 
     def _chosen(self, state: State, key: Array, count: Array) -> Constraints:
         system, n = state.system, state.system.A.shape[0]

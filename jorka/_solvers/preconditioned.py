@@ -169,6 +169,9 @@ class Preconditioned(Wrapper):
             refuse_huge("QR of A", (n, d), A.dtype, f"pass sketch_size={4 * d}, or {matrix_free}")
         return A.to_dense()
 
+    def _updates(self, state: Any, draws: Any, first: Array, last: Array) -> Any:
+        return state.replace(inner=self.solver._updates(state.inner, draws, first, last))
+
     def _move(self, state: PreconditionedState, x: Array) -> PreconditionedState:
         z = dot(state.forward, to_iterate(state.system, x, "x"))
         return state.replace(inner=self.solver._move(state.inner, z))

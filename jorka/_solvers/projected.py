@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._inputs import checks
-from jorka._jax.control import run_if
+from jorka._jax.control import run_if, while_loop
 from jorka._jax.display import prints_as_call
 from jorka._jax.functions import user_function
+from jorka._jax.indexing import entry
 from jorka._jax.pytree import bind, static
 from jorka._solvers.averaged import Averaged
 from jorka._solvers.either import Either
@@ -141,11 +142,29 @@ class Projected(Wrapper):
     def update(self, state: ProjectedState, drawn: Any) -> tuple[ProjectedState, Any]:
         inner_draw, count = drawn
         state, info = super().update(state, inner_draw)
+        return self._after_step(state, count), info
+
+    def _updates(self, state: ProjectedState, draws: Any, first: Array, last: Array) -> Any:
+        """The inner solver takes all the steps between two projections together."""
+        if state.fixed_every in (1, None) or not self._fits_kernel(state.system):
+            return super()._updates(state, draws, first, last)
+        inner_draws, counts = draws
+
+        def to_next_projection(carry: tuple[ProjectedState, Array]) -> tuple[ProjectedState, Array]:
+            state, start = carry
+            end = start + jnp.minimum(
+                state.every - entry(counts, start) % state.every, last - start
+            )
+            state = state.replace(inner=self.solver._updates(state.inner, inner_draws, start, end))
+            return self._after_step(state, entry(counts, end - 1)), end
+
+        return while_loop(lambda carry: carry[1] < last, to_next_projection, (state, first))[0]
+
+    def _after_step(self, state: ProjectedState, count: Array) -> ProjectedState:
         due = state.fixed_every == 1 or (count + 1) % state.every == 0
-        moved = run_if(
+        return run_if(
             due, lambda: self._approach(state, state._project(state.inner.x, count)), state
         )
-        return moved, info
 
     def _move(self, state: ProjectedState, x: Array) -> ProjectedState:
         return state.replace(inner=self.solver._move(state.inner, x), anchor=x)

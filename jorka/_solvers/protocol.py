@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._inputs import checks
-from jorka._jax.control import run_if
+from jorka._jax.control import run_if, while_loop
 from jorka._jax.functions import user_function
+from jorka._jax.indexing import entry
 from jorka._jax.programs import methods_on_any_mesh, on_any_mesh
 from jorka._jax.pytree import PyTree
 from jorka._numerics.arithmetic import unit
@@ -97,6 +98,19 @@ class SplitSolver(Solver):
     def step(self, state: Any, key: Array) -> tuple[Any, Any]:
         state, info = self.update(state, self.draw(state, key, state.count))
         return self._settle(state, 1), info
+
+    def _updates(self, state: Any, draws: Any, first: Array, last: Array) -> Any:
+        """The state after those of the stacked ``draws`` from ``first`` until before ``last``."""
+
+        def update(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            state, i = carry
+            return self.update(state, jax.tree.map(lambda part: entry(part, i), draws))[0], i + 1
+
+        return while_loop(lambda carry: carry[1] < last, update, (state, first))[0]
+
+    def _fits_kernel(self, system: System) -> bool:
+        """Whether its updates can be compiled by ``one_kernel``, and gain by that."""
+        return False
 
     def _settle(self, state: Any, steps: Any) -> Any:
         """Bookkeeping that can wait until a run of updates is over."""

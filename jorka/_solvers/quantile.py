@@ -95,6 +95,9 @@ class QuantileORKA(Sampling):
         usual = 64 if self.side == "lower" else 1
         return self.sample_size or min(usual, constraint_count(system))
 
+    def _fits_kernel(self, system: System) -> bool:
+        return False
+
     def draw(self, state: State, key: Array, count: Array) -> Any:
         return super().draw(state, key, count), key, count % _REFRESH_EVERY == 0
 

@@ -4,18 +4,21 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jorka._jax.backend import in_place_if
+from jorka._jax.backend import in_place_if, is_cpu
 from jorka._jax.indexing import take
+from jorka._jax.kernel import in_one_kernel, one_kernel
 from jorka._numerics.arithmetic import dot, reciprocal, unit
 from jorka._solvers.protocol import Pace, SplitSolver, State, check_system
 from jorka._solvers.relaxation import Schedule, value_at
 from jorka._systems.system import System, bounds_at, constraint_count, shortfall
 from jorka.operators._base import Window
+from jorka.operators._dense import Dense
 from jorka.operators._short_rows import Limits, first_window, plus_row, row_product
 
-_LANES = 4
+_LIGHT_STEP = 2**17
+_WIDTHS = 2**15, 2**10, 32
 
 
 class RowInfo(NamedTuple):
@@ -51,17 +54,22 @@ def with_window(system: System, constraint: Constraints) -> Constraints:
 def residual_of(state: State, constraint: Constraints) -> Array:
     A, row, window = state.system.A, constraint.row, constraint.window
     x = state.iterate
-    value = _inner(A.row(row), x) if window is None else row_product(A, row, window, x)
+    value = inner(A.row(row), x) if window is None else row_product(A, row, window, x)
     return shortfall(value, constraint.lower, constraint.upper)
 
 
-def _inner(row: Array, x: Array) -> Array:
-    """``row @ x`` as four running sums, which XLA's CPU backend makes one kernel and not three."""
-    whole = len(x) // _LANES * _LANES
-    if len(x) <= 32:
-        return dot(row, x)
-    lanes = (row[:whole].reshape(-1, _LANES) * x[:whole].reshape(-1, _LANES)).sum(0)
-    return functools.reduce(jnp.add, [*lanes, *(row[whole:] * x[whole:])])
+def inner(row: Array, x: Array) -> Array:
+    """``row @ x``, with slices added up first. XLA's CPU backend would add one term at a time."""
+    return _folded_sum(row * x) if is_cpu() else dot(row, x)
+
+
+def _folded_sum(terms: Array) -> Array:
+    if len(terms) <= _WIDTHS[-1]:
+        return terms.sum()
+    width = next(width for width in _WIDTHS if width < len(terms))
+    whole = len(terms) // width * width
+    folded = functools.reduce(jnp.add, jnp.split(terms[:whole], whole // width))
+    return _folded_sum(folded) + _folded_sum(terms[whole:])
 
 
 def check_rows(system: System) -> System:
@@ -74,6 +82,11 @@ def check_rows(system: System) -> System:
     if constraint_count(system) > jnp.iinfo(jnp.int32).max:
         raise ValueError("system has over 2**31 constraints; pass system.tighten().")
     return system
+
+
+def is_light_step(system: System, rows_read: int) -> bool:
+    """Whether a step reads so few dense rows that a kernel's single thread is the quickest."""
+    return isinstance(system.A, Dense) and rows_read * system.A.shape[1] <= _LIGHT_STEP
 
 
 def row_pace(system: System, rows_read: int = 1) -> Pace:
@@ -92,6 +105,17 @@ class RelaxedSolver(SplitSolver):
 
     def _relaxation_at(self, state: State, count: Array) -> Array:
         return value_at(self.relaxation, count, state.iterate.dtype)
+
+    def _updates(self, state: State, draws: Any, first: Array, last: Array) -> State:
+        if not self._fits_kernel(state.system):
+            return super()._updates(state, draws, first, last)
+
+        def iterate_after(given: Any) -> Array:
+            return SplitSolver._updates(*given).iterate
+
+        # The draws hold the relaxation's values and all that the memory is for.
+        given = self.replace(relaxation=None), state.replace(memory=None), draws, first, last
+        return state.replace(iterate=one_kernel(iterate_after, given))
 
 
 class SingleRow(RelaxedSolver):
@@ -116,7 +140,13 @@ class SingleRow(RelaxedSolver):
         distance = relaxation * residual * inverse
         info = RowInfo(constraint.sequence, row, residual)
         if constraint.window is None:
-            return state.replace(iterate=x + distance * (A.row(row) * inverse)), info
+
+            def moved() -> Array:
+                return x + distance * (A.row(row) * inverse)
+
+            # Only within a kernel does a branch cost less than the move that it skips.
+            x = lax.cond(distance != 0, moved, lambda: x) if in_one_kernel() else moved()
+            return state.replace(iterate=x), info
         box, gains, whole = self.box, (distance, inverse), state.system.ditherless
         if box is None or box.is_cone or whole is None:
             return state.replace(iterate=plus_row(A, row, constraint.window, x, gains, box)), info
@@ -137,6 +167,9 @@ class SingleRow(RelaxedSolver):
         return state.replace(
             iterate=in_place_if(due, _direction_in, state.iterate, None), count=count
         )
+
+    def _fits_kernel(self, system: System) -> bool:
+        return is_light_step(system, self._rows_read(system))
 
     def _pace(self, system: System) -> Pace:
         return row_pace(system, self._rows_read(system))

@@ -4,17 +4,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jorka._inputs import checks
 from jorka._jax.display import prints_as_call
-from jorka._jax.indexing import take
+from jorka._jax.indexing import entry, take
+from jorka._jax.kernel import has_one_kernel
 from jorka._jax.pytree import static
-from jorka._solvers.draws import Numbering, draw_distinct, numbering
+from jorka._numerics.selection import as_ranks
+from jorka._solvers.draws import Numbering, draw_distinct, numbering, sequence_and_row
 from jorka._solvers.protocol import Solver, State, check_system
 from jorka._solvers.relaxation import Schedule, as_relaxation
-from jorka._solvers.row_action import Constraints, RowInfo, SingleRow, with_window
-from jorka._systems.system import System, constraint_count, shortfall
+from jorka._solvers.row_action import (
+    Constraints,
+    RowInfo,
+    SingleRow,
+    inner,
+    look_up,
+    residual_of,
+    with_window,
+)
+from jorka._systems.system import System, constraint_count, excess_at, shortfall
 from jorka.operators._short_rows import row_products
 
 
@@ -78,10 +88,28 @@ class SKM(Sampling):
 
     def update(self, state: State, drawn: Any) -> tuple[State, RowInfo]:
         sample, relaxation = drawn
-        return self.project_on_worst(state, sample, sample_residuals(state, sample), relaxation)
+        if isinstance(sample, Constraints):
+            return self.project_on_worst(state, sample, sample_residuals(state, sample), relaxation)
+        worst = look_up(state.system, *sequence_and_row(state.system, _worst_of(state, sample)))
+        return self.project(state, worst, residual_of(state, worst), relaxation)
+
+    def _updates(self, state: State, draws: Any, first: Array, last: Array) -> State:
+        if has_one_kernel() and self._fits_kernel(state.system):
+            # A kernel gets only the constraints' numbers. It finds their bounds more cheaply.
+            sample, relaxations = draws
+            draws = sample.sequence * state.system.A.shape[0] + sample.row, relaxations
+        return super()._updates(state, draws, first, last)
 
     def _rows_read(self, system: System) -> int:
         return self.sample_size
+
+
+def _worst_of(state: State, numbers: Array) -> Array:
+    """The worst constraint's number, found without a copy of the sample's rows."""
+    system, rows = state.system, sequence_and_row(state.system, numbers)[1]
+    values = lax.map(lambda row: inner(system.A.row(row), state.iterate), rows)
+    ranks = as_ranks(excess_at(system, numbers, values))
+    return entry(numbers, jnp.argmax(jnp.where(take(system.row_norms, rows) > 0, ranks, 0)))
 
 
 def sample_values(state: State, sample: Constraints) -> Array:

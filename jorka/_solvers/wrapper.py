@@ -30,5 +30,8 @@ class Wrapper(SplitSolver):
         inner = self.solver._settle(state.inner, steps)
         return state.replace(inner=inner, count=state.count + steps)
 
+    def _fits_kernel(self, system: System) -> bool:
+        return self.solver._fits_kernel(system)
+
     def _pace(self, system: System) -> Pace:
         return self.solver._pace(system)

@@ -143,6 +143,16 @@ def bounds_at(system: System, constraints: Array) -> tuple[Array, Array]:
     return bit_bounds(*(take(part.ravel(), constraints) for part in system.bits))
 
 
+def excess_at(system: System, constraints: Array, values: Array) -> Array:
+    """How far ``values`` lie outside those constraints' bounds; negative within them."""
+    if system.bits is None:
+        lower, upper = bounds_at(system, constraints)
+        return jnp.maximum(lower - values, values - upper)
+    # Choosing a bound by its sign would be a branch that a CPU cannot predict.
+    signs, thresholds = (take(part.ravel(), constraints) for part in system.bits)
+    return signs.astype(values.dtype) * (thresholds - values)
+
+
 def sequence_bounds(system: System, sequence: Array) -> tuple[Array, Array]:
     """The ``n`` lower and upper bounds of one threshold sequence."""
     if system.bits is None:
