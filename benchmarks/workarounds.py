@@ -48,17 +48,18 @@ def workarounds() -> Rows:
     places = np.arange(60_000).repeat(12), RNG.integers(20_000, size=720_000)
     short = bits(sparse.csr_array((RNG.normal(size=720_000), places)), 4)
     cimmino = "`conjugate_cimmino`", functools.partial(stepping, jorka.conjugate_cimmino(), 10)
-    rka = "vmapped `rka`", jax.vmap(functools.partial(stepping, jorka.rka(), 2000), (None, 0, None))
-    trials = dense[0], jax.numpy.stack([dense[1]] * 32), dense[2]
+    rka = "`rka`", functools.partial(stepping, jorka.rka(), 20_000)
     skm = "`skm`", functools.partial(stepping, jorka.skm(50), 2000)
     recover = "`recover`", functools.partial(jorka.recover, method="message_passing")
     for name, plain, (call, function), data in (
         ("totals", lambda *terms: tuple(term.sum() for term in terms), recover, dense),
+        ("totals", lambda *terms: tuple(term.sum() for term in terms), cimmino, dense),
+        ("one_kernel", lambda function, data: function(data), rka, dense),
         ("peaks", lambda *terms: tuple(term.max() for term in terms), cimmino, dense),
         ("row_squares", lambda matrix: (matrix * matrix).sum(1), cimmino, dense),
         ("row_sums", lambda matrix: matrix.sum(1), cimmino, short),
         ("materialised", lambda vector: vector, cimmino, short),
-        ("_inner", dot, rka, trials),
+        ("inner", dot, rka, dense),
         ("random_words", lambda key, count: jax.random.bits(key, (count,), "uint32"), skm, dense),
     ):
         runs = {}

@@ -34,8 +34,6 @@ _CACHE = 2**21
 _DRAWN_NUMBERS = 2**18
 # The most steps drawn ahead of an unknown limit, which may leave them unused.
 _LONGEST_BATCH = 512
-# Beyond so many steps, the speed of each matters more than that of compiling.
-_BRIEF = 2**16
 _REMEDIES = (
     "the tolerance was not met, or none was set; the result may still be good. If the data should "
     "have a solution, raise max_steps; for columns in other units or far from zero, use "
@@ -86,9 +84,7 @@ def solve(
         solver: A solver, such as ``conjugate_cimmino()``.
         system: The constraints.
         key: A PRNG key.
-        max_steps: The most steps to take. Without a ``record``, a new value compiles nothing. The
-            exception is the first value over 65,536: it gets a program that is slower to compile
-            and faster to run.
+        max_steps: The most steps to take. Without a ``record``, a new value compiles nothing.
         tol: Stop once no constraint is violated by more than ``tol`` times the scale of the bounds.
             That scale is usually the largest violation at ``x = 0``; the manual's page of concepts
             has the other cases. The test must also pass with every row at unit norm, allows for its
@@ -112,9 +108,7 @@ def solve(
     """
     stepper, system, key = as_solver(solver), check_system(system), checks.prng_key(key)
     plan = Plan.checked(system, max_steps, tol, atol, x0, record, record_every)
-    return run_plan(
-        stepper, system, key, plan, plan.max_steps <= _BRIEF and system.A._widths is None
-    )
+    return run_plan(stepper, system, key, plan)
 
 
 class Plan(PyTree):
@@ -187,6 +181,7 @@ class _Run(NamedTuple):
     last_record: Any
 
 
+@jit_on_any_mesh(keep=64)
 def _run(solver: SplitSolver, system: System, key: Array, plan: Plan) -> Solution:
     # A step on one row reads too little of the matrix for the cache to matter.
     rows = solver._pace(system.replace(_kept=None)).rows
@@ -229,15 +224,8 @@ def _run_from(in_kernels: bool, start: tuple[Any, Any]) -> Solution:
     return Solution(*rule.conclude(outcome), history)
 
 
-# The options that halve the compiling make a row step up to twice as slow, and more on sparse rows.
-_run_brief = jit_on_any_mesh(keep=64)(_run)
-_run_long = jit_on_any_mesh(keep=64, quick=False)(_run)
-
-
-def run_plan(
-    solver: SplitSolver, system: System, key: Array, plan: Plan, is_brief: bool = True
-) -> Solution:
-    found = (_run_brief if is_brief else _run_long)(solver, system, key, plan)
+def run_plan(solver: SplitSolver, system: System, key: Array, plan: Plan) -> Solution:
+    found = _run(solver, system, key, plan)
     if not solver._may_stall:
         return found
     return found._replace(status=after_stall(system, found.x, found.status))

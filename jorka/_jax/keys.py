@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jorka._jax.backend import is_cpu
+from jorka._jax.backend import is_cpu, materialised
 from jorka._jax.host import to_device, uses_numpy, xp
 from jorka._jax.programs import numpy_or_jit
 
@@ -32,8 +32,9 @@ def fold_each(key: Array, counts: Array) -> Array:
     """``jax.random.fold_in(key, count)`` for each count, with any generator."""
     if not _is_threefry(key):
         return lax.map(lambda count: jax.random.fold_in(key, count), counts)
-    # With no barrier after the stack, XLA can vectorise these and a short hash of them together.
-    return as_keys(jnp.stack(_threefry(jnp.asarray(jax.random.key_data(key)), counts), -1), key)
+    # Otherwise each kernel that reads a key would hold a copy of the hash, and compile it again.
+    words = map(materialised, _threefry(jnp.asarray(jax.random.key_data(key)), counts))
+    return as_keys(jnp.stack([*words], -1), key)
 
 
 def as_keys(words: Array, like: Array) -> Array:

@@ -102,11 +102,11 @@ def numpy_or_jit(*static_argnums: int, keep: int | None = None) -> Callable[[F],
 def quick_compiling() -> dict[str, Any] | None:
     """Options for one program, which leave the user's flags alone. Only an outermost ``jit`` can
     take them, and XLA refuses any that its version does not know."""
-    if jax.default_backend() != "cpu" or JAXLIB > (0, 10):
+    if jax.default_backend() != "cpu" or JAXLIB > (0, 12):
         return None
     # XLA's default is 32 parts, each at a fixed cost, however few cores there are to share them.
-    parts = min(os.cpu_count() or 1, 32)
-    return {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": parts}
+    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
+    return options | ({"xla_cpu_use_fusion_emitters": False} if JAXLIB <= (0, 10) else {})
 
 
 def on_any_mesh(function: F, may_use_numpy: bool = True) -> F:

@@ -80,7 +80,8 @@ def conclude(
     signal = Gaussian(mean, variance + stretch**2 + xp.square(rounding_of(mean)))
     shown, unit = signal, setting.unit
     if fit.across is not None:
-        square, across = totals(x**2, variance * fit.across)
+        # Summed apart, so that a program which reads only x need not find its error bars.
+        (square,), (across,) = totals(x**2), totals(variance * fit.across)
         # The signal is longer than its mean, and so is turned less by the same error.
         turned = variance * fit.across * root(square * reciprocal(square + across))
         shown = signal._replace(variance=xp.where(setting.direction_only, turned, signal.variance))
