@@ -140,7 +140,7 @@ def new_numbers(times: dict[str, Any]) -> Iterator[list[str]]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; default all")
-    parser.add_argument("--release", default="e3c0a6c", help="the commit to compare with")
+    parser.add_argument("--release", default="998dfd9", help="the commit to compare with")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--here", action="store_true", help="time one case, in this process")
     options = parser.parse_args()

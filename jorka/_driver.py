@@ -17,7 +17,6 @@ from jorka._jax.control import any_trial, cond, scan, select, while_loop
 from jorka._jax.functions import user_function
 from jorka._jax.host import fits_host, in_trace, is_compiling
 from jorka._jax.implicit import differentiated_as
-from jorka._jax.kernel import has_one_kernel
 from jorka._jax.keys import fold_each
 from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import PyTree, bind, static
@@ -185,7 +184,7 @@ class _Run(NamedTuple):
 def _run(solver: SplitSolver, system: System, key: Array, plan: Plan) -> Solution:
     # A step on one row reads too little of the matrix for the cache to matter.
     rows = solver._pace(system.replace(_kept=None)).rows
-    in_kernels = has_one_kernel() and solver._fits_kernel(system)
+    in_kernels = solver._fits_kernel(system)
     blocked = in_blocks(functools.partial(_solution, in_kernels), math.inf if rows == 1 else _CACHE)
     return differentiated_as(blocked, functools.partial(_solution, False))(
         (system.A, (solver, system.replace(A=None), key, plan))

@@ -42,7 +42,7 @@ def shapes():
     yield lambda *data: all_three(*data, steps=0) + all_three(*data, steps=2), *CASE.data
     yield functools.partial(from_bits, jorka.skm(5000), steps=3), *case(2500, 4, 2).data
     yield functools.partial(from_bits, jorka.block_skm(80), steps=3), *case(200, 90, 1).data
-    yield functools.partial(from_bits, jorka.block_skm(), steps=3), *case(5000, 40, 1).data
+    yield functools.partial(from_bits, jorka.block_skm(), steps=3), *case(7000, 40, 1).data
 
 
 def systems():
@@ -70,12 +70,15 @@ def solvers():
         jorka.kaczmarz(jorka.rules.blind(lambda state, key: jnp.sort(state.system.lower).argmax())),
         jorka.ht_orka(3, solver=jorka.rka()),
         jorka.st_orka(),
-        jorka.svp_orka((2, 3), 1, solver=jorka.skm(4), every=3),
-        jorka.projected(jorka.rka(), jnp.sort, every=7),
+        jorka.svp_orka((2, 3), 1, solver=jorka.skm(4)),
         jorka.averaged(jorka.block_skm(), 5),
     ):
         yield functools.partial(solved, solver), CASE.system
     yield functools.partial(solved, STEPPERS[0], steps=600, tol=1e-3), CASE.system
+    yield (
+        functools.partial(solved, jorka.projected(STEPPERS[0], jnp.sort, every=7), tol=0.0),
+        CASE.system,
+    )
     recorded = functools.partial(jorka.solve, max_steps=7, record=True, record_every=3)
     yield lambda system: recorded(STEPPERS[2], system, KEY).history, CASE.system
 
@@ -124,5 +127,9 @@ if __name__ == "__main__":
                 plain, none = result_and_marks(*call)
             assert marks and not none
             for found, expected in zip(*map(jax.tree.leaves, (fast, plain)), strict=True):
-                limit = 1e3 * np.finfo(np.result_type(found, np.float16)).eps * abs(expected).max()
+                limit = (
+                    1e3
+                    * np.finfo(np.result_type(found.dtype, np.float16)).eps
+                    * abs(expected).max()
+                )
                 np.testing.assert_allclose(found, expected, rtol=0, atol=limit, equal_nan=False)

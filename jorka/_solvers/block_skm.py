@@ -17,7 +17,7 @@ from jorka._numerics.lapack import inverse_factor
 from jorka._solvers.draws import Lottery, below, random_words
 from jorka._solvers.protocol import Pace, Solver, State, check_system
 from jorka._solvers.relaxation import Schedule, as_relaxation
-from jorka._solvers.row_action import RelaxedSolver, inner, is_light_step
+from jorka._solvers.row_action import RelaxedSolver, inner, suits_kernel
 from jorka._solvers.settled import activity
 from jorka._solvers.worst_rows import RIDGE, Block, at_once, gram, row_by_row
 from jorka._systems.system import System, kept_constraints, row_count, sequence_bounds, shortfall
@@ -26,7 +26,10 @@ from jorka.operators._dense import Dense
 
 # Under 1, so that the gain stays below 2.
 OVERSHOOT = 0.95
-_SMALL_BLOCK, _NARROW = 2**13, 32
+# Beyond so many entries, one product of matrices is quicker than taking a block's rows in turn.
+_SMALL_BLOCK = 2**13
+# Rows of up to so many entries are too short for a CPU's vectors.
+_NARROW = 32
 
 
 @prints_as_call
@@ -127,12 +130,11 @@ class BlockSKM(RelaxedSolver):
         return super()._updates(seen, draws, first, last).replace(system=system)
 
     def _has_small_block(self, system: System) -> bool:
-        """Beyond it, one product of matrices is quicker than taking the rows one by one."""
         size = self._size(system)
         return isinstance(system.A, Dense) and size * max(size, system.A.shape[1]) <= _SMALL_BLOCK
 
     def _fits_kernel(self, system: System) -> bool:
-        return self._has_small_block(system) and is_light_step(system, system.A.shape[0])
+        return self._has_small_block(system) and suits_kernel(system, system.A.shape[0])
 
 
 class _ByColumns(Dense):

@@ -104,9 +104,10 @@ class Kaczmarz(SingleRow):
         return self.project(state, constraint, residual_of(state, constraint), drawn[1])
 
     def _updates(self, state: State, draws: Any, first: Array, last: Array) -> State:
-        # Once a blind rule has drawn, the rest is RKA's, and the rule stays out of its kernel.
-        updater = RKA(self.relaxation, self.box) if self.rule.is_blind else super()
-        return updater._updates(state, draws, first, last)
+        if not self.rule.is_blind:
+            return super()._updates(state, draws, first, last)
+        # Once the rule has drawn, the rest is RKA's, and the rule stays out of its kernel.
+        return RKA(self.relaxation, self.box)._updates(state, draws, first, last)
 
     def _fits_kernel(self, system: System) -> bool:
         return self.rule.is_blind and super()._fits_kernel(system)

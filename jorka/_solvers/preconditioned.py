@@ -172,6 +172,9 @@ class Preconditioned(Wrapper):
     def _updates(self, state: Any, draws: Any, first: Array, last: Array) -> Any:
         return state.replace(inner=self.solver._updates(state.inner, draws, first, last))
 
+    def _fits_kernel(self, system: System) -> bool:
+        return self.solver._fits_kernel(system)
+
     def _move(self, state: PreconditionedState, x: Array) -> PreconditionedState:
         z = dot(state.forward, to_iterate(state.system, x, "x"))
         return state.replace(inner=self.solver._move(state.inner, z))

@@ -24,6 +24,8 @@ from jorka.projections import _Box
 
 # From the inner solver's estimate, the last projected one and the step's number.
 Rule = Callable[[Array, Array, Array], Array]
+# With fewer row steps between projections, vmapped trials gain more by sharing their kernels.
+_LONG_RUN = 32
 
 
 @prints_as_call
@@ -146,22 +148,26 @@ class Projected(Wrapper):
 
     def _updates(self, state: ProjectedState, draws: Any, first: Array, last: Array) -> Any:
         """The inner solver takes all the steps between two projections together."""
-        if state.fixed_every in (1, None) or not self._fits_kernel(state.system):
+        if state.fixed_every in (1, None) or not self.solver._fits_kernel(state.system):
             return super()._updates(state, draws, first, last)
         inner_draws, counts = draws
 
         def to_next_projection(carry: tuple[ProjectedState, Array]) -> tuple[ProjectedState, Array]:
             state, start = carry
-            end = start + jnp.minimum(
-                state.every - entry(counts, start) % state.every, last - start
-            )
+            left = state.every - entry(counts, start) % state.every
+            end = start + jnp.minimum(left, last - start)
             state = state.replace(inner=self.solver._updates(state.inner, inner_draws, start, end))
             return self._after_step(state, entry(counts, end - 1)), end
 
         return while_loop(lambda carry: carry[1] < last, to_next_projection, (state, first))[0]
 
+    def _fits_kernel(self, system: System) -> bool:
+        if self.every is None or self.every >= _LONG_RUN:
+            return self.solver._fits_kernel(system)
+        return super()._fits_kernel(system)
+
     def _after_step(self, state: ProjectedState, count: Array) -> ProjectedState:
-        due = state.fixed_every == 1 or (count + 1) % state.every == 0
+        due: Any = state.fixed_every == 1 or (count + 1) % state.every == 0
         return run_if(
             due, lambda: self._approach(state, state._project(state.inner.x, count)), state
         )

@@ -109,7 +109,7 @@ class SplitSolver(Solver):
         return while_loop(lambda carry: carry[1] < last, update, (state, first))[0]
 
     def _fits_kernel(self, system: System) -> bool:
-        """Whether its updates can be compiled by ``one_kernel``, and gain by that."""
+        """Whether its updates run in ``one_kernel``, so that trials are best taken in turn."""
         return False
 
     def _settle(self, state: Any, steps: Any) -> Any:

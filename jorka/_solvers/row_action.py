@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jorka._jax.backend import in_place_if, is_cpu
 from jorka._jax.indexing import take
-from jorka._jax.kernel import in_one_kernel, one_kernel
+from jorka._jax.kernel import has_one_kernel, in_one_kernel, one_kernel
 from jorka._numerics.arithmetic import dot, reciprocal, unit
 from jorka._solvers.protocol import Pace, SplitSolver, State, check_system
 from jorka._solvers.relaxation import Schedule, value_at
@@ -17,7 +17,9 @@ from jorka.operators._base import Window
 from jorka.operators._dense import Dense
 from jorka.operators._short_rows import Limits, first_window, plus_row, row_product
 
-_LIGHT_STEP = 2**17
+# The entries that a step may read. Over a megabyte, several threads are quicker than one kernel.
+_LIGHT_STEP = 2**18
+# A sum is folded to each of these lengths in turn, by adding at most 32 slices.
 _WIDTHS = 2**15, 2**10, 32
 
 
@@ -84,9 +86,10 @@ def check_rows(system: System) -> System:
     return system
 
 
-def is_light_step(system: System, rows_read: int) -> bool:
-    """Whether a step reads so few dense rows that a kernel's single thread is the quickest."""
-    return isinstance(system.A, Dense) and rows_read * system.A.shape[1] <= _LIGHT_STEP
+def suits_kernel(system: System, rows_read: int) -> bool:
+    """Whether steps that read so many rows can, and should, be compiled as one kernel."""
+    is_light = isinstance(system.A, Dense) and rows_read * system.A.shape[1] <= _LIGHT_STEP
+    return is_light and has_one_kernel()
 
 
 def row_pace(system: System, rows_read: int = 1) -> Pace:
@@ -109,13 +112,13 @@ class RelaxedSolver(SplitSolver):
     def _updates(self, state: State, draws: Any, first: Array, last: Array) -> State:
         if not self._fits_kernel(state.system):
             return super()._updates(state, draws, first, last)
-
-        def iterate_after(given: Any) -> Array:
-            return SplitSolver._updates(*given).iterate
-
         # The draws hold the relaxation's values and all that the memory is for.
         given = self.replace(relaxation=None), state.replace(memory=None), draws, first, last
-        return state.replace(iterate=one_kernel(iterate_after, given))
+        return state.replace(iterate=one_kernel(_iterate_after, given))
+
+
+def _iterate_after(given: Any) -> Array:
+    return SplitSolver._updates(*given).iterate
 
 
 class SingleRow(RelaxedSolver):
@@ -169,7 +172,7 @@ class SingleRow(RelaxedSolver):
         )
 
     def _fits_kernel(self, system: System) -> bool:
-        return is_light_step(system, self._rows_read(system))
+        return suits_kernel(system, self._rows_read(system))
 
     def _pace(self, system: System) -> Pace:
         return row_pace(system, self._rows_read(system))

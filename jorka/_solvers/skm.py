@@ -9,7 +9,6 @@ from jax import Array, lax
 from jorka._inputs import checks
 from jorka._jax.display import prints_as_call
 from jorka._jax.indexing import entry, take
-from jorka._jax.kernel import has_one_kernel
 from jorka._jax.pytree import static
 from jorka._numerics.selection import as_ranks
 from jorka._solvers.draws import Numbering, draw_distinct, numbering, sequence_and_row
@@ -94,7 +93,7 @@ class SKM(Sampling):
         return self.project(state, worst, residual_of(state, worst), relaxation)
 
     def _updates(self, state: State, draws: Any, first: Array, last: Array) -> State:
-        if has_one_kernel() and self._fits_kernel(state.system):
+        if self._fits_kernel(state.system):
             # A kernel gets only the constraints' numbers. It finds their bounds more cheaply.
             sample, relaxations = draws
             draws = sample.sequence * state.system.A.shape[0] + sample.row, relaxations

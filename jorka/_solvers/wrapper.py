@@ -31,7 +31,9 @@ class Wrapper(SplitSolver):
         return state.replace(inner=inner, count=state.count + steps)
 
     def _fits_kernel(self, system: System) -> bool:
-        return self.solver._fits_kernel(system)
+        # A step on a block of rows is a kernel by itself, whatever comes between the steps.
+        is_block = self.solver._pace(system.replace(_kept=None)).rows > 1
+        return is_block and self.solver._fits_kernel(system)
 
     def _pace(self, system: System) -> Pace:
         return self.solver._pace(system)

@@ -18,7 +18,10 @@ pytestmark = pytest.mark.skipif(
 )
 
 
-@pytest.mark.parametrize("group", GROUPS)
+@pytest.mark.parametrize(
+    "group",
+    [g if g == "contexts" else pytest.param(g, marks=pytest.mark.exhaustive) for g in GROUPS],
+)
 def test_it_agrees_with_the_plain_scan(group):
     command = [sys.executable, "-m", "tests.kernel_cases", group]
     run = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
