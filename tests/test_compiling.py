@@ -31,7 +31,7 @@ PROGRAMS = {
         lambda: jax.jit(lambda *d: jorka.recover(*d, sparsity=9)).lower(*DATA.data),
         4850,
     ),
-    "solve": (lambda: jorka.solve(jorka.block_skm(), DATA.system, KEY, max_steps=9), 1025),
+    "solve": (lambda: jorka.solve(jorka.block_skm(), DATA.system, KEY, max_steps=9), 1125),
     "sample": (
         lambda: jorka.sample(KEY, DATA.A[:, 0], jorka.uniform_dither(1.0), sequences=3),
         130,

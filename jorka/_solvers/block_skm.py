@@ -105,7 +105,7 @@ class BlockSKM(RelaxedSolver):
             sequence = state.memory.draw(key)
         return sequence.astype(jnp.int32), self._relaxation_at(state, count), count
 
-    def update(self, state: State, drawn: Any) -> tuple[State, BlockInfo]:
+    def update(self, state: State, drawn: Any) -> tuple[State, BlockInfo | None]:
         sequence, relaxation, count = drawn
         system, size = state.system, self._size(state.system)
         values, bounds = system.A.matvec(state.iterate), sequence_bounds(system, sequence)
@@ -117,6 +117,9 @@ class BlockSKM(RelaxedSolver):
         given = system.A, sizes, shortfalls, inverse_norms, relaxation, self._pace(system).rows
         step = functools.partial(_move, size)
         move = one_kernel(step, given) if self._has_small_block(system) else step(given)
+        if in_one_kernel():
+            # A run of updates has no derivative, and keeps no info.
+            return state.replace(iterate=state.iterate + move), None
         in_turn = (count % len(values) * size + jnp.arange(size, dtype=count.dtype)) % len(values)
         move = _steadied((system, state.iterate, values, bounds, in_turn), shortfalls, move)
         sizes, rows = lax.top_k(sizes, size)
