@@ -13,6 +13,7 @@ import jorka
 from jorka import baselines, operators, priors, spectra
 from tests.cases import KEY, case
 
+IN_FLOAT32 = "lhs_precision_type = f32, rhs_precision_type = f32, accumulation_type = f32"
 DATA = case(128, 64, 4).data
 SOLVERS = {
     "rka": jorka.rka(),
@@ -72,7 +73,7 @@ def check_lowering(function, data=DATA):
             line for line in code.splitlines() if re.search(r"stablehlo\.(dot|conv)[_o]", line)
         ]
         assert products
-        assert all(line.count("HIGHEST") == 2 for line in products)
+        assert all(line.count("HIGHEST") == 2 or IN_FLOAT32 in line for line in products)
 
 
 @pytest.mark.parametrize("name", SOLVERS)

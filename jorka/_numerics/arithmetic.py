@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jorka._jax.backend import JAXLIB, is_cpu
 from jorka._jax.host import constant, uses_numpy, with_numpy, xp
 
 # Outside jit, lax.reduce would compile at every call.
@@ -17,6 +18,8 @@ _compiled_once = functools.partial(jax.jit, inline=True)
 _SHORT = 2**13
 # The most multiplications that OpenBLAS keeps to one thread.
 _ONE_THREAD = 2**18
+# On CPU, JAX 0.12.2 multiplies by a vector 12 times faster with these than with "highest".
+_FULL_PRECISION = {"float32": "F32_F32_F32", "float64": "F64_F64_F64"}
 
 
 def _dot_in_numpy(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -35,7 +38,8 @@ def _dot_in_numpy(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 @with_numpy(_dot_in_numpy)
 def dot(a: Array, b: Array) -> Array:
     """A product at full precision: the default is bfloat16 on TPU and TF32 on GPU."""
-    return jnp.matmul(a, b, precision="highest")
+    named = _FULL_PRECISION if JAXLIB >= (0, 12) and is_cpu() and a.dtype == b.dtype else {}
+    return jnp.matmul(a, b, precision=named.get(a.dtype.name, "highest"))
 
 
 def _reciprocal(value: Any) -> Any:
