@@ -8,7 +8,7 @@ from jax import Array
 
 from jorka._factors import Gaussian, Noise
 from jorka._jax import xp
-from jorka._numerics import join_parts, reciprocal, root, totals
+from jorka._numerics import dot, join_parts, reciprocal, root, totals
 from jorka._recover.certify import Claim, Fault, certify, status_for
 from jorka._recover.fit import Fit, Job
 from jorka._recover.frame import Frame
@@ -81,7 +81,7 @@ def conclude(
     shown, unit = signal, setting.unit
     if fit.across is not None:
         # Summed apart, so that a program which reads only x need not find its error bars.
-        (square,), (across,) = totals(x**2), totals(variance * fit.across)
+        square, (across,) = dot(x, x), totals(variance * fit.across)
         # The signal is longer than its mean, and so is turned less by the same error.
         turned = variance * fit.across * root(square * reciprocal(square + across))
         shown = signal._replace(variance=xp.where(setting.direction_only, turned, signal.variance))
