@@ -21,15 +21,15 @@ ENTRIES = operators.entry_sampling((20, 30), *np.divmod(np.arange(400), 30))
 PROGRAMS = {
     "recover": (lambda: jorka.recover(*DATA.data), 925),
     "sparse": (lambda: jorka.recover(*DATA.data, sparsity=9), 825),
-    "exact": (lambda: jorka.recover(*DATA.data, method="exact"), 1325),
+    "exact": (lambda: jorka.recover(*DATA.data, method="exact"), 1400),
     "stationary": (
         lambda: jorka.recover(operators.identity(400), *BITS, prior=priors.stationary()),
-        1200,
+        1225,
     ),
     "completion": (lambda: jorka.recover(ENTRIES, *BITS, rank=2, shape=(20, 30)), 2650),
     "under jit": (
         lambda: jax.jit(lambda *d: jorka.recover(*d, sparsity=9)).lower(*DATA.data),
-        4850,
+        4950,
     ),
     "solve": (lambda: jorka.solve(jorka.block_skm(), DATA.system, KEY, max_steps=9), 1125),
     "sample": (

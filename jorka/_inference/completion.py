@@ -58,7 +58,7 @@ class State(NamedTuple):
 
     @property
     def cavity(self) -> Gaussian:
-        (own, other, both), (mean, precision, pull) = self.parts, self.sites
+        (own, other, both), (mean, precision, pull, _) = self.parts, self.sites
         return Gaussian(mean - (own + other) * pull / (1 + precision * both), own + other + both)
 
     @property
@@ -109,7 +109,7 @@ class Completion(PyTree):
         right = side(fixed_signs((width, size), dtype) * allowed[None], [1, 0], allowed)
         blank = jnp.zeros_like(self.likelihood.floor)
         rows, progress = Belief.untilted(Gaussian(blank, blank + 1)), self.rule.start(blank)
-        sites, parts = Sites(blank, blank, blank), _Parts(blank, blank, blank + 1)
+        sites, parts = Sites.at(blank, blank), _Parts(blank, blank, blank + 1)
         return State((self.likelihood,), (rows,), left, right, sites, parts, progress)
 
     def step(self, last: State) -> State:

@@ -11,14 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jorka._factors import Gaussian, Rows, Terms, Tilted
+from jorka._factors import Belief, Gaussian, Rows, Terms, Tilted
 from jorka._inference.sites import Sites, SiteStep, without_site
-from jorka._jax import scan
-from jorka._numerics import dot, inverse_factor, row_squares
+from jorka._jax import constant, scan
+from jorka._numerics import dot, inverse_factor, row_squares, totals
 from jorka.operators._dense import Dense
 
 # Products taken together, so that an operator never has its whole n x d image in memory.
 _COLUMNS_AT_ONCE = 16
+# The rounding error of the precision that one step adds, as a share of the precision before it.
+_MOST_GROWTH = 0.003
 
 
 class Exact(SiteStep):
@@ -39,6 +41,13 @@ class Exact(SiteStep):
     def careful_if(self, is_careful: Array) -> Self:
         # A softer site for the means takes a second factorisation, which only denoisers need.
         return self if self.stiffest is None else super().careful_if(is_careful)
+
+    def refitted(self, rows: tuple[Belief, ...], damping: Array) -> Self:
+        """Precise rows are let in by stages, or they would drown the directions that they miss."""
+        cavity, before = self.row_variances[0], self.rows[0].precision
+        (growth,) = totals(self.row_precision(0, rows[0]) * (cavity / (1 + before * cavity)))
+        most = _MOST_GROWTH * len(self.root) ** 0.5 / float(jnp.finfo(growth.dtype).eps)
+        return super().refitted(rows, damping * most / jnp.maximum(constant(growth), most))
 
     def solve(self) -> tuple[Array, Self]:
         own, force = _quadratic(self.unknowns, self.root)

@@ -13,6 +13,9 @@ from jorka._numerics import average
 # Rival supports among correlated columns can trade places for ever. After this many iterations the
 # unknowns' sites keep their precisions, and only the means go on to agree.
 _FREE_ITERATIONS = 50
+# At an edge, the site of a prior's row is all slope, and would fling apart entries that the bits
+# hold loosely. So its peak stays within this many times the signal's size.
+_FARTHEST_PEAK = 10
 
 
 class Sites(NamedTuple):
@@ -24,17 +27,25 @@ class Sites(NamedTuple):
     mean: Array
     precision: Array
     pull: Array
+    # What rounding has kept from the mean. Without it a row that cannot move would pull for ever.
+    lag: Array
+
+    @classmethod
+    def at(cls, mean: Array, precision: Array) -> "Sites":
+        return cls(mean, precision, jnp.zeros_like(mean), jnp.zeros_like(mean))
 
     def refitted(self, tilted: Tilted, precision: Array, damping: Array) -> "Sites":
-        pull = tilted.score + precision * (tilted.mean - self.mean)
+        pull = tilted.score + precision * (tilted.mean - self.mean - self.lag)
         precision = blend(self.precision, precision, damping)
-        return Sites(self.mean, precision, blend(self.pull, pull, damping))
+        return self._replace(precision=precision, pull=blend(self.pull, pull, damping))
 
     def moved(self, change: Array) -> "Sites":
-        return Sites(self.mean + change, self.precision, self.pull - self.precision * change)
+        due, pull = self.lag + change, self.pull - self.precision * change
+        mean = self.mean + due
+        return Sites(mean, self.precision, pull, due - (mean - self.mean))
 
     def cavity(self, variance: Array) -> Gaussian:
-        return Gaussian(self.mean - variance * self.pull, variance)
+        return Gaussian(self.mean + (self.lag - variance * self.pull), variance)
 
 
 class SiteStep(LinearStep):
@@ -60,9 +71,9 @@ class SiteStep(LinearStep):
     def start(
         cls, operators: tuple[Rows, ...], rows: tuple[Gaussian, ...], terms: Terms, *own: Any
     ) -> Self:
-        sites = tuple(Sites(row.mean, *[jnp.zeros_like(row.mean)] * 2) for row in rows)
+        sites = tuple(Sites.at(row.mean, jnp.zeros_like(row.mean)) for row in rows)
         variance = pool(terms.start.variance, terms.pooled)
-        unknowns = Sites(terms.start.mean, 1 / variance, jnp.zeros_like(variance))
+        unknowns = Sites.at(terms.start.mean, 1 / variance)
         variances = tuple(row.variance for row in rows), variance
         smoothing, one = terms.smoothing or (None, None), jnp.ones((), variance.dtype)
         prior: Any = *smoothing, one, None, terms.least_ratio, terms.steady, terms.pooled
@@ -85,7 +96,10 @@ class SiteStep(LinearStep):
         raise NotImplementedError
 
     def row_precision(self, block: int, belief: Belief) -> Array:
-        return jnp.where(self.operators[block].squares > 0, belief.site_precision(), 0)
+        precision = belief.site_precision()
+        if block:
+            precision = jnp.maximum(precision, jnp.abs(belief.tilted.score) / _FARTHEST_PEAK)
+        return jnp.where(self.operators[block].squares > 0, precision, 0)
 
     @property
     def shared_sites(self) -> int:

@@ -32,7 +32,10 @@ class SharedNoise(Likelihood):
         total = cavity.variance + noise
         cut = cut_to(self.lower, self.upper, cavity.mean, total)
         score, curvature = cut.mean / jnp.sqrt(total), cut.shrinkage / total
-        variance = cavity.variance * (noise + cavity.variance * cut.variance) / total
+        # Far outside its interval, a cavity is more likely wrong than pinned to the nearer end.
+        width = jnp.minimum(self.upper - self.lower, jnp.sqrt(total))
+        left = jnp.maximum(cut.variance, width**2 / (12.5 * total))
+        variance = cavity.variance * ((noise + cavity.variance * left) / total)
         tilted = Tilted.from_slopes(cavity, score, curvature, variance)
         if not self.learns:
             return tilted, self

@@ -5,7 +5,8 @@ rest. The tempered Gibbs sampler of Zanella and Roberts changes an entry at ever
 crosses between them. It cannot leave a support that fits a few measurements by chance, as every
 step away spoils the fit. A dense signal then has the greater evidence.
 
-Both tests use the likelihood's Gaussian sites.
+Both tests use the likelihood's Gaussian sites: the matrix that they weigh, and their pull at the
+estimate.
 """
 
 import functools
@@ -41,8 +42,9 @@ class Mixture(NamedTuple):
 
 
 class _Chain(NamedTuple):
-    # The precision matrix and the pull, swept on the active entries. There they hold minus the
-    # covariance and the mean; elsewhere, what is left for an entry to explain.
+    # The precision matrix and the pull at the estimate, swept on the active entries. There they
+    # hold minus the covariance and the mean's change; elsewhere, what is left for an entry to
+    # explain. A pull at zero would lose that change to rounding.
     matrix: Array
     vector: Array
     active: Array
@@ -71,8 +73,12 @@ def with_rivals(findings: Findings, setting: Setting, law: Mixture, side: Array)
 
     def excess() -> Array:
         matrix, own, slab = A.to_dense(), findings.signal.variance, (tails / energy, share, side)
-        searched = _of_search(findings, matrix, A.count, slab, law.means[0])
-        error = xp.maximum(searched, _of_dense(findings, matrix, law))
+        rows = findings.measurements
+        away = rows.tilted.mean - dot(matrix, findings.signal.mean)
+        pull = dot(rows.tilted.score + rows.site_precision() * away, matrix)
+        matrix = matrix * xp.sqrt(rows.site_precision())[:, None]
+        searched = _of_search(findings, matrix, pull, A.count, slab, law.means[0])
+        error = xp.maximum(searched, _of_dense(findings, matrix, pull, law))
         found, expected = totals(error, own)
         # Both have their own scatter, and are believed only where they find far more.
         return xp.where(found > 2 * expected, xp.maximum(error - own, 0), 0)
@@ -80,14 +86,14 @@ def with_rivals(findings: Findings, setting: Setting, law: Mixture, side: Array)
     return stated + run_if(findings.is_exact & (share < 0.95), excess, xp.zeros_like(stated))
 
 
-def _of_search(findings: Findings, matrix: Array, count: Any, slab: Any, spike: Array) -> Array:
+def _of_search(
+    findings: Findings, matrix: Array, pull: Array, count: Any, slab: Any, spike: Array
+) -> Array:
     """The squared error of each entry over the supports that the sampler visits."""
-    x, stated, rows = findings.signal.mean - spike, findings.signal.variance, findings.measurements
-    weights = rows.site_precision()
-    precision = dot(matrix.T * weights[None], matrix)
+    x, stated = findings.signal.mean - spike, findings.signal.variance
+    precision = dot(matrix.T, matrix)
 
     def searched() -> Array:
-        pull = dot(rows.tilted.score + weights * (rows.tilted.mean - dot(matrix, spike)), matrix)
         return xp.nan_to_num(_squared_error(x, x**2 > 4 * stated, precision, pull, *slab))
 
     squares = _diagonal(precision)
@@ -97,11 +103,10 @@ def _of_search(findings: Findings, matrix: Array, count: Any, slab: Any, spike: 
     return run_if(has_rivals | (count <= len(x)), searched, xp.zeros_like(x))
 
 
-def _of_dense(findings: Findings, matrix: Array, law: Mixture) -> Array:
+def _of_dense(findings: Findings, matrix: Array, pull: Array, law: Mixture) -> Array:
     """That under a normal prior with the estimate's moments, times its chance against ``law``."""
     x, (cavity, tilted) = findings.signal.mean - average(findings.signal.mean), findings.unknowns
     energy = average(x**2 + findings.signal.variance)
-    matrix = matrix * xp.sqrt(findings.measurements.site_precision())[:, None]
     # Each log evidence is a sum of these terms, and of the log likelihood of x.
     sites = xp.maximum(findings.unknowns.site_precision(), 0.01 / energy)
     logs = log_normal(cavity.mean[None] - law.means, cavity.variance[None] + law.variances)
@@ -109,7 +114,7 @@ def _of_dense(findings: Findings, matrix: Array, law: Mixture) -> Array:
     own += site_share(sites, cavity.variance, tilted.score) - log_normal(0 * x, 1 / sites)
     own -= xp.log1p(right_singular(matrix / xp.sqrt(sites)[None])[0] ** 2) / 2
     values, right = right_singular(matrix)
-    variances, slope = 1 / (values**2 + 1 / energy), -dot(right, tilted.score + x / energy)
+    variances, slope = 1 / (values**2 + 1 / energy), dot(right, pull - x / energy)
     dense = (variances * slope**2 - x**2 / energy + xp.log(variances / energy)) / 2
     error = dot(variances, right**2) + xp.square(dot(variances * slope, right))
     return error / (1 + xp.exp(totals(own - dense)[0]))
@@ -151,8 +156,10 @@ def _squared_error(
 
     def step(chain: _Chain) -> _Chain:
         pivots, active = jnp.abs(_diagonal(chain.matrix)), chain.active
-        odds = chain.vector**2 / (2 * pivots) + jnp.where(active, 0.5, -0.5) * jnp.log(pivots)
-        odds = jnp.where(side * chain.vector < 0, -10, odds + prior_odds)
+        change = chain.vector + dot(chain.matrix, jnp.where(active, 0, x))
+        vector = change + jnp.where(active, x, 0)
+        odds = vector**2 / (2 * pivots) + jnp.where(active, 0.5, -0.5) * jnp.log(pivots)
+        odds = jnp.where(side * vector < 0, -10, odds + prior_odds)
         # An entry is chosen by the inverse of the chance of its present state.
         rates = -jax.nn.log_sigmoid(jnp.where(active, odds, -odds))
         # Weighing that by the chance of being active spends no steps on hopeless zeros.
@@ -162,7 +169,7 @@ def _squared_error(
             chain.steps < 0, (start & ~active).astype(x.dtype), rates + gumbel
         ).argmax()
         weight = jnp.where(chain.steps < 0, 0, 1 / totals(jnp.exp(jnp.minimum(rates, 60)))[0])
-        error = jnp.where(active, jnp.square(chain.vector - x) + pivots, x**2)
+        error = jnp.where(active, change**2 + pivots, x**2)
         is_chosen = jnp.arange(len(x)) == chosen
         swept = _swept(chain.matrix, chain.vector, is_chosen, chosen)
         sums = chain.error + weight * error, chain.weight + weight
@@ -170,6 +177,7 @@ def _squared_error(
 
     matrix = precision + jnp.eye(len(x), dtype=x.dtype) / variance
     (count,), nothing = totals(start.astype(x.dtype)), jnp.zeros_like(x)
+    pull -= x / variance
     first = _Chain(matrix, pull, nothing > 0, nothing, nothing[0], -count.astype(jnp.int32))
     last = repeat_while(lambda chain: chain.steps < _STEPS, step, first)
     return last.error / last.weight
