@@ -4,8 +4,9 @@ DIR holds afiro.npz, adlittle.npz, galenet.npz and etamacro.npz (Netlib LPs); il
 well1850.npz and ash958.mtx (Harwell-Boeing); menarche.csv (Milicer and Szczotka, 1966); gps.npz
 (the TART telescope); anes96.npz (American National Election Studies); cdl_c.npz (3GPP TR 38.901);
 senate109.npz (roll calls collected by Lewis and Poole); pulsar.npz (the baseband project);
-mobility.npz (Bangladesh Fertility Survey 1989, Huq and Cleland); contrast.csv (psignifit); and
-dncnn.npz (the weights of DnCNN 6N, from lanl/scico-data, BSD-3).
+mobility.npz (Bangladesh Fertility Survey 1989, Huq and Cleland); contrast.csv (psignifit);
+microphone.npz (Millares and Pauly, wakey_wakey, BSD-3); and dncnn.npz (the weights of DnCNN 6N,
+from lanl/scico-data, BSD-3).
 """
 
 import argparse
@@ -24,13 +25,14 @@ import radio
 import ratings
 import scipy.io
 import scipy.optimize
+import scipy.signal
 import scipy.sparse.linalg
 import scipy.special
 import scipy.stats
 from reference import probit
 
 import jorka
-from jorka import priors, spectra
+from jorka import priors, sigma_delta, spectra
 from jorka.metrics import nmse_db
 
 Checks = Iterator[tuple[str, bool]]
@@ -172,6 +174,18 @@ def senate(folder: Path) -> Checks:
     for make in jorka.factored_orka, jorka.svp_orka:
         right = unseen.right(jorka.solve(make(votes.shape, 3), seen.system, KEY, max_steps=200).x)
         yield f"senate109, {make.__name__}: {right:.1%} right", right >= 0.88
+
+
+def microphone(folder: Path) -> Checks:
+    stored, inner = np.load(folder / "microphone.npz")["packed"], slice(20_000, -20_000)
+    taps = scipy.signal.firwin(32_001, 8000, fs=4e6, window=("kaiser", 10))
+    sound = scipy.signal.fftconvolve(2.0 * np.unpackbits(stored) - 1, taps, "same")[inner]
+    found = sigma_delta.decode(jorka.packed(stored), 8000 / 4e6, order=None, progress=False)
+    error = nmse_db(found.x[inner] - sound.mean(), sound - sound.mean())
+    yield f"microphone: {error:.1f} dB from a filter of 32,001 taps", error < -20
+    with warnings.catch_warnings(action="ignore", category=jorka.RecoveryWarning):
+        status = name_of(spectra.power_spectrum(jorka.packed(stored)))
+    yield f"microphone: power_spectrum of the bits is {status}", status == "INFEASIBLE"
 
 
 def pulsar(folder: Path) -> Checks:
@@ -349,6 +363,7 @@ if __name__ == "__main__":
         antennas,
         senate,
         pulsar,
+        microphone,
         mobility,
         contrast,
         logit,

@@ -25,7 +25,7 @@ LAYERS = [
     {"_factors"},
     {"priors", "_likelihoods", "_inference"},
     {"_recover"},
-    {"adaptive", "spectra"},
+    {"adaptive", "spectra", "sigma_delta", "modulo"},
     {"_sweep"},
     {"plot"},
     {"_demo", "__init__", "__main__"},

@@ -105,6 +105,11 @@ def right_singular(matrix: Array) -> tuple[Array, Array]:
     return factored(matrix) if uses_numpy() else _in_turn(factored, matrix)
 
 
+def orthonormal_columns(matrix: Array) -> Array:
+    """The ``Q`` of ``matrix = Q R``. It has no derivative."""
+    return _in_turn(lambda matrix: jnp.linalg.qr(matrix)[0], matrix)
+
+
 def _triangle(matrix: Array) -> Array:
     """The ``R`` of ``matrix = Q R``."""
     if uses_numpy() or jax.device_count() == 1:

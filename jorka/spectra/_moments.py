@@ -11,10 +11,12 @@ from jorka._status import Status, status_of
 from jorka.spectra._capture import Capture
 from jorka.spectra._margins import Margins, blocks_of, fit_margins
 from jorka.spectra._pairs import fit_angles
+from jorka.spectra._shaped import NOISE_SHAPED
 from jorka.spectra._survey import Survey, survey_of
 from jorka.spectra._tiles import Pairs
 
 CAUSES = {
+    Status.INFEASIBLE: NOISE_SHAPED,
     Status.UNBOUNDED: (
         "the bits leave part of the answer open; see .std. Either a channel's signs are all alike "
         "or missing, or two channels share no sample, or the thresholds do not fix a variance. "
@@ -82,6 +84,7 @@ def status_from(survey: Survey, margins: Margins, is_known: Any, is_finite: Arra
     return status_of(
         {
             Status.INVALID_INPUT: survey.fault != 0,
+            Status.INFEASIBLE: survey.is_noise_shaped,
             Status.UNBOUNDED: ~(is_known & margins.is_fixed.all()),
             Status.DIVERGED: ~is_finite,
             Status.MAX_STEPS: ~margins.has_settled,

@@ -1,4 +1,4 @@
-"""A first pass over a capture: its faults, and where each channel's thresholds lie."""
+"""A first pass over a capture: its faults, its kind, and where its thresholds lie."""
 
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from jorka._jax.host import uses_numpy, xp
 from jorka._numerics.arithmetic import norms, reciprocal
 from jorka._systems.faults import Fault, first_fault, raise_if_concrete
 from jorka.spectra._capture import ALL, Capture, Piece
+from jorka.spectra._shaped import is_noise_shaped
 
 
 class Survey(NamedTuple):
@@ -24,6 +25,7 @@ class Survey(NamedTuple):
     # The known cuts, as (cuts, channels), less their mean and in those units.
     cuts: Array
     fault: Array
+    is_noise_shaped: Array
 
     def dither(self, piece: Piece) -> Array:
         """Its thresholds, less their mean and in the channels' units."""
@@ -47,7 +49,7 @@ def survey_of(capture: Capture) -> Survey:
     cuts = ((cuts - middle) * reciprocal(units)[None]).astype(capture.dtype)
     faults = _faults_of_signs(capture) | {Fault.THRESHOLDS: is_bad.any()}
     raise_if_concrete(fault := first_fault(faults))
-    return Survey(centres + middle[0], units, centres, cuts, fault)
+    return Survey(centres + middle[0], units, centres, cuts, fault, is_noise_shaped(capture))
 
 
 def _spans(capture: Capture, shape: tuple[int, int]) -> Any:

@@ -16,6 +16,7 @@ from jorka.spectra._capture import Capture, on_capture, read_capture
 from jorka.spectra._peaks import alias_errors
 from jorka.spectra._record import Record, Units, record_of
 from jorka.spectra._search import Goal, Search, search
+from jorka.spectra._shaped import NOISE_SHAPED
 from jorka.spectra._sinusoids import (
     Parameters,
     covariance_of,
@@ -30,6 +31,7 @@ from jorka.spectra._times import TICKS, Times, read_times
 # A tone is three numbers, and the test of one needs some values to spare.
 _VALUES_A_TONE = 4
 _CAUSES = {
+    Status.INFEASIBLE: NOISE_SHAPED,
     Status.UNBOUNDED: (
         "the bits leave part of the answer open. Either all signs are alike, or the dither is too "
         "narrow to fix the signal's size (see .relative), or count asks for a tone that cannot "
@@ -166,6 +168,7 @@ def _tones(
     status = status_of(
         {
             Status.INVALID_INPUT: ~valid,
+            Status.INFEASIBLE: survey.is_noise_shaped,
             Status.UNBOUNDED: ~has_both_signs | size_is_free | found.is_padded,
             Status.DIVERGED: ~finite,
             Status.MAX_STEPS: ~found.fit.settled | (found.is_crowded & is_free),

@@ -12,10 +12,12 @@ from jorka import (
     adaptive,
     baselines,
     metrics,
+    modulo,
     operators,
     priors,
     problems,
     rules,
+    sigma_delta,
     spectra,
     streams,
     theory,
@@ -177,6 +179,18 @@ def tone(d):
     signs = np.cos(np.arange(N, dtype=np.float32)) * (6 + d.level) > d.thresholds[0]
     found = spectra.tones(signs, d.thresholds[0], count=1, level=d.level)
     return found.frequencies, found.status
+
+
+def modulated(d):
+    signs = sigma_delta.modulate(d.y / 16, 1)
+    decoded = sigma_delta.decode(signs, 0.125, 1)
+    return signs, bounds(sigma_delta.system(d.A / 16, signs, 1)), decoded.x, decoded.std
+
+
+def unfolded(d):
+    ramp = np.linspace(0, 4, N, dtype=np.float32)[:, None]
+    folded, thresholds = modulo.wrap(ramp[:, 0] * (1 + d.level), 2.0), d.thresholds / 4
+    return bounds(modulo.system(ramp, folded[None] > thresholds, thresholds, 2.0))
 
 
 def from_magnitudes(d):
@@ -356,6 +370,8 @@ CALLS = {
     "stored": stored,
     "links": through_links,
     "tones": tone,
+    "sigma-delta": modulated,
+    "modulo": unfolded,
     "phase_retrieval": from_magnitudes,
     "feedback": lambda d: fed_back(d, noise="measurement"),
     "feedback by a solver": lambda d: fed_back(d, solver=FAST),
