@@ -8,7 +8,11 @@ from nbformat import v4
 
 DOCS = Path(__file__).parent
 NOTEBOOKS = DOCS.parent / "notebooks"
-TUTORIALS = {"phase_diagram.md": "3_phase_diagram.ipynb", "packed_file.md": "7_packed_file.ipynb"}
+TUTORIALS = {
+    "phase_diagram.md": "3_phase_diagram.ipynb",
+    "packed_file.md": "7_packed_file.ipynb",
+    "converters.md": "8_converters.ipynb",
+}
 
 
 def notebook_of(page: str) -> nbformat.NotebookNode:
