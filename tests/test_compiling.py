@@ -11,6 +11,7 @@ import pytest
 
 import jorka
 from jorka import operators, priors, spectra
+from jorka._jax.pytree import PyTree
 from tests.cases import KEY, case, sparse_vector
 
 DATA, ROOT = case(400, 90, 20, x=sparse_vector(90, 9), noise=0.1), Path(__file__).parents[1]
@@ -72,6 +73,20 @@ def test_new_numbers_compile_nothing(compilations):
     compilations.clear()
     run(24, 12, 150)
     assert compilations == []
+
+
+def test_objects_of_two_classes_never_share_a_program():
+    def numbered(number):
+        class Numbered(PyTree):
+            def value(self):
+                return number
+
+        return Numbered()
+
+    # JAX's caches compare two structures only if their hashes are alike, so it takes many.
+    program = jax.jit(lambda tree: tree.value())
+    assert [program(numbered(number)) for number in range(100)] == list(range(100))
+    assert jax.tree.structure(jorka.rules.shuffled()) != jax.tree.structure(jorka.rules.uniform())
 
 
 WITH_A_CACHE = """

@@ -14,13 +14,36 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def _register(cls: Any) -> None:
+    """As ``register_dataclass``, whose structures are equal for any two classes with like fields.
+
+    With that, ``jit`` now and then runs the program of one class for the other.
+    """
+    fields = dataclasses.fields(cls)
+    arrays = [field.name for field in fields if not field.metadata.get("static")]
+    options = [field.name for field in fields if field.metadata.get("static")]
+    keys, names = [*map(jax.tree_util.GetAttrKey, arrays)], arrays + options
+
+    def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(tree, n) for n in arrays], tuple([getattr(tree, n) for n in options])
+
+    def flatten_with_keys(tree: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children, values = flatten(tree)
+        return list(zip(keys, children, strict=True)), values
+
+    def unflatten(values: tuple[Any, ...], children: Any) -> Any:
+        return cls(**dict(zip(names, (*children, *values), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 class PyTree:
     """Base whose every subclass is a frozen dataclass and a registered pytree."""
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-        jax.tree_util.register_dataclass(cls)
+        _register(cls)
 
     def __repr__(self) -> str:
         if call := vars(self).get("_call"):
