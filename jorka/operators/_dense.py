@@ -47,7 +47,8 @@ class Dense(Operator):
         scales = constant(scale_for_squaring(squares))
 
         def rescaled() -> Array:
-            return root(row_squares(self.matrix * scales[:, None].astype(self.dtype))) / scales
+            # Without the clip, XLA squares a closed-over matrix and the scales apart.
+            return root(row_squares(xp.maximum(abs(self.matrix) * scales[:, None], 0))) / scales
 
         # One pass is enough unless a square left the float's range.
         return run_if(peaks(xp.abs(scales - 1))[0] > 0, rescaled, root(squares))

@@ -139,3 +139,11 @@ def test_the_dtype_follows_the_input(float64):
 def test_row_norms_hold_at_any_scale(scale):
     norms = jorka.inequalities(A * np.float32(scale), 0.0).row_norms
     np.testing.assert_allclose(norms, np.linalg.norm(A, axis=1) * scale, rtol=1e-5)
+
+
+def test_a_closed_over_matrix_may_have_rows_of_any_size():
+    sizes = np.float32([0, 1e-25, 1, 1e25])
+    A = sizes[:, None] * np.float32([0.6, -0.8])
+    assert jax.jit(lambda b: jorka.equations(A, b))(sizes).valid
+    found = jax.jit(lambda: jorka.operators.as_operator(A).row_norms())()
+    np.testing.assert_allclose(found, sizes, rtol=1e-6)
