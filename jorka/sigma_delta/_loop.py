@@ -125,12 +125,13 @@ def system(A: Any, signs: Any, order: int = 2) -> System:
     matrix: Any = given.A.to_dense()
     q: Any = given.bits.signs[0]
     dtype = given.lower.dtype
-    is_on_host = fits_host((matrix, q))
-    if is_on_host:
+    if fits_host((matrix, q)):
         matrix, q = as_numpy("A", matrix)[0].astype(float), np.asarray(q, float)
-    with using_numpy(is_on_host):
-        parts = _inequalities(matrix, q if is_on_host else q.astype(dtype), order)
-        is_coarse = abs(parts[1]).max() * np.finfo(dtype).eps > _COARSE
+        with using_numpy():
+            parts = _inequalities(matrix, q, order)
+    else:
+        parts = _compiled_inequalities(matrix, q.astype(dtype), order)
+    is_coarse = abs(parts[1]).max() * np.finfo(dtype).eps > _COARSE
     if as_python(is_coarse) is True:
         warnings.warn(
             f"the running sums of signs outgrow {dtype}, which will limit the answer's accuracy. "
@@ -153,6 +154,9 @@ def _inequalities(matrix: Array, q: Array, order: int) -> tuple[Array, Array, Ar
         reach = xp.where(is_last, reach, xp.minimum(parabola, reach))
     lower, upper = (thresholds + (q + side) * reach / 2 for side in (-1, 1))
     return summed(matrix, order), lower, upper
+
+
+_compiled_inequalities = jit_on_any_mesh(2)(_inequalities)
 
 
 def _age(q: Array) -> Array:
