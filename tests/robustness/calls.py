@@ -183,7 +183,9 @@ def tone(d):
 
 def modulated(d):
     signs = sigma_delta.modulate(d.y / 16, 1)
-    slow = np.sin(np.arange(4 * N, dtype=np.float32) / 8) * d.level
+    # Band-limited, and split or varying between devices wherever y is.
+    wave = np.sin(np.arange(4 * N, dtype=np.float32) / 8) * d.level
+    slow = (wave.reshape(N, 4) + 0 * d.y.astype(np.float32)[:, None]).ravel()
     decoded = sigma_delta.decode(sigma_delta.modulate(slow, 1), 1 / 32, 1)
     return signs, bounds(sigma_delta.system(d.A / 16, signs, 1)), decoded.x, decoded.std
 
