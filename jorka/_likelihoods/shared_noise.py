@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jorka._factors import Gaussian, Likelihood, Noise, Tilted, resolution
 from jorka._factors.moments import cut_to, log_normal
 from jorka._jax import scan, static
-from jorka._numerics import reciprocal, totals
+from jorka._numerics import costly_total, reciprocal, totals
+from jorka._numerics.truncated_normal import Truncated, half_open_normal
 
 L = TypeVar("L", bound=Likelihood)
 _FASTEST_FALL = 10
@@ -21,6 +22,8 @@ class SharedNoise(Likelihood):
     # See ``refit``.
     doubt: Array
     learns: bool = static()
+    # Whether each interval is one bit's, which takes a third of the work.
+    is_half_open: bool = static(default=False)
 
     def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         if not self.learns:
@@ -30,7 +33,7 @@ class SharedNoise(Likelihood):
     def _tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         noise = self.variance + self.floor
         total = cavity.variance + noise
-        cut = cut_to(self.lower, self.upper, cavity.mean, total)
+        cut = self._cut(cavity.mean, total)
         score, curvature = cut.mean / jnp.sqrt(total), cut.shrinkage / total
         # Far outside its interval, a cavity is more likely wrong than pinned to the nearer end.
         width = jnp.minimum(self.upper - self.lower, jnp.sqrt(total))
@@ -45,9 +48,17 @@ class SharedNoise(Likelihood):
     def log_evidence(self, cavity: Gaussian) -> Array:
         """A measurement that is known exactly counts by its density."""
         total = cavity.variance + self.variance + self.floor
-        density = log_normal(self.lower - cavity.mean, total)
-        mass = cut_to(self.lower, self.upper, cavity.mean, total).log_mass
-        return totals(jnp.where(self.lower == self.upper, density, mass))[0]
+        logs = self._cut(cavity.mean, total).log_mass
+        if not self.is_half_open:
+            density = log_normal(self.lower - cavity.mean, total)
+            logs = jnp.where(self.lower == self.upper, density, logs)
+        return costly_total(logs)
+
+    def _cut(self, mean: Array, variance: Array) -> Truncated:
+        if not self.is_half_open:
+            return cut_to(self.lower, self.upper, mean, variance)
+        unit = lax.rsqrt(variance)
+        return half_open_normal((self.lower - mean) * unit, (self.upper - mean) * unit)
 
     def noise(self) -> Noise:
         return Noise(self.variance, jnp.zeros_like(self.variance))

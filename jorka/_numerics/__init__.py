@@ -3,6 +3,7 @@
 from jorka._numerics.arithmetic import (
     as_inexact,
     average,
+    costly_total,
     count_kept,
     dot,
     is_complex,

@@ -77,6 +77,12 @@ def totals(*terms: Array) -> tuple[Array, ...]:
     return _products_with_ones(*terms)
 
 
+@with_numpy(np.add.reduce)
+def costly_total(terms: Array) -> Array:
+    """A sum of special functions, which :func:`totals` and ``sum`` would not vectorise on CPU."""
+    return dot(terms, jnp.ones((len(terms), 2), terms.dtype))[0]
+
+
 def _products_with_ones(*terms: Array) -> tuple[Array, ...]:
     stacked = jnp.stack(terms if len(terms) > 1 else terms * 2)
     return tuple(dot(stacked, jnp.ones(stacked.shape[1], stacked.dtype)))[: len(terms)]
