@@ -1,5 +1,6 @@
 """A line of one-bit antennas without dither, beside Bussgang's linear estimate."""
 
+import functools
 from typing import Any
 
 import jax
@@ -10,7 +11,6 @@ import jorka
 from jorka import priors
 
 ANTENNAS, USERS, TRIALS = 64, 16, 200
-QPSK = np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]) / 2**0.5
 
 
 def covariance(degrees: Any, powers_db: Any, spread_degrees: Any) -> np.ndarray:
@@ -36,13 +36,18 @@ def signs_of(y: np.ndarray) -> np.ndarray:
     return np.where(y.real >= 0, 1, -1) + 1j * np.where(y.imag >= 0, 1, -1)
 
 
-def bussgang(A: np.ndarray, prior: np.ndarray, noise_variance: float) -> np.ndarray:
-    """The best linear map from the signs to the signal, by the arcsine law."""
-    seen = A @ prior @ A.conj().T + noise_variance * np.eye(len(A))
-    scales = np.diag(seen).real ** -0.5
-    correlation = seen * np.outer(scales, scales)
-    of_signs = np.arcsin(correlation.real.clip(-1, 1)) + 1j * np.arcsin(correlation.imag)
-    return (np.pi**0.5 / 2) * (prior @ A.conj().T * scales) @ np.linalg.inv(of_signs)
+def qam(size: int) -> np.ndarray:
+    """Of unit power."""
+    levels = np.arange(1 - size**0.5, size**0.5, 2)
+    points = np.add.outer(levels, 1j * levels).ravel()
+    return points / np.mean(abs(points) ** 2) ** 0.5
+
+
+def bussgang(A: Any, signs: Any, prior: Any, noise_variance: float) -> np.ndarray:
+    """For a batch of signs, as :func:`recovered`."""
+    options = {"noise_std": (noise_variance / 2) ** 0.5, "covariance": prior}
+    each = functools.partial(jorka.baselines.bussgang, **options)
+    return np.asarray(jax.vmap(each, (0 if A.ndim == 3 else None, 0))(A, signs))
 
 
 @jax.jit
@@ -63,7 +68,7 @@ def gibbs_mean(A: np.ndarray, signs: np.ndarray, prior: np.ndarray, noise_varian
     gain = (
         prior @ A.conj().T @ np.linalg.inv(A @ prior @ A.conj().T + noise_variance * np.eye(len(A)))
     )
-    spread, x = root(prior - gain @ A @ prior), signs @ bussgang(A, prior, noise_variance).T
+    spread, x = root(prior - gain @ A @ prior), bussgang(A, signs, prior, noise_variance)
     for _ in range(300):
         y, parts = x @ A.T, []
         for mean, sign in ((y.real, signs.real), (y.imag, signs.imag)):
@@ -83,7 +88,7 @@ def channel_errors(prior: np.ndarray, pilots: int, snr_db: float, sample: bool) 
     signs = signs_of(channels @ A.T + noise**0.5 * normal(rng, TRIALS, len(A)))
     estimates = (
         recovered(A, signs, priors.gaussian(0.0, covariance=prior), (noise / 2) ** 0.5),
-        signs @ bussgang(A, prior, noise).T,
+        bussgang(A, signs, prior, noise),
         *([gibbs_mean(A, signs, prior, noise)] if sample else []),
     )
     return [float(jorka.metrics.nmse_db(estimate, channels)) for estimate in estimates]
@@ -94,15 +99,13 @@ def symbol_errors(prior: np.ndarray, snr_db: float) -> list[float]:
     rng, noise = np.random.default_rng(0), 10 ** (-snr_db / 10)
     channels, symbols = (
         root(prior) @ normal(rng, TRIALS, ANTENNAS, USERS),
-        rng.choice(QPSK, (TRIALS, USERS)),
+        rng.choice(qam(4), (TRIALS, USERS)),
     )
     signs = signs_of(
         np.einsum("tau,tu->ta", channels, symbols) + noise**0.5 * normal(rng, TRIALS, ANTENNAS)
     )
     estimates = (
-        np.asarray(recovered(channels, signs, priors.discrete(QPSK), (noise / 2) ** 0.5)),
-        np.array(
-            [bussgang(A, np.eye(USERS), noise) @ s for A, s in zip(channels, signs, strict=True)]
-        ),
+        recovered(channels, signs, priors.discrete(qam(4)), (noise / 2) ** 0.5),
+        bussgang(channels, signs, 1.0, noise),
     )
-    return [float(np.mean(signs_of(estimate) != signs_of(symbols))) for estimate in estimates]
+    return [float(jorka.metrics.symbol_error_rate(x, symbols, qam(4))) for x in estimates]

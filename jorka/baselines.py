@@ -1,17 +1,22 @@
-"""The methods that the paper compares with, on jorka's solver protocol."""
+"""Methods to compare with: the paper's, on jorka's solver protocol, and Bussgang's estimate."""
 
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jorka import projections
 from jorka._inputs import checks
+from jorka._inputs.arrays import as_data
 from jorka._jax.display import prints_as_call
+from jorka._jax.host import to_device, xp
+from jorka._jax.programs import numpy_or_jit
 from jorka._jax.pytree import static
-from jorka._numerics.arithmetic import average, norm, reciprocal
+from jorka._numerics import average, dot, inverse_factor, join_parts, norm, only, reciprocal, root
 from jorka._solvers.protocol import Pace, Solver, SplitSolver, State, check_system
 from jorka._solvers.relaxation import Schedule, as_level, value_at
+from jorka._systems.build import system_of_bits
 from jorka._systems.system import (
     System,
     bit_bounds,
@@ -21,8 +26,9 @@ from jorka._systems.system import (
     row_count,
     shortfall,
 )
+from jorka.operators._base import refuse_huge
 
-__all__ = ["biht", "dithered_biht", "hsvt", "nbiht"]
+__all__ = ["biht", "bussgang", "dithered_biht", "hsvt", "nbiht"]
 
 
 @prints_as_call
@@ -125,6 +131,69 @@ def hsvt(shape: tuple[int, int], rank: int) -> Solver:
     True
     """
     return _HSVT(projections.rank(checks.matrix_shape(shape), rank))
+
+
+def bussgang(A: Any, signs: Any, *, noise_std: Any = 0.0, covariance: Any = 1.0) -> Array:
+    """The best linear estimate of a normal signal with mean zero, from ditherless signs.
+
+    This is the BLMMSE estimate of Li, Tao, Seco-Granados, Mezghani, Swindlehurst and Liu (2017).
+    With ``D`` scaling the noisy measurements to unit variance, and ``R`` their correlations::
+
+        x = sqrt(pi / 2) * covariance A' D inv(arcsin(R)) signs
+
+    Under ``vmap``, signals that share ``A`` share the inverse.
+
+    Args:
+        A: The ``(n, d)`` matrix or operator, real or complex.
+        signs: One bit for each measurement; ``I + 1j * Q`` for complex ones.
+        noise_std: The noise on one comparison, as for :func:`~jorka.recover`: a scalar.
+        covariance: The signal's ``E x x^H``: a matrix, its diagonal, or one power for all entries.
+
+    Returns:
+        The estimate, with ``d`` entries.
+
+    >>> import jorka
+    >>> jorka.baselines.bussgang([[1.0, 0.0], [0.0, 1.0]], [1, -1]).round(2)
+    Array([ 0.8, -0.8], dtype=float32)
+    """
+    system = system_of_bits(A, signs, 0.0, None, False)
+    (n, _), d = system.A.shape, system.unknowns
+    if system.sequences > 1:
+        raise ValueError("signs must be one bit a measurement; use jax.vmap for many signals.")
+    refuse_huge("bussgang", (n, n), system.A.dtype, "use recover, with priors.gaussian")
+    covariance = checks.finite("covariance", as_data("covariance", covariance))
+    if covariance.shape not in ((), (d,), (d, d)):
+        raise ValueError(
+            f"covariance must be a scalar or have shape ({d},) or ({d}, {d}), got "
+            f"{covariance.shape}."
+        )
+    x, is_valid = _bussgang(system, checks.non_negative("noise_std", noise_std), covariance)
+    checks.require(is_valid, "covariance must be positive semidefinite; pass E x x^H.")
+    return to_device(x)
+
+
+@numpy_or_jit(keep=16)
+def _bussgang(system: System, noise_std: Any, covariance: Array) -> tuple[Array, Array]:
+    assert system.bits is not None
+    A, parts, present = system.A.to_dense(), 1 + system._complex_signal, present_bits(system)[0]
+    dtype = A.dtype
+    if covariance.ndim < 2:
+        covariance = xp.diag(xp.broadcast_to(covariance, (system.unknowns,)))
+    real, imaginary = (part.astype(dtype) / parts for part in (covariance.real, covariance.imag))
+    covariance = xp.block([[real, -imaginary], [imaginary, real]]) if parts == 2 else real
+    gain = reciprocal(norm(system.row_norms))
+    cross = dot(covariance, A.T * gain)
+    seen = dot(A * gain, cross)
+    scales = only(present, reciprocal(root(xp.diag(seen) + xp.square(noise_std * gain))))
+    correlations = seen * scales[:, None] * scales[None]
+    # Near 1, the arcsine has only half of its digits.
+    identity, margin = xp.eye(len(A), dtype=dtype), 3 * float(np.finfo(dtype).eps) ** 0.5
+    angles = xp.arcsin(xp.clip(correlations * (1 - identity), -1, 1))
+    inverse = inverse_factor(angles + (np.pi / 2 + margin) * identity)
+    whitened = dot(inverse, system.bits.signs[0].astype(dtype))
+    x = (np.pi / 2) ** 0.5 * dot(cross, scales * dot(whitened, inverse))
+    is_valid = (xp.diag(real) >= 0).all() & xp.isfinite(x).all()
+    return join_parts(x) if parts == 2 else x, is_valid
 
 
 def _biht(sparsity: int, step_size: Schedule | None, dithered: bool, normalised: bool) -> Solver:

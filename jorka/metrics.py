@@ -21,7 +21,16 @@ from jorka._numerics.arithmetic import (
 from jorka._systems.build import system_of_bits
 from jorka._systems.system import System, present_bits, to_iterate
 
-__all__ = ["consistency", "db", "direction_error", "hamming", "nmse", "nmse_db", "psnr"]
+__all__ = [
+    "consistency",
+    "db",
+    "direction_error",
+    "hamming",
+    "nmse",
+    "nmse_db",
+    "psnr",
+    "symbol_error_rate",
+]
 
 
 def nmse(estimate: Any, signal: Any) -> Array:
@@ -168,6 +177,40 @@ def _hamming(first: Array, lost: Any, second: Array, other_lost: Any) -> tuple[A
         first, second, present = split_parts(first), split_parts(second), xp.tile(present, 2)
     has_nan = (xp.isnan(first) | xp.isnan(second)).any(where=present)
     return _share((first > 0) != (second > 0), present), ~has_nan
+
+
+def symbol_error_rate(estimate: Any, symbols: Any, values: Any) -> Array:
+    """The share of the symbols that are wrong, once each estimate is taken to its nearest value.
+
+    Args:
+        estimate: Estimates or decisions, of any shape. One that is not finite is wrong.
+        symbols: What was sent.
+        values: The alphabet, as for :func:`~jorka.priors.discrete`.
+
+    Returns:
+        A scalar from 0 to 1.
+
+    >>> import jorka
+    >>> float(jorka.metrics.symbol_error_rate([0.2, 2.9], [1.0, 1.0], [-3.0, -1.0, 1.0, 3.0]))
+    0.5
+    """
+    if (values := as_data("values", values)).ndim != 1 or not values.size:
+        raise ValueError(f"values must be a non-empty vector, got shape {values.shape}.")
+    given = as_data("estimate", estimate), as_data("symbols", symbols)
+    share, is_defined = _symbol_error_rate(*given, values)
+    checks.require(is_defined, "symbols must be among values; if they are indices, pass values[i].")
+    return to_device(share)
+
+
+@numpy_or_jit()
+def _symbol_error_rate(estimate: Array, symbols: Array, values: Array) -> tuple[Array, Array]:
+    estimate, symbols = _pair(estimate, symbols, ("estimate", "symbols"))
+    dtype = np.result_type(as_inexact(values).dtype, symbols.dtype)
+    values = values.astype(dtype)[None]
+    decided, sent = (abs(part.astype(dtype)[:, None] - values) for part in (estimate, symbols))
+    is_wrong = (decided.argmin(1) != sent.argmin(1)) | ~xp.isfinite(estimate)
+    is_defined = (sent.min(1) <= 0.01 * abs(values).max()).all()
+    return is_wrong.mean(dtype=real_dtype()), is_defined
 
 
 def consistency(

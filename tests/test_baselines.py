@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -41,3 +42,41 @@ def test_unsuitable_systems_are_refused():
         baselines.nbiht(2).init(case().system, KEY)
     with pytest.raises(ValueError, match="untightened"):
         baselines.dithered_biht(2).init(case().system.tighten(), KEY)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_bussgang_is_the_regression_of_the_signal_on_the_signs(is_complex):
+    rng, parts = np.random.default_rng(0), np.array([1, 1j][: 1 + is_complex])
+
+    def normal(*shape):
+        return rng.normal(size=(*shape, len(parts))) @ parts
+
+    A, root = 100 * normal(5, 3), normal(3, 3)
+    x = normal(200_000, 3) @ root.T / len(parts) ** 0.5
+    y = x @ A.T + 150 * normal(len(x), 5)
+    signs = np.stack([np.sign(y.real), np.sign(y.imag)][: len(parts)], -1) @ parts
+    fitted = signs[:20] @ np.linalg.lstsq(signs, x, rcond=None)[0]
+    options = {"noise_std": 150.0, "covariance": root @ root.conj().T}
+    found = jax.vmap(lambda one: baselines.bussgang(A, one, **options))(signs[:20])
+    assert jorka.metrics.nmse_db(found, fitted) < -35
+    assert np.allclose(baselines.bussgang(A, signs[0], **options), found[0], atol=1e-3)
+
+
+def test_bussgang_takes_repeated_rows_and_lost_bits():
+    signs = np.ma.array([1, 1, 1, -1], mask=[0, 0, 0, 1])
+    found = baselines.bussgang(np.ones((4, 1)), signs)
+    assert found[0] == pytest.approx((2 / np.pi) ** 0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("signs", "options", "message"),
+    [
+        (np.ones((3, 2)), {}, "vmap"),
+        (np.ones(2), {"covariance": np.eye(3)}, "covariance must be a scalar"),
+        (np.ones(2), {"covariance": -1.0}, "semidefinite"),
+        (np.ones(2), {"noise_std": -1.0}, "noise_std"),
+    ],
+)
+def test_bussgang_refuses_bad_input(signs, options, message):
+    with pytest.raises(ValueError, match=message):
+        baselines.bussgang(np.eye(2), signs, **options)

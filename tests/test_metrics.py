@@ -44,3 +44,14 @@ def test_undefined_errors_are_refused():
         metrics.nmse([1.0], [0.0])
     with pytest.raises(ValueError, match="one shape"):
         metrics.nmse(np.ones((5, 3)), np.ones(3))
+
+
+def test_symbol_errors_count_the_nearest_values():
+    values = np.array([1, 1j, -1, -1j])
+    estimate = [[0.1, 0.4 + 0.5j, np.nan], [-3, 0.2 - 0.1j, 1j]]
+    sent = values[[[0, 1, 0], [2, 3, 1]]]
+    assert metrics.symbol_error_rate(estimate, sent, values) == pytest.approx(2 / 6)
+    with pytest.raises(ValueError, match="indices"):
+        metrics.symbol_error_rate([1, 1j], [0, 1], values)
+    with pytest.raises(ValueError, match="values must be a non-empty vector"):
+        metrics.symbol_error_rate([1], [1], [])
