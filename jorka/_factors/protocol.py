@@ -94,6 +94,12 @@ class Noise(NamedTuple):
     impulse_variance: Any = 0.0
     # What the thresholds of one measurement say, among themselves, of the log noise.
     size_information: Any = 0.0
+    # The variance that errors in A add to each measurement, if any were stated.
+    of_matrix: Array | None = None
+
+    @property
+    def total(self) -> Array:
+        return self.variance if self.of_matrix is None else self.variance + self.of_matrix
 
 
 class Likelihood(Factor):
@@ -116,7 +122,7 @@ class Tie(Factor):
 
     def hearing(self, rows: Belief, noise: Noise) -> Self:
         curvature = rows.tilted.curvature
-        freedom, noisy = totals(curvature * rows.cavity.variance, abs(curvature) * noise.variance)
+        freedom, noisy = totals(curvature * rows.cavity.variance, abs(curvature) * noise.total)
         return self.replace(freedom=freedom, noise_share=noisy * reciprocal(abs(freedom) + noisy))
 
 

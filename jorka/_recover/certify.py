@@ -12,7 +12,15 @@ from jorka._factors import Belief, Noise, resolution
 from jorka._inputs.link import LEAST_CHANCE, log_chances_at
 from jorka._jax import constant, jit_on_any_mesh, xp
 from jorka._likelihoods.knots import Counts
-from jorka._numerics import LEVEL, SIGNIFICANT, average, chi_square_limit, only, totals
+from jorka._numerics import (
+    LEVEL,
+    SIGNIFICANT,
+    average,
+    chi_square_limit,
+    costly_total,
+    only,
+    totals,
+)
 from jorka._recover.frame import Frame
 from jorka._recover.model import Model
 from jorka._status import Status
@@ -106,7 +114,7 @@ def status_for(fault: Array) -> Array:
 
 
 def _predicted_variance(claim: Claim) -> Array:
-    return claim.rows.cavity.variance + claim.noise.variance + resolution(claim.values.dtype)
+    return claim.rows.cavity.variance + claim.noise.total + resolution(claim.values.dtype)
 
 
 def _misfits(away: Array, variance: Array, frame: Frame) -> Array:
@@ -130,7 +138,8 @@ def _against_bounds(
 
     # A wild result can inflate a learned noise to suit itself, but not the likelihood.
     before = frame.expected.variance + 1 + (0 if model.noise_std is None else noise.variance)
-    after = claim.rows.tilted.variance + noise.variance + _CLOSE_ENOUGH
+    before += noise.total - noise.variance
+    after = claim.rows.tilted.variance + noise.total + _CLOSE_ENOUGH
     width = xp.maximum(upper - lower, 1e-3 * xp.sqrt(after))
 
     def log_chance(mean: Array, variance: Array) -> Array:
@@ -144,7 +153,7 @@ def _against_bounds(
     # Any row may be an outlier, which the result knows no better than the prior.
     outliers = xp.clip(average(suspects, system._kept), 0.01, 0.9)
     gains = xp.log(outliers + (1 - outliers) * xp.exp(xp.minimum(ratios, 30)))
-    gain, square = totals(gains, gains**2)
+    gain, square = costly_total(gains), costly_total(gains**2)
     return gain < -SIGNIFICANT * xp.sqrt(square) - 0.02 * row_count(system), misfits
 
 

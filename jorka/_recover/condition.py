@@ -34,6 +34,9 @@ def conditioned(system: System, model: Model, method: str) -> Frame:
     # Intervals with two ends show the size by themselves.
     is_closed = (system.lower > -np.inf) & (system.lower <= system.upper) & (system.upper < np.inf)
     is_needed = (totals(is_closed.astype(A.dtype))[0] < A.count / 2) & (A.count > d)
+    if system.ditherless is not None:
+        # The point would be the origin, and only tells of a size that the prior leaves free.
+        is_needed &= ~(system.ditherless & scale.is_fixed)
     blank = frame.centre, frame.absorbed, frame.terms.typical
     return _started_near(frame, *run_if(is_needed, lambda: _fit(frame, lower, upper), blank))
 

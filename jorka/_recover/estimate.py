@@ -64,7 +64,8 @@ def conclude(
     with_posterior: bool,
 ) -> Result:
     setting, coordinates, prior = frame.setting, frame.coordinates, fit.prior or model.prior
-    (x, variance), offset, faults, approximation = job.finish(fit, frame, model, with_posterior)
+    finished = job.finish(fit, frame, model, with_posterior)
+    (x, variance), offset, faults, approximation, probabilities = finished
     absorb = functools.partial(job.absorb, frame, model)
     size = size_of(fit.rows[0], fit.noise, absorb, frame, system, model)
     faults |= {Fault.FREE_SIZE: size.is_free, Fault.RANK_LIMIT: model.prior._is_exhausted(prior)}
@@ -102,9 +103,8 @@ def conclude(
     of_offset = size.stretch * (offset - coordinates.offset(frame.centre))
     moments = xp.append(signal.mean, offset), xp.append(stretch, of_offset)
     given = approximation, *moments, *units, fit.noise, evidence, usable, direction_only, prior
-    return Result(
-        estimate, fault, Summary(*given, model.shape, setting.parts, is_affordable(system.A))
-    )
+    form = model.shape, setting.parts, is_affordable(system.A)
+    return Result(estimate, fault, Summary(*given, probabilities, *form))
 
 
 def rounding_of(x: Any) -> Array:

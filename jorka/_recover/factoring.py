@@ -26,10 +26,13 @@ _NARROWEST = 3
 
 def is_completion(system: System, model: Model) -> bool:
     is_sampled = isinstance(model.prior, LowRank) and isinstance(unmasked(system.A), Selection)
-    return is_sampled and not model.offset and min(model.shape) >= _NARROWEST
+    is_plain = not model.offset and model.A_std is None
+    return is_sampled and is_plain and min(model.shape) >= _NARROWEST
 
 
 class Factoring(Job):
+    retries = False
+
     @staticmethod
     def algorithm_for(
         frame: Frame, prior: Any, likelihood: Likelihood, rule: StoppingRule, method: str

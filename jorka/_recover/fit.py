@@ -1,6 +1,6 @@
 """One run of the inference. Outside ``jit`` it is all that is compiled, and it never sees ``m``."""
 
-from typing import Any, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -60,10 +60,16 @@ class Finished(NamedTuple):
     faults: dict[Fault, Any]
     # For a posterior.
     approximation: Any
+    probabilities: Array | None = None
 
 
 class Job(PyTree):
     """A subclass sets up one algorithm, and reads its state."""
+
+    # Whether a run that does not settle is repeated with careful steps.
+    retries: ClassVar[bool] = True
+    # As a quick attempt, it makes way for the surer one if it has not settled by then.
+    quick_steps: ClassVar[int] = 60
 
     algorithm: Any
     budget: Array
@@ -71,6 +77,7 @@ class Job(PyTree):
     # Without its operator, which the algorithm holds.
     setting: Setting
     coordinates: Coordinates
+    learns_noise: bool = static()
     with_posterior: bool = static()
 
     @staticmethod

@@ -12,6 +12,7 @@ from jorka._likelihoods.either import Either
 from jorka._likelihoods.outliers import Outliers, cells_of, errors_are_local
 from jorka._likelihoods.relative_noise import RelativeNoise
 from jorka._likelihoods.shared_noise import SharedNoise
+from jorka._likelihoods.uncertain_matrix import UncertainMatrix
 from jorka._numerics import average, peaks
 from jorka._recover.frame import Frame
 from jorka._recover.link import linked
@@ -24,16 +25,23 @@ _FIRST_RATE = 0.03
 _FIRST_NOISE = 0.1
 # The doubt of noise that may be signal, and of noise that nothing can tell from signal.
 _DOUBTFUL, _HIDDEN = 0.25, 1e6
+# An error of this many times a row's norm leaves nothing of it. It stands in for infinity.
+_UNKNOWN = 1e4
 
 
-def has_comparator_noise(system: System, model: Model) -> Array | bool:
-    """Only such noise, or a flip, makes an interval cross."""
+def stated_noise_kind(system: System, model: Model) -> bool | None:
+    """Whether each bit draws its own noise, if the shapes and the options tell."""
     if model.law is not None:
         # As with comparator noise, message passing then suits only large problems.
         return system.sequences > 1
     is_single = system.bits is not None and system.sequences == (2 if system._has_cells else 1)
-    if model.noise != "auto" or is_single:
-        return model.noise == "comparator"
+    return model.noise == "comparator" if model.noise != "auto" or is_single else None
+
+
+def has_comparator_noise(system: System, model: Model) -> Array | bool:
+    """Only such noise, or a flip, makes an interval cross."""
+    if (known := stated_noise_kind(system, model)) is not None:
+        return known
     crossed = peaks((system.lower > system.upper).astype(system.lower.dtype))[0] > 0
     return crossed & errors_are_local(*_bits(system)) if model.robust else crossed
 
@@ -41,8 +49,21 @@ def has_comparator_noise(system: System, model: Model) -> Array | bool:
 def likelihood_of(
     system: System, model: Model, frame: Frame, method: str, per_bit: Any
 ) -> Likelihood:
+    converter, setting = _of_converter(system, model, frame, method, per_bit), frame.setting
+    if model.A_std is None:
+        return converter
+    # The error of a complex product is shared evenly between I and Q.
+    errors = xp.square(xp.minimum(setting.number(model.A_std) * setting.A.gain, _UNKNOWN))
+    errors = errors / max(system._channels, setting.parts)
+    given = frame.coordinates, setting.origins, errors, xp.zeros_like(system.lower)
+    return UncertainMatrix(converter.variance, converter.floor, converter, *given)
+
+
+def _of_converter(
+    system: System, model: Model, frame: Frame, method: str, per_bit: Any
+) -> Likelihood:
     if is_traced(per_bit):
-        shared, own = (likelihood_of(system, model, frame, method, kind) for kind in (False, True))
+        shared, own = (_of_converter(system, model, frame, method, kind) for kind in (False, True))
         return Either(shared.variance, shared.floor, shared, own, per_bit)
     A, direction_only = frame.setting.A, model.direction_only(system)
     # With no more measurements than free unknowns, shared noise looks much like signal. Only an
@@ -78,7 +99,8 @@ def law_of(system: System, model: Model, frame: Frame, per_bit: bool, doubt: Arr
     lower, upper = frame.bounds(system.lower), frame.bounds(system.upper)
     if not (per_bit or model.robust):
         ends = xp.minimum(lower, upper), xp.maximum(lower, upper)
-        return SharedNoise(given, floor, *ends, doubt, learns)
+        is_one_bit = system.bits is not None and system.sequences == 1
+        return SharedNoise(given, floor, *ends, doubt, learns, is_one_bit)
 
     signs, thresholds = _bits(system)
     present = xp.maximum(xp.isfinite(thresholds).mean(dtype=zero.dtype), 1e-6)

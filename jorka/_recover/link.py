@@ -26,8 +26,8 @@ class Law(PyTree):
 def with_link(system: System, link: Any) -> tuple[System, Law]:
     """A link gives bits a scale, so the system is then never ditherless."""
     assert system.bits is not None
-    is_repeated = system._is_repeated or as_python(_is_repeated(system.bits.thresholds)) is True
-    counts = _counts(system.bits, is_repeated).replace(link=link)
+    repeats = system._is_repeated or as_python(is_repeated(system.bits.thresholds)) is True
+    counts = _counts(system.bits, repeats).replace(link=link)
     of_one = None
     if len(counts.thresholds) == 1:
         # The likelihood of one bit is one of two, moved to its threshold.
@@ -54,18 +54,18 @@ def _moved(both: Knots, counts: Counts) -> tuple[Knots, Knots]:
 
 
 @numpy_or_jit()
-def _is_repeated(thresholds: Array) -> Any:
+def is_repeated(thresholds: Any) -> Any:
     """Whether each measurement meets one threshold, in more than one sequence."""
     is_same = (thresholds == thresholds.max(0, keepdims=True)) | xp.isinf(thresholds)
     return len(thresholds) > 1 and is_same.all()
 
 
 @numpy_or_jit(1)
-def _counts(bits: Any, is_repeated: bool) -> Counts:
+def _counts(bits: Any, repeats: bool) -> Counts:
     signs, thresholds = bits
     present, dtype = xp.isfinite(thresholds), thresholds.dtype
     ups = present & (signs > 0)
-    if not is_repeated:
+    if not repeats:
         return Counts(
             None, xp.where(present, thresholds, 0), ups.astype(dtype), None, present.astype(dtype)
         )

@@ -24,7 +24,8 @@ from jorka._recover.factoring import Factoring, is_completion
 from jorka._recover.fit import Fit, Job
 from jorka._recover.frame import Frame
 from jorka._recover.independence import looks_independent
-from jorka._recover.likelihood import has_comparator_noise, likelihood_of
+from jorka._recover.likelihood import has_comparator_noise, likelihood_of, stated_noise_kind
+from jorka._recover.listing import Deciding, Listing, has_near_rivals, has_rows_to_decide, is_listed
 from jorka._recover.model import Model, is_affordable
 from jorka._recover.propagation import Propagation
 from jorka._status import Status
@@ -37,25 +38,20 @@ from jorka.operators._dense import Dense
 _FEWEST_FOR_MESSAGES = 64
 # Up to this many unknowns an exact iteration takes under a millisecond, and is never avoided.
 _CHEAP_UNKNOWNS = 128
-# Message passing that has not settled by then makes way for the surer method.
-_QUICK_ITERATIONS = 60
 # The sites of so many bits cost little to carry unused, so one program serves both kinds of noise.
 _FEW_BITS = 2**16
 # The bytes of vmapped trials' own matrices that are taken together. Trials differ so much in their
-# iterations that larger ones finish sooner in turn.
+# iterations that larger ones finish sooner in turn; but decisions take a few iterations at most.
 _SMALL_MATRICES = 2**15
 
 
 class Attempt(NamedTuple):
+    job: type[Job]
     method: str
     # Whether it is for comparator noise; None if it serves for both kinds.
     per_bit: bool | None
     # Whether it is for a matrix that looks independent, and another attempt follows if it fails.
     is_quick: bool = False
-
-    @property
-    def job(self) -> type[Job]:
-        return Factoring if self.method == "factors" else Propagation
 
 
 def sure_method(system: System, model: Model) -> str:
@@ -73,12 +69,24 @@ def sure_method(system: System, model: Model) -> str:
     return "exact" if is_affordable(A) and not is_needless else "matrix_free"
 
 
+def _jobs(system: System, model: Model) -> tuple[type[Job], type[Job]]:
+    """For a quick attempt, and for a sure one."""
+    method = sure_method(system, model)
+    if method == "exact" and is_listed(system, model):
+        return Deciding, Listing
+    return Propagation, Factoring if method == "factors" else Propagation
+
+
 def _suits_messages(system: System, model: Model, per_bit: bool) -> bool:
     applies = isinstance(system.A, Dense) and model.prior._on_entries and not model.offset
-    return model.method == "auto" and applies and _is_worth_messages(*system.A.shape, per_bit)
+    is_worth = _is_worth_messages(system.A.shape[0], system, model, per_bit)
+    return model.method == "auto" and applies and is_worth
 
 
-def _is_worth_messages(n: Any, d: int, per_bit: Any) -> Any:
+def _is_worth_messages(n: Any, system: System, model: Model, per_bit: Any) -> Any:
+    d = system.A.shape[1]
+    if is_listed(system, model):
+        return has_rows_to_decide(n, d)
     # The bits' own sites dominate a small problem's iteration, so there it would save little.
     saves_time = (per_bit ^ True) | (n * d * d >= 2**24)
     return (n >= _FEWEST_FOR_MESSAGES) & (d >= _FEWEST_FOR_MESSAGES) & saves_time
@@ -87,12 +95,15 @@ def _is_worth_messages(n: Any, d: int, per_bit: Any) -> Any:
 def infer(system: System, model: Model, with_posterior: bool) -> Result:
     """Whatever is known of the data is decided here, so that only what it needs is compiled."""
     independent, crossed = map(as_python, _survey(system, model))
+    if (known := stated_noise_kind(system, model)) is not None:
+        crossed = known
+    first, second = _jobs(system, model)
     kinds: Any = (False, True) if is_traced(crossed) else (crossed,)
     quick = (k for k in kinds if independent is not False and _suits_messages(system, model, k))
-    attempts = [Attempt("message_passing", kind, is_quick=True) for kind in quick]
+    attempts = [Attempt(first, "message_passing", kind, is_quick=True) for kind in quick]
     if len(kinds) == 2 and system.sequences * len(system.lower) <= _FEW_BITS:
         kinds = (None,)
-    attempts += [Attempt(sure_method(system, model), kind) for kind in kinds]
+    attempts += [Attempt(second, sure_method(system, model), kind) for kind in kinds]
     if in_trace():
         return _infer(system, model, independent, crossed, tuple(attempts), with_posterior)[0]
     for attempt in attempts:
@@ -105,10 +116,15 @@ def infer(system: System, model: Model, with_posterior: bool) -> Result:
 @numpy_or_jit(keep=64)
 def _survey(system: System, model: Model) -> tuple[Any, Any]:
     system, model = constant((system, model))
-    independent = _suits_messages(system, model, False) and looks_independent(unit_rows(system))
     crossed = has_comparator_noise(system, model)
-    if system._kept is not None and independent is not False:
-        independent &= _is_worth_messages(row_count(system), system.A.shape[1], crossed)
+    if not _suits_messages(system, model, False):
+        return False, crossed
+    A = unit_rows(system)
+    independent = (
+        has_near_rivals(A, model.prior) if is_listed(system, model) else looks_independent(A)
+    )
+    if system._kept is not None:
+        independent &= _is_worth_messages(row_count(system), system, model, crossed)
     return independent, crossed
 
 
@@ -147,7 +163,8 @@ def _infer(
     given = system.A, (system.replace(A=None), model, independent, crossed)
     if uses_numpy():
         return inferred(given)
-    return differentiated_as(in_blocks(inferred, _SMALL_MATRICES), inferred, has_converged)(given)
+    room = _SMALL_MATRICES * (4 if attempts[0].job is Deciding else 1)
+    return differentiated_as(in_blocks(inferred, room), inferred, has_converged)(given)
 
 
 def _fitted(
@@ -160,16 +177,17 @@ def _fitted(
     with_posterior: bool,
 ) -> Fit:
     """Trials that are not ``wanted`` take no iterations, and so cost the others nothing."""
-    method, setting = attempt.method, frame.setting
+    job, method, setting = attempt.job, attempt.method, frame.setting
     per_bit = crossed if attempt.per_bit is None else attempt.per_bit
     likelihood = likelihood_of(system, model, frame, method, per_bit)
     tol = setting.number(model.tol)
-    is_careful = None if attempt.is_quick or method == "factors" else xp.asarray(False)[()]
+    is_careful = xp.asarray(False)[()] if job.retries and not attempt.is_quick else None
     rule = StoppingRule(tol, model.direction_only(system), 3, system._kept, is_careful)
-    most = xp.minimum(model.max_steps, _QUICK_ITERATIONS) if attempt.is_quick else model.max_steps
-    algorithm = attempt.job.algorithm_for(frame, model.prior, likelihood, rule, method)
-    given = model.prior, setting.without_rows(), frame.coordinates, with_posterior
-    return attempt.job(algorithm, xp.where(wanted, most, 0).astype("int32"), *given).run()
+    most = xp.minimum(model.max_steps, job.quick_steps) if attempt.is_quick else model.max_steps
+    algorithm = job.algorithm_for(frame, model.prior, likelihood, rule, method)
+    learns_noise = model.noise_std is None and model.law is None
+    given = model.prior, setting.without_rows(), frame.coordinates, learns_noise, with_posterior
+    return job(algorithm, xp.where(wanted, most, 0).astype("int32"), *given).run()
 
 
 def _refitted(

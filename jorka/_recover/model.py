@@ -9,10 +9,10 @@ from jax import Array
 
 from jorka import priors
 from jorka._inputs import checks
-from jorka._inputs.arrays import as_numpy
+from jorka._inputs.arrays import as_data, as_numpy
 from jorka._inputs.link import checked_link
-from jorka._jax import PyTree, fits_host, static, xp
-from jorka._numerics import like
+from jorka._jax import PyTree, fits_host, numpy_or_jit, static, xp
+from jorka._numerics import like, only
 from jorka._recover.link import Law
 from jorka._systems.system import System, for_kept_rows
 from jorka.operators import Operator
@@ -42,6 +42,8 @@ class Model(PyTree):
     law: Law | None = None
     # In a plain call, A with the digits that the user gave, if float32 would round them.
     stated_matrix: Any = None
+    # With two axes, of which either may have length 1.
+    A_std: Any = None
 
     @classmethod
     def checked(
@@ -61,6 +63,7 @@ class Model(PyTree):
         max_steps: int,
         tol: Any,
         link: Any = None,
+        A_std: Any = None,
     ) -> "Model":
         if link is not None:
             _check_beside_link(system, noise_std, noise, robust, unit_norm)
@@ -99,6 +102,7 @@ class Model(PyTree):
             checks.flag("offset", offset),
             method,
             link,
+            A_std=None if A_std is None else _matrix_errors(system, A_std, shape),
         )
 
     def with_digits_of(self, A: Any, system: System) -> "Model":
@@ -119,7 +123,7 @@ class Model(PyTree):
         valid = system.valid & self.prior._scale().is_valid & (self.tol > 0)
         if self.noise_std is not None:
             valid &= xp.all((self.noise_std >= 0) & xp.isfinite(self.noise_std))
-        return valid
+        return valid if self.A_std is None else valid & xp.all(self.A_std >= 0)
 
     def direction_only(self, system: System) -> Array | None:
         """None if it is known not to be so."""
@@ -169,6 +173,35 @@ def _check_beside_link(
             "link needs every bit, so system must come from one_bit with signs: not tightened, "
             "and not from intervals or levels."
         )
+
+
+def _matrix_errors(system: System, A_std: Any, shape: tuple[int, ...]) -> Array:
+    """Infinity is allowed: it is the error bar of an estimate that failed."""
+    errors, n, d = as_data("A_std", A_std), system.A.shape[0] // system._channels, system.unknowns
+    if errors.dtype.kind in "bc":
+        raise TypeError(
+            f"A_std must be real numbers, got {errors.dtype}. For a complex entry, give the root "
+            "mean squared modulus of its error, as Estimate.std does."
+        )
+    wanted = (n, d) if errors.ndim <= 2 else (n, *shape)
+    pairs = zip(errors.shape[::-1], wanted[::-1], strict=False)
+    if errors.ndim > len(wanted) or any(size not in (1, full) for size, full in pairs):
+        raise ValueError(
+            f"A_std must broadcast against A's shape {(n, d)}, got {errors.shape}. For one value a "
+            f"row, give it the shape {(n, 1)}."
+        )
+    errors, is_valid = _as_table(errors, system._kept, wanted)
+    checks.require(is_valid, "A_std must be at least 0, and not NaN; give the errors' sizes.")
+    return errors
+
+
+@numpy_or_jit(2)
+def _as_table(errors: Array, kept: Array | None, wanted: tuple[int, ...]) -> tuple[Array, Array]:
+    errors = errors.reshape((1,) * (len(wanted) - errors.ndim) + errors.shape)
+    if errors.ndim > 2:
+        errors = xp.broadcast_to(errors, (len(errors), *wanted[1:])).reshape(len(errors), -1)
+    errors = only(None if kept is None else kept[: wanted[0], None], errors)
+    return errors, (errors >= 0).all()
 
 
 def _noise_levels(system: System, noise_std: Any) -> Any:

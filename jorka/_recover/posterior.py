@@ -20,7 +20,7 @@ from jorka.priors import Prior
 
 
 def posterior(system: System, **options: Any) -> "Posterior":
-    """Recover a signal, and keep what is needed for covariances, draws, predictions and evidence.
+    """Recover a signal, and keep its covariance, draws, probabilities, predictions and evidence.
 
     Args:
         system: The bits or intervals, as from :func:`one_bit`.
@@ -101,6 +101,23 @@ class Posterior(PyTree):
             )
         checks.require(~jnp.isnan(thresholds).any(), "thresholds holds NaN; replace those entries.")
         return queries.chances_of(self._one(), operator, thresholds, self._noise_for(n, noise_std))
+
+    def probabilities(self) -> Array:
+        """Each symbol's chance under ``discrete``; under ``sparse``, that an entry is not zero.
+
+        Returns:
+            The shape of ``x``. For ``discrete`` it has a last axis more, in the order of
+            ``values``. The entries of a group share its chance.
+        """
+        summary = self._one()
+        if (chances := summary.probabilities) is None:
+            raise ValueError(
+                "This prior has no probabilities; pass prior=priors.discrete(values) for those of "
+                "symbols, or priors.sparse() for detections. Otherwise use .estimate.std."
+            )
+        uninformed = 1 / chances.shape[1] if chances.ndim == 2 else 0.5
+        chances = jnp.where(summary.is_usable, chances, uninformed)
+        return chances.reshape(summary.shape + chances.shape[1:])
 
     @property
     def log_evidence(self) -> Array:

@@ -64,11 +64,14 @@ class Propagation(Job):
             drawn = xp.asarray(redrawn_variance(constant(normal), constant(signal.variance)))
             signal = Gaussian(signal.mean, xp.where(xp.isnan(drawn), signal.variance, drawn))
         findings = Findings(signal, measurements, _own(fit.unknowns, coordinates), fit.is_exact)
-        final = (fit.prior or model.prior)._moments(findings, frame.setting)
+        learned, probabilities = fit.prior or model.prior, None
+        final = learned._moments(findings, frame.setting)
+        if with_posterior:
+            probabilities = model.prior._probabilities(learned, findings, final, frame.setting)
         if normal is not None and coordinates.basis is None:
             extra = xp.pad(xp.maximum(final.variance - signal.variance, 0), (0, int(model.offset)))
             normal = normal.replace(extra=normal.extra + extra)
-        return Finished(final, offset, {}, normal)
+        return Finished(final, offset, {}, normal, probabilities)
 
 
 def _is_rough(frame: Frame) -> bool:

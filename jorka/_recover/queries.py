@@ -48,6 +48,8 @@ class Summary(PyTree):
     is_usable: Array
     direction_only: Array
     prior: Prior
+    # None unless the prior has them.
+    probabilities: Array | None
     shape: tuple[int, ...] = static()
     parts: int = static()
     # Whether a full covariance is worth its cost.

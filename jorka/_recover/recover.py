@@ -13,7 +13,12 @@ from jorka._recover.estimate import Estimate, Result
 from jorka._recover.link import with_link
 from jorka._recover.methods import infer
 from jorka._recover.model import Model
-from jorka._recover.warning import check_units, warn_of_error_bars, warn_unless_converged
+from jorka._recover.warning import (
+    check_sequences,
+    check_units,
+    warn_of_error_bars,
+    warn_unless_converged,
+)
 from jorka._solvers.protocol import check_system
 from jorka._systems.build import system_of_bits
 from jorka._systems.system import System
@@ -43,6 +48,7 @@ def recover(
     real_signal: bool = False,
     where: Any = None,
     link: Callable[[Array], Array] | None = None,
+    A_std: Any = None,
 ) -> Estimate:
     """Recover a signal from one-bit samples, with error bars.
 
@@ -81,6 +87,8 @@ def recover(
         link: The law of a bit, if it is not a comparison under normal noise: one of
             :mod:`jorka.links`, or any JAX function from ``A x - threshold`` to the chance of +1. It
             fixes the scale, and takes the place of ``noise``, ``noise_std`` and ``robust``.
+        A_std: The error bar of each entry of ``A``, such as the ``std`` of a channel's estimate. It
+            broadcasts against ``A``, and adds to each measurement's noise.
 
     Returns:
         An :class:`Estimate`. Its main fields are ``x``, ``std`` and ``status``.
@@ -118,6 +126,7 @@ def recover_system(
     max_steps: int = 200,
     tol: Any = 0.03,
     link: Callable[[Array], Array] | None = None,
+    A_std: Any = None,
 ) -> Estimate:
     """:func:`recover` for any system, such as multi-bit ``intervals`` or a folded stream.
 
@@ -136,6 +145,7 @@ def recover_system(
         max_steps: The most iterations to take.
         tol: Stop once an iteration moves the mean by under this share of its error bar.
         link: The law of a bit, as for :func:`recover`. The system must not be tightened.
+        A_std: The error bars of ``A``, as for :func:`recover`.
 
     Returns:
         An :class:`Estimate`.
@@ -172,6 +182,7 @@ def fit_model(system: System, model: Model, with_posterior: bool = False) -> Res
         # A posterior keeps the functions themselves, so that it can be pickled.
         system, model = with_staged_functions((system, model))
     check_units(system, model)
+    check_sequences(system)
     result = infer(system, model, with_posterior)
     warn_unless_converged(result.fault, system, model)
     warn_of_error_bars(result.estimate, system, model)

@@ -48,6 +48,7 @@ def size_of(
     # Both signs at one threshold say that there is noise, and not how much.
     closed = has_lower & has_upper & ((lower != upper) | (system.bits is None or not is_learned))
     absorbed, total = absorb(nearer, weights), rows.cavity.variance + noise
+    total += converter.total - converter.variance
     thresholds, values = nearer - absorbed, values - absorbed
     along, square, closed_rows, from_ends, from_noise, weight, noisy = totals(
         weights * thresholds * values,

@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jorka._jax import as_python, in_trace, is_traced, numpy_or_jit, xp
-from jorka._numerics import LEVEL
+from jorka._jax import as_python, fits_host, in_trace, is_traced, numpy_or_jit, xp
+from jorka._numerics import LEVEL, SIGNIFICANT
 from jorka._recover.certify import STATUSES, Fault
 from jorka._recover.estimate import Estimate, rounding_of
+from jorka._recover.link import is_repeated
 from jorka._recover.methods import sure_method
 from jorka._recover.model import Model
 from jorka._status import RecoveryWarning, Status
 from jorka._systems.system import System
 from jorka.priors import Prior
 
+_COMPARED = 64
 _NOTHING_KEPT = "where leaves every measurement out; it must be True for those to keep."
 CAUSES = {
     Fault.INVALID: "the system or the prior was built from malformed data.",
@@ -78,6 +80,31 @@ def check_units(system: System, model: Model) -> None:
         raise ValueError(
             "unit_norm=False needs something to fix the scale, as the thresholds are all zero; "
             "give noise_std above 0, or a prior such as gaussian(std=...), discrete or bounded."
+        )
+
+
+def check_sequences(system: System) -> None:
+    """A table of many signals' bits would be read as the sequences of one, and give zero."""
+    if system.sequences < 2 or system._has_cells or not fits_host(system.bits):
+        return
+    assert system.bits is not None
+    signs, thresholds = map(np.asarray, system.bits)
+    # Two sequences are enough to show most dither.
+    if not (is_repeated(thresholds[:2]) and is_repeated(thresholds)):
+        return
+    signs = np.where(np.isfinite(thresholds), signs, 0)
+    counts, sums = (part.sum(0, float) for part in (abs(signs), signs))
+    agreement, pairs = (sums**2 - counts).sum(), (counts**2 - counts).sum()
+    # The rows of different signals are correlated, so the scatter comes from some of the pairs.
+    some = signs[:_COMPARED].astype(np.float32)
+    products = (some @ some.T)[np.triu_indices(len(some), 1)]
+    scatter = max(2 * pairs, 2 * len(signs) * (len(signs) - 1) * products.var()) ** 0.5
+    if agreement < SIGNIFICANT * scatter < pairs / 2:
+        warnings.warn(
+            f"the {len(signs)} sequences of signs have the same thresholds, yet agree no better "
+            "than chance. If they are of different signals, recover each with jax.vmap.",
+            RecoveryWarning,
+            stacklevel=4,
         )
 
 

@@ -90,6 +90,12 @@ class Prior(PyTree):
             return findings.signal
         return findings.signal._replace(mean=findings.unknowns.tilted.mean)
 
+    def _probabilities(
+        self, learned: Any, findings: Findings, moments: Gaussian, setting: Setting
+    ) -> Array | None:
+        """Of each entry's being other than zero or, along a second axis, each of its symbols."""
+        return None
+
 
 class OnGrid(Prior):
     """A prior that ties entries together by their places in a ``shape``."""

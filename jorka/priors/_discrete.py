@@ -22,7 +22,8 @@ _LEAST_RATIO = 1 / 6
 def discrete(values: Any) -> Prior:
     """Entries that are symbols from an alphabet.
 
-    The estimate is the posterior mean. To decide on a symbol, take the nearest value.
+    The estimate is the posterior mean. To decide on a symbol, take the nearest value or, better,
+    the likeliest by :meth:`~jorka.Posterior.probabilities`.
 
     Args:
         values: The real or complex symbols. They are equally likely; repeat one to make it more so.
@@ -53,12 +54,18 @@ class Discrete(Prior):
         size = norm(self.values) / len(self.values) ** 0.5
         return Scale(size, True, xp.isfinite(size))
 
+    def _points(self, setting: Setting) -> Array:
+        """Of shape ``(symbols, parts)``."""
+        return setting.from_user(self.values).reshape(setting.parts, -1).T
+
+    def _moments_in(self, setting: Setting) -> Gaussian:
+        points = self._points(setting)
+        moments = points.mean(0), xp.maximum(points.var(0), 1e-12)
+        return Gaussian(*(xp.repeat(moment, setting.unknowns) for moment in moments))
+
     def _terms(self, setting: Setting) -> Terms:
-        points = setting.from_user(self.values).reshape(setting.parts, -1)
-        moments = points.mean(1), xp.maximum(points.var(1), 1e-12)
-        start = Gaussian(*(xp.repeat(moment, setting.unknowns) for moment in moments))
-        alphabet = _Alphabet(points.T[:, :, None])
-        return Terms(alphabet, start, moments[1].mean(), least_ratio=_LEAST_RATIO)
+        alphabet, start = _Alphabet(self._points(setting)[:, :, None]), self._moments_in(setting)
+        return Terms(alphabet, start, start.variance.mean(), least_ratio=_LEAST_RATIO)
 
     def _moments(self, findings: Findings, setting: Setting) -> Gaussian:
         """A cavity takes the other symbols as nearly known, and so is too narrow."""
@@ -66,15 +73,23 @@ class Discrete(Prior):
         wider, _ = self._terms(setting).factor.tilt(cavity._replace(variance=1.5 * cavity.variance))
         return Gaussian(mean, xp.maximum(wider.variance + xp.square(wider.mean - mean), variance))
 
+    def _probabilities(
+        self, learned: Any, findings: Findings, moments: Gaussian, setting: Setting
+    ) -> Array:
+        alphabet = _Alphabet(self._points(setting)[:, :, None])
+        return alphabet.shares(findings.unknowns.cavity)[:, 0].T
+
 
 class _Alphabet(Factor):
     # Of shape (symbols, parts, 1).
     points: Array
 
-    def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
+    def shares(self, cavity: Gaussian) -> Array:
         seen, noise = (part.reshape(1, self.points.shape[1], -1) for part in cavity)
-        logs = (self.points * (seen - self.points / 2) / noise).sum(1, keepdims=True)
-        shares = shares_of(logs)
+        return shares_of((self.points * (seen - self.points / 2) / noise).sum(1, keepdims=True))
+
+    def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
+        shares = self.shares(cavity)
         mean = (shares * self.points).sum(0, keepdims=True)
         variance = (shares * xp.square(self.points - mean)).sum(0)
         return Tilted.from_moments(cavity, mean.ravel(), variance.ravel()), self

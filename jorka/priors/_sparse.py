@@ -19,14 +19,18 @@ from jorka._factors.moments import (
 )
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_data
-from jorka._jax import is_traced, prints_as_call, scan, static, xp
-from jorka._numerics import dot, is_complex, norm, root, totals
+from jorka._jax import is_traced, jit_on_any_mesh, prints_as_call, scan, static, xp
+from jorka._numerics import average, dot, is_complex, norm, reciprocal, root, totals
 from jorka.priors._base import Prior, Scale, Signal
 from jorka.priors._default import Default
 from jorka.priors._supports import Mixture, can_search, has_twins, with_rivals
 
 # The exact method settles in so few iterations that one update of the weights in each is too few.
 _WEIGHT_STEPS = {"exact": 10}
+# The faintest slab that can be told from zero, in units of a cavity's variance.
+_FAINTEST = 3
+# The fit's own noise level counts as so many entries, which steadies a small problem.
+_TRUSTED = 50
 
 
 @prints_as_call
@@ -90,7 +94,7 @@ class Sparse(Prior):
         if is_traced(self.count):
             return self.replace(count=checks.at_most(d, self.count))
         is_full = self.count is not None and checks.sparsity_level(self.count, d) == d
-        return Default() if is_full and not self.nonnegative else self
+        return Full() if is_full and not self.nonnegative else self
 
     def _scale(self) -> Scale:
         most = np.inf if self.groups is None else (self.groups.max() + 1).astype(np.float32)
@@ -134,6 +138,62 @@ class Sparse(Prior):
         law = Mixture(self.weights, 0 * variances, variances)
         return Gaussian(mean, with_rivals(findings, setting, law, setting.number(self.nonnegative)))
 
+    def _probabilities(
+        self, learned: Any, findings: Findings, moments: Gaussian, setting: Setting
+    ) -> Array:
+        slabs, cavity = learned._terms(setting).factor, findings.unknowns.cavity
+        chances_of = _empirical_chances if self.count is None else _chances
+        chances = xp.asarray(chances_of(slabs, cavity))
+        # A rival support adds variance: it takes an entry away, or gives it a typical size.
+        squares, own = moments.mean**2, findings.signal.variance
+        energy, count = totals(squares + own, chances)
+        lost = (moments.variance - own) * reciprocal(squares)
+        gained = (moments.variance - own) * count * reciprocal(energy)
+        chances = chances * xp.maximum(1 - lost, 0) + (1 - chances) * xp.minimum(gained, 1)
+        return xp.minimum(chances[: setting.unknowns], 1)
+
+
+class Full(Default):
+    """A sparse signal in which no entry is zero."""
+
+    def _probabilities(
+        self, learned: Any, findings: Findings, moments: Gaussian, setting: Setting
+    ) -> Array:
+        return setting.full(1)[: setting.unknowns]
+
+
+@jit_on_any_mesh(keep=16)
+def _chances(slabs: "_Slabs", cavity: Gaussian) -> Array:
+    """Of each entry's being other than zero."""
+    return slabs.shares(cavity)[1]
+
+
+@jit_on_any_mesh(keep=16)
+def _empirical_chances(slabs: "_Slabs", cavity: Gaussian) -> Array:
+    """The same, under a spike and one slab that are fitted anew.
+
+    A learned slab may be far fainter than the noise. It then serves the estimate as well as the
+    spike does, so its weight is arbitrary, and it holds some of the noise. Here the slab stays
+    clear of the noise, and the noise is that of the spike's entries: Efron's empirical null (2004).
+    """
+    faintest = _FAINTEST * average(cavity.variance)
+    if slabs.groups is not None:
+        faintest *= ((slabs.groups.max() + 1).astype(faintest.dtype) / len(slabs.groups)) ** 0.5
+    squares = cavity.mean**2 / cavity.variance
+
+    def refit(last: tuple[_Slabs, Array, Array], _: None) -> tuple[Any, None]:
+        slabs, scale, _chance = last
+        slabs = slabs.replace(variances=slabs.variances.at[1].max(faintest))
+        scaled = Gaussian(cavity.mean, scale * cavity.variance)
+        of_zero, of_slab = slabs.shares(scaled)
+        seen, count = totals(of_zero * squares, of_zero)
+        return (slabs.tilt(scaled)[1], (seen + _TRUSTED) / (count + _TRUSTED), of_slab), None
+
+    weights, variances = jnp.array([0.99, 0.01], squares.dtype), slabs.variances
+    variances = jnp.stack([variances[0], variances.max()])
+    two = slabs.replace(weights=weights, variances=variances, weight_steps=1, learns=True)
+    return scan(refit, (two, jnp.ones_like(faintest), squares), length=40)[0][2]
+
 
 class _Slabs(Factor):
     # The first component is the spike at zero.
@@ -154,6 +214,9 @@ class _Slabs(Factor):
         if self.nonnegative:
             each, logs = _above_zero(each, logs, gains)
         return each, logs, gains
+
+    def shares(self, cavity: Gaussian) -> Array:
+        return self._shares(self._components(cavity)[1])[0]
 
     def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         each, logs, gains = self._components(cavity)

@@ -142,6 +142,13 @@ def asked(d):
     )
 
 
+def detected(d):
+    system, signs = jorka.one_bit(d.A, d.signs[0], d.thresholds[0]), d.y > 0
+    options = {"noise_std": d.level, "A_std": d.level / 8}
+    found = jorka.posterior(system, prior=priors.discrete(d.x), **options)
+    return found.probabilities(), baselines.bussgang(d.A, signs, noise_std=d.level)
+
+
 def completed(d):
     A = operators.entry_sampling((4, 4), np.arange(N) % 4, np.arange(N) // 8, dtype=np.float32)
     system = jorka.equations(A, d.y / 8 + A @ np.outer([1, 2, -3, 1], [1, -1, 2, 1]).ravel())
@@ -241,6 +248,7 @@ def scores(d):
         metrics.psnr(2 * d.x, d.x, d.level),
         metrics.direction_error(d.x + 1, d.x),
         metrics.hamming(d.signs, d.thresholds < 0),
+        metrics.symbol_error_rate(d.x + d.level, d.x, d.x),
         metrics.consistency(d.A, 2 * d.x, d.signs, d.thresholds),
     )
 
@@ -368,6 +376,7 @@ CALLS = {
     "where": padded,
     "priors": stated,
     "posterior": asked,
+    "detection": detected,
     "completion": completed,
     "statistics": statistics,
     "stored": stored,
