@@ -3,6 +3,7 @@
 DIR holds afiro.npz, adlittle.npz, galenet.npz and etamacro.npz (Netlib LPs); illc1033.npz,
 well1850.npz and ash958.mtx (Harwell-Boeing); menarche.csv (Milicer and Szczotka, 1966); gps.npz
 (the TART telescope); anes96.npz (American National Election Studies); cdl_c.npz (3GPP TR 38.901);
+radar.npz (OpenRadar, by Pan, Tang, Kosaka, Yao and Gupta, Apache-2.0);
 senate109.npz (roll calls collected by Lewis and Poole); pulsar.npz (the baseband project);
 mobility.npz (Bangladesh Fertility Survey 1989, Huq and Cleland); contrast.csv (psignifit);
 microphone.npz (Millares and Pauly, wakey_wakey, BSD-3); and dncnn.npz (the weights of DnCNN 6N,
@@ -17,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import correlators
+import detection
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -155,6 +157,20 @@ def antennas(folder: Path) -> Checks:
         yield (
             f"cdl_c, QPSK at {snr_db} dB: {ours:.2%} wrong, Bussgang's {theirs:.2%}",
             ours < theirs,
+        )
+
+
+def radar(folder: Path) -> Checks:
+    frame = np.load(folder / "radar.npz")["frame"]
+    power = 20 * np.log10(abs(np.fft.ifft2(frame)))
+    strong, floor = power > power.max() - 20, power < np.median(power) + 10
+    for seed in range(3):
+        chances = detection.cell_chances(frame, np.random.default_rng(seed), priors.sparse())
+        found, false = (chances[strong] > 0.99).sum(), (chances[floor] > 0.99).sum()
+        yield (
+            f"radar: a chance over 0.99 for {found} of the {strong.sum()} cells within 20 dB of "
+            f"the strongest, and for {false} of the {floor.sum():,} at the noise floor",
+            found >= 0.95 * strong.sum() and false <= 1,
         )
 
 
@@ -361,6 +377,7 @@ if __name__ == "__main__":
         gps,
         election_survey,
         antennas,
+        radar,
         senate,
         pulsar,
         microphone,

@@ -12,6 +12,7 @@ TUTORIALS = {
     "phase_diagram.md": "3_phase_diagram.ipynb",
     "packed_file.md": "7_packed_file.ipynb",
     "converters.md": "8_converters.ipynb",
+    "detection.md": "9_detection.ipynb",
 }
 
 
