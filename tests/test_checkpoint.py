@@ -5,12 +5,14 @@ import enum
 import fractions
 import functools
 import json
+import os
 import shutil
 import signal
 import subprocess
 import sys
 import types
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -26,8 +28,8 @@ from scipy.sparse.linalg import LinearOperator
 
 import jorka
 from jorka import operators
-from jorka._sweep import format_1
-from jorka._sweep.batches import Runner
+from jorka._sweep import files, format_1
+from jorka._sweep import sweep as sweeping
 
 # As written by the first release with each format. Never write them again.
 SAMPLE, SECOND_SAMPLE = (Path(__file__).with_name(f"checkpoint_format_{n}.npz") for n in (1, 2))
@@ -58,8 +60,15 @@ def assert_same(found, wanted):
 
 @pytest.fixture
 def trials_run(monkeypatch):
-    counts, run = [], Runner.run
-    monkeypatch.setattr(Runner, "run", lambda self, *job: counts.append(job[-1]) or run(self, *job))
+    """Without the saved ones that are repeated as a test."""
+    counts, finished_batches = [], sweeping.finished_batches
+
+    def counted(*arguments):
+        for batch in finished_batches(*arguments):
+            counts.append(len(batch[0]))
+            yield batch
+
+    monkeypatch.setattr(sweeping, "finished_batches", counted)
     return counts
 
 
@@ -278,7 +287,7 @@ def test_values_that_read_alike_are_computed_anew(tmp_path):
         ([Private(1), 2], "[Private(), 2]"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:checkpoint cannot identify")
+@pytest.mark.filterwarnings("ignore:checkpoint cannot identify", "ignore:.*another result")
 def test_the_first_format_opens_whole_where_it_cannot_be_checked(tmp_path, values, text):
     call = {"key": "[0, 0]", "grid": "['setting']", "grid['setting']": text}
     header = json.dumps({"call": call, "parts": [[["", "float32", []]]]})
@@ -326,3 +335,77 @@ def test_the_second_format_opens(tmp_path, trials_run):
         found = second_sweep(path)
     assert (sum(trials_run), path.read_bytes()) == (4, SECOND_SAMPLE.read_bytes())
     assert_same(found, second_sweep(None))
+
+
+def draws(path, function=lambda key: jax.random.normal(key, (3,)), grid=None, **options):
+    options = {"trials": 4, "progress": False} | options
+    return jorka.sweep(function, jax.random.key(0), grid, checkpoint=path, **options)
+
+
+def test_a_changed_function_is_warned_of(tmp_path):
+    draws(tmp_path)
+    with pytest.warns(UserWarning, match="now gives another result"):
+        draws(tmp_path, lambda key: 1.5 * jax.random.normal(key, (3,)))
+
+
+def test_a_changed_constant_of_any_class_in_the_grid_is_warned_of(tmp_path):
+    first, second = (dataclasses.make_dataclass(name, [], namespace={"gain": 1.0}) for name in "AB")
+    call = tmp_path, lambda key, radio: radio.gain, {"radio": [first(), second()]}
+    draws(*call)
+    draws(*call)
+    first.gain = 2.0
+    with pytest.warns(UserWarning, match="now gives another result"):
+        draws(*call)
+
+
+def test_draws_of_another_width_are_warned_of(tmp_path):
+    def narrowed(key):
+        return jax.random.uniform(key, (5,)).astype(np.float32)
+
+    draws(tmp_path, narrowed)
+    with jax.enable_x64(), pytest.warns(UserWarning, match="jax_enable_x64"):
+        draws(tmp_path, narrowed)
+
+
+def test_a_large_file_is_not_written_for_each_batch(tmp_path, monkeypatch):
+    writes, replace = [], files.replace
+    monkeypatch.setattr(files, "replace", lambda *given: writes.append(replace(*given)))
+    call = tmp_path, lambda key: jax.random.normal(key, (2**16,))
+    draws(*call, trials=60, batch_size=1)
+    assert len(writes) < 10
+    assert len(np.load(tmp_path / "sweep.npz")["0.trials"]) == 60
+
+
+@pytest.mark.parametrize("refused", [range(2, 3), range(2, 7)])
+def test_refused_renames_lose_nothing(tmp_path, monkeypatch, refused):
+    calls, replace = [], os.replace
+
+    def busy(*paths):
+        calls.append(paths)
+        if len(calls) in refused:
+            raise PermissionError("in use")
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", busy)
+    monkeypatch.setattr(files, "_WAITS", (0, 0))
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        assert draws(tmp_path, batch_size=1).complete
+    assert ["try again" in str(warning.message) for warning in seen] == [True] * (len(refused) > 1)
+    assert len(np.load(tmp_path / "sweep.npz")["0.trials"]) == 4
+
+
+def test_a_drive_that_is_not_mounted_is_left_alone(tmp_path):
+    with pytest.raises(ValueError, match="not mounted"):
+        draws(tmp_path / "drive" / "MyDrive" / "run.npz")
+    assert not list(tmp_path.iterdir())
+    with pytest.warns(UserWarning, match="starts afresh"):
+        assert draws(tmp_path / "volume" / "results" / "run.npz").complete
+
+
+def test_a_second_sweep_on_one_file_is_refused(tmp_path):
+    def meanwhile(key):
+        with ThreadPoolExecutor() as pool, pytest.raises(ValueError, match="in use by another"):
+            pool.submit(draws, tmp_path).result()
+        return jax.random.normal(key, (3,))
+
+    assert_same(draws(tmp_path, meanwhile), draws(tmp_path))

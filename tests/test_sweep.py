@@ -2,10 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import sparse
 
 import jorka
 from jorka._sweep import programs, schedule
-from jorka._sweep.batches import Runner
+from jorka._sweep.batches import CORES, Runner
 from tests.cases import KEY
 
 GRID = {"gain": [1, 2.5], "d": np.array([2, 3]), "shift": jnp.array([0.0, 1.0, 2.0])}
@@ -182,3 +183,39 @@ def test_long_compiling_is_mentioned_once_with_the_remedy(monkeypatch):
             lambda key, d, k: jnp.sort(jax.random.normal(key, (d,)))[k], {"d": [7, 8, 9], "k": [1]}
         )
     assert len(caught) == 1
+
+
+def test_an_interrupt_does_not_wait_for_a_long_group():
+    def interrupted(key, d):
+        if d == 3:
+            raise KeyboardInterrupt
+        return trial(key, 1.0, d, 0.0)
+
+    with pytest.warns(RuntimeWarning, match="after 0 of"):
+        sweep(interrupted, {"d": [2, 3]}, trials=2000, batch_size=1)
+
+
+def test_batches_narrow_until_the_compiler_takes_them(monkeypatch):
+    widths, compile_anyway = [], jax.stages.Lowered.compile
+
+    def compiled(lowered):
+        widths.append(jax.tree.leaves(lowered.out_info)[0].shape[0])
+        if widths[-1] > 5:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory in hbm")
+        return compile_anyway(lowered)
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", compiled)
+    assert sweep(lambda key: jax.random.gumbel(key, (7,)), None, trials=64 * CORES).complete
+    assert widths[0] > 5 >= widths[-1]
+
+
+def test_keys_sparse_matrices_and_an_axis_named_trial_are_taken():
+    keys, shared = jax.random.split(KEY, 2), {"A": 3 * sparse.eye_array(2, format="csr")}
+
+    def drawn(key, seed, trial, A):
+        return trial * (A @ jax.random.normal(seed, (2,)))[0]
+
+    frame = sweep(drawn, {"seed": keys, "trial": [0.5]}, trials=1, shared=shared).to_pandas()
+    assert (list(frame["trial"]), list(frame["trial.number"])) == ([0.5, 0.5], [0, 0])
+    wanted = [1.5 * jax.random.normal(key, (2,))[0] for key in keys]
+    np.testing.assert_allclose(frame["value"], wanted, rtol=1e-5)

@@ -75,12 +75,24 @@ class Runner:
             found = self._new_program(wanted)
         self._start_compiling(found)
 
+    @property
+    def is_brief(self) -> bool:
+        """Whether its batches take no more than two turns on the cores."""
+        return not jit_is_disabled() and self._batches(self._widest()) <= 2 * CORES
+
     def wait(self) -> None:
         """Until it is compiled, for batches that fit the memory."""
         while not jit_is_disabled():
-            usage, width = self._compiled.result().memory_analysis(), self.size // self._devices
-            needed = max(usage.temp_size_in_bytes + usage.output_size_in_bytes, 1) if usage else 1
-            fitting = (self._limits.memory or _free()) / needed
+            width = self.size // self._devices
+            try:
+                usage = self._compiled.result().memory_analysis()
+                needed = usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
+                fitting = (self._limits.memory or _free()) / max(needed, 1)
+            except jax.errors.JaxRuntimeError as error:
+                # A TPU's compiler refuses what will not fit, and a batch may take a quarter.
+                if "RESOURCE_EXHAUSTED" not in str(error) or width == 1 or self._limits.batch_size:
+                    raise
+                fitting = 1 / 4
             if fitting >= 1 or width == 1 or self._limits.batch_size:
                 self.side_by_side = max(min(int(fitting), self.side_by_side), 1)
                 return

@@ -1,7 +1,9 @@
 """A sweep's finished trials in a file. docs/checkpoints.md defines the format."""
 
+import contextlib
 import json
 import os
+import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,10 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jorka._sweep import format_1
+from jorka._sweep import files, format_1
 from jorka._sweep.identity import identities
 
 FORMAT = 2
+# A file of over so many bytes is written at most every few seconds, and for a share of the time.
+_SMALL, _PAUSE, _WRITING_SHARE = 2**17, 5.0, 0.05
 # Each output's name, type and shape in one trial.
 Layout = tuple[tuple[str, str, tuple[int, ...]], ...]
 
@@ -35,7 +39,7 @@ def layout_of(outputs: Any, leading: int = 0) -> Layout:
 
 
 class Checkpoint:
-    """Opening one reads it whole, and refuses it unless it is of the same call."""
+    """Entering it locks the file, reads it whole, and refuses it unless it is of the same call."""
 
     def __init__(
         self, path: Any, grid: dict[str, list[Any]], key: Any, shared: dict[str, Any]
@@ -45,47 +49,60 @@ class Checkpoint:
         path = Path(path).expanduser().resolve()
         self.path = path / "sweep.npz" if path.is_dir() else path
         self._parts: dict[Layout, Part] = {}
+        # The batches that the file does not hold yet, and when it is next worth writing.
+        self._unsaved: list[tuple[Layout, Part]] = []
+        self._due, self._is_behind = 0.0, False
         words = np.asarray(jax.random.key_data(key)).tolist()
-        common = {"key": str(words), "grid": repr(list(grid))}
-        axes = {f"grid[{name!r}]": values for name, values in grid.items()}
-        data = {f"shared[{name!r}]": value for name, value in shared.items()}
-        texts = {name: identities(values) for name, values in axes.items()}
-        texts |= {name: identities([value]) for name, value in data.items()}
-        listed = {name: ", ".join(text or "?" for text in own) for name, own in texts.items()}
-        self._call = common | listed | {name: f"[{listed[name]}]" for name in axes}
-        known = ([text is not None for text in own] for own in texts.values())
+        self._common = {"key": str(words), "grid": repr(list(grid))}
+        self._axes = {f"grid[{name!r}]": values for name, values in grid.items()}
+        self._data = {f"shared[{name!r}]": value for name, value in shared.items()}
+        self._texts = {name: identities(values) for name, values in self._axes.items()}
+        self._texts |= {name: identities([value]) for name, value in self._data.items()}
+        listed = {name: ", ".join(text or "?" for text in own) for name, own in self._texts.items()}
+        self._call = self._common | listed | {name: f"[{listed[name]}]" for name in self._axes}
+        known = ([text is not None for text in own] for own in self._texts.values())
         self._is_known = np.all(np.meshgrid(*known, indexing="ij"), axis=0).ravel()
-        unknown = [name for name, own in texts.items() if None in own]
-        unchecked = self._open(common, axes, data) if self.path.exists() else []
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[None]:
+        """On leaving, it writes what is left."""
+        with files.locked(self.path) if jax.process_index() == 0 else contextlib.nullcontext():
+            self._warn_of(self._open() if self.path.exists() else [])
+            try:
+                yield
+            finally:
+                self._save(is_last=True)
+
+    def _warn_of(self, unchecked: list[str]) -> None:
+        unknown = [name for name, own in self._texts.items() if None in own]
         if unknown:
             warnings.warn(
                 f"checkpoint cannot identify, or tell apart, values of {', '.join(unknown)}, so "
                 "their trials are not saved, and run anew at every call. Put a label such as a "
                 "string in the grid, and look the value up by it inside function.",
-                stacklevel=3,
+                stacklevel=6,
             )
         if unchecked := unknown if self.has_any(np.flatnonzero(~self._is_known)) else unchecked:
             warnings.warn(
                 f"checkpoint {self.path} has trials from an earlier jorka, which cannot be checked "
                 f"against {', '.join(unchecked)}. They are used; if that has changed, give a new "
                 "path.",
-                stacklevel=3,
+                stacklevel=6,
             )
 
-    def _open(
-        self, common: dict[str, str], axes: dict[str, Any], data: dict[str, Any]
-    ) -> list[str]:
+    def _open(self) -> list[str]:
         """Read and compare it. The result names the arguments that its version knows too poorly."""
         version, saved = self._read()
         if version == FORMAT:
             self._compare(saved, self._call)
             return []
-        vague: dict[str, list[Any]] = {name: [] for name in axes | data}
+        given = self._axes | self._data
+        vague: dict[str, list[Any]] = {name: [] for name in given}
         self._compare(
-            saved, common | {n: format_1.text(v, vague[n]) for n, v in (axes | data).items()}
+            saved, self._common | {n: format_1.text(v, vague[n]) for n, v in given.items()}
         )
-        for name, values in axes.items():
-            if len({format_1.text(v, []) for v in values}) < len(set(identities(values))):
+        for name, values in self._axes.items():
+            if len({format_1.text(v, []) for v in values}) < len(set(self._texts[name])):
                 vague[name] += values
         return [name for name, objects in vague.items() if objects]
 
@@ -110,14 +127,34 @@ class Checkpoint:
         new = Part(*np.divmod(positions.astype(np.int64), trials), jax.tree.leaves(outputs))
         if not (is_known := self._is_known[new.points]).any():
             return
-        new = jax.tree.map(lambda part: part[is_known], new)
-        if layout in self._parts:
-            new = jax.tree.map(lambda *both: np.concatenate(both), self._parts[layout], new)
-        self._parts[layout] = new
-        self.write()
+        self._unsaved.append((layout, jax.tree.map(lambda part: part[is_known], new)))
+        if time.monotonic() >= self._due:
+            self._save()
+
+    def _save(self, is_last: bool = False) -> None:
+        """A file that cannot be written does not end the sweep; the next save may succeed."""
+        if not (self._unsaved or self._is_behind):
+            return
+        for layout in dict.fromkeys(layout for layout, _ in self._unsaved):
+            parts = [part for own, part in [*self._parts.items(), *self._unsaved] if own == layout]
+            self._parts[layout] = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+        self._unsaved, start, was_behind = [], time.monotonic(), self._is_behind
+        try:
+            self._is_behind = True
+            self.write()
+            self._is_behind = False
+        except OSError as error:
+            if is_last or not was_behind:
+                outcome = "it lacks the last trials" if is_last else "the sweep will try again"
+                message = f"checkpoint {self.path} could not be written, so {outcome}: {error!r}"
+                warnings.warn(message, RuntimeWarning, stacklevel=5 if is_last else 4)
+        now, size = (
+            time.monotonic(),
+            sum(part.nbytes for part in jax.tree.leaves([*self._parts.values()])),
+        )
+        self._due = now + (size > _SMALL) * max(_PAUSE, (now - start) / _WRITING_SHARE)
 
     def write(self) -> None:
-        """To another file first, so that a process killed at any moment leaves a whole one."""
         if jax.process_index() > 0:
             return
         header = json.dumps({"call": self._call, "parts": list(self._parts)})
@@ -128,13 +165,7 @@ class Checkpoint:
                 # NumPy cannot save types such as bfloat16, only their bits.
                 is_plain = output.dtype.isbuiltin == 1
                 arrays[f"{i}.{j}"] = output if is_plain else output.view(f"u{output.itemsize}")
-        partial = self.path.with_name(f"{self.path.name}.partial")
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(self.path)
+        files.replace(self.path, lambda file: np.savez(file, **arrays))
 
     def _read(self) -> tuple[int, dict[str, str]]:
         with self.path.open("rb") as file:

@@ -36,7 +36,8 @@ def read_grid(grid: Mapping[str, Iterable[Any]]) -> Axes:
     axes = {}
     for name, values in grid.items():
         if isinstance(values, np.ndarray | jax.Array) and values.ndim < 2:
-            values = values.tolist()
+            is_key = jax.dtypes.issubdtype(values.dtype, jax.dtypes.prng_key)
+            values = list(values.ravel()) if is_key else values.tolist()
         listed = [] if isinstance(values, str) or not isinstance(values, Iterable) else list(values)
         if not listed:
             raise ValueError(f"grid[{name!r}] must be a non-empty list of values, got {values!r}.")

@@ -52,7 +52,7 @@ class SweepResult:
             name: [values[i] for i in position]
             for (name, values), position in zip(self.grid.items(), positions, strict=True)
         }
-        columns["trial"] = trials
+        columns["trial.number" if "trial" in columns else "trial"] = trials
         for path, output in jax.tree.leaves_with_path(self.values):
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "value"
             rows = output[self.done]

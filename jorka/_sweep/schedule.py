@@ -42,6 +42,13 @@ def finished_batches(
                 ahead.append(prepared(waiting.popleft()))
                 if ahead[-1].exception():
                     waiting.clear()
+            if (
+                ahead
+                and isinstance(ahead[-1].exception(), KeyboardInterrupt)
+                and not runner.is_brief
+            ):
+                # An interrupt does not wait for long.
+                ahead[-1].result()
             runner.wait()
             compiling += (now := time.perf_counter()) - began
             if integers and compiling > max(_LONG, (now - start) / 2):

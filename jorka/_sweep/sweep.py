@@ -1,6 +1,7 @@
 """``sweep``: a function of a key and parameters, over a grid and many trials."""
 
 import contextlib
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -16,9 +17,14 @@ from jorka._inputs.arrays import as_leaves
 from jorka._jax.keys import batch_invariant
 from jorka._sweep.batches import Limits
 from jorka._sweep.checkpoint import Checkpoint
-from jorka._sweep.grid import Group, groups_of, read_grid
+from jorka._sweep.grid import groups_of, read_grid
 from jorka._sweep.result import SweepResult, assemble
+from jorka._sweep.resume import restored
 from jorka._sweep.schedule import finished_batches
+from jorka.operators import as_operator
+
+# Its place in the grid, its number and its parameters, with NumPy's working copies.
+_BYTES_A_TRIAL = 64
 
 
 def sweep(
@@ -55,17 +61,18 @@ def sweep(
         static: Names of float parameters that should not be traced.
         traced: Names of integer parameters to vmap, so that one program serves all their values.
             They cannot set a shape: pad to the largest size, and leave the rest out by ``where=``.
-        shared: Arrays for every call, such as a fixed ``A``. A checkpoint checks these, and not
-            those that ``function`` closes over.
+        shared: Arrays for every call, such as a fixed ``A``; a SciPy sparse matrix arrives as an
+            operator. A checkpoint checks these, and not those that ``function`` closes over.
         batch_size: The most trials to vmap at once. By default it is up to 256 a device, within
             ``memory``; on CPU, as many as fit the cache, with a batch running on each core.
         memory: The bytes that batches may use on each device: by default a quarter of an
             accelerator's memory, or 512 MiB on CPU.
         mesh: Devices to spread each batch over, on one host or several.
         progress: Show a progress bar.
-        checkpoint: A file in which each finished batch is saved, and from which the same call
+        checkpoint: A file in which finished batches are saved, and from which the same call
             resumes. ``trials``, ``traced``, ``batch_size`` and ``mesh`` may change. Another key,
-            grid, shared data or shape of the results is refused; a change to ``function`` is not.
+            grid, shared data or shape of the results is refused. A saved trial is run again, and
+            there is a warning if it differs.
             Points with a value that it cannot identify get a warning, and are never saved.
 
     Returns:
@@ -83,26 +90,36 @@ def sweep(
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError("mesh must be a jax.sharding.Mesh, as from jax.make_mesh.")
     axes, trials = read_grid(grid or {}), checks.count("trials", trials)
+    total = trials * math.prod(map(len, axes.values()))
+    checks.fits_memory("trials", total * _BYTES_A_TRIAL, "run fewer, or average many in each")
     groups = groups_of(function, axes, trials, static, traced)
     sizes = checks.optional_count("batch_size", batch_size), checks.optional_count("memory", memory)
-    common = batch_invariant(checks.prng_key(key)), as_leaves("shared", dict(shared or {}))
+    shared = jax.tree.map(
+        lambda v: as_operator(v) if hasattr(v, "tocsr") else v, dict(shared or {})
+    )
+    common = batch_invariant(checks.prng_key(key)), as_leaves("shared", shared)
+    integers = [n for n in groups[0].fixed if len(axes[n]) > 1 and {*map(type, axes[n])} == {int}]
+    limits, finished = Limits(*sizes, mesh), []
 
     # Imported here because, in a notebook without widgets, importing it warns.
     from tqdm.auto import tqdm
 
-    saved = None if checkpoint is None else Checkpoint(checkpoint, axes, *common)
-    finished = [] if saved is None else _restored(saved, groups, common, trials)
-    done = np.concatenate([np.zeros(0, int), *(positions for positions, _ in finished)])
-    total = trials * int(np.prod([len(values) for values in axes.values()]))
-    left = [g.take(undone) for g in groups if (undone := ~np.isin(g.positions, done)).any()]
-    integers = [n for n in groups[0].fixed if len(axes[n]) > 1 and {*map(type, axes[n])} == {int}]
-    is_quiet = not progress or jax.process_index() > 0
-    with (
-        tqdm(total=total, initial=len(done), unit="trial", disable=is_quiet) as bar,
-        contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh),
-    ):
+    with contextlib.ExitStack() as stack:
+        saved = None if checkpoint is None else Checkpoint(checkpoint, axes, *common)
+        if saved is not None:
+            stack.enter_context(saved.opened())
+        if mesh is not None:
+            stack.enter_context(jax.set_mesh(mesh))
+        if saved is not None:
+            finished = restored(saved, groups, common, trials, limits)
+        done = np.concatenate([np.zeros(0, int), *(positions for positions, _ in finished)])
+        left = [g.take(undone) for g in groups if (undone := ~np.isin(g.positions, done)).any()]
+        is_quiet = not progress or jax.process_index() > 0
+        bar = stack.enter_context(
+            tqdm(total=total, initial=len(done), unit="trial", disable=is_quiet)
+        )
         try:
-            for batch, outputs in finished_batches(left, common, Limits(*sizes, mesh), integers):
+            for batch, outputs in finished_batches(left, common, limits, integers):
                 if finished:
                     _check_alike(outputs, finished[0][1])
                 finished.append((batch, outputs))
@@ -116,20 +133,6 @@ def sweep(
             message = f"sweep stopped after {kept} of {total} trials (see .done): {error!r}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
     return assemble(axes, trials, finished)
-
-
-def _restored(
-    saved: Checkpoint, groups: list[Group], common: Any, trials: int
-) -> list[tuple[np.ndarray, Any]]:
-    """Before anything runs, so that a refusal, or a path that cannot be written, costs nothing."""
-    finished: list[tuple[np.ndarray, Any]] = []
-    for group in groups:
-        if saved.has_any(points := group.positions // trials):
-            like = jax.eval_shape(group.trial, common, group.take(0).jobs)
-            finished += saved.restored(points, trials, like)
-    if not saved.path.exists():
-        saved.write()
-    return finished
 
 
 def _check_alike(outputs: Any, earlier: Any) -> None:
