@@ -134,11 +134,18 @@ class Capture(PyTree):
 
     def bytes(self, times: slice) -> Any:
         """As ``(channels, bytes)``, if they were packed along time and none is missing."""
-        signs = self.signs
-        if not isinstance(signs, PackedBits) or signs.axis != -2 or self.has_gaps:
+        signs, time = self.signs, -1 if self.time_is_last else -2
+        if (
+            not isinstance(signs, PackedBits)
+            or signs.axis != time
+            or self.has_gaps
+            or self.records > 1
+        ):
             return None
         release_pages(self)
-        return _in_rows([part[times].T for part in signs.parts])
+        return _in_rows(
+            [xp.atleast_2d(p[..., times]) if self.time_is_last else p[times].T for p in signs.parts]
+        )
 
     def _timewise(self, pair: Any) -> Any:
         return pair if self.time_is_last else pair[::-1]

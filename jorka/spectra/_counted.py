@@ -9,15 +9,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jorka._inputs.pieces import slices
 from jorka._jax.backend import is_cpu
-from jorka._jax.host import uses_numpy, with_numpy, xp
+from jorka._jax.control import each
+from jorka._jax.host import uses_numpy, xp
 from jorka._jax.programs import jit_on_any_mesh
 from jorka._numerics.arithmetic import dot
-from jorka.spectra._capture import ALL, Capture, Piece
+from jorka.spectra._capture import ALL, Capture
 from jorka.spectra._cells import Cells, Placed, derivatives, placed
 from jorka.spectra._survey import Survey
 from jorka.spectra._tiles import Pairs, Tiling, summed, tiling_of
@@ -28,6 +29,8 @@ _MOST_LEVELS, _MOST_RECORDS = 16, 64
 _LONGEST_FFT = 2**15
 # The bytes of a chunk's planes, or of their spectra: for a CPU's cache, and for an accelerator.
 _CHUNK_ON_CPU, _CHUNK_ON_DEVICE = 2**22, 2**26
+# The entries of a table whose terms are found together.
+_TERMS = 2**16
 
 
 def can_count(capture: Capture) -> bool:
@@ -39,20 +42,16 @@ def can_count(capture: Capture) -> bool:
 class Counted:
     def __init__(self, capture: Capture, survey: Survey, pairs: Pairs) -> None:
         thresholds, _ = capture.thresholds_at(ALL, ALL)
-        piece = Piece(thresholds, xp.where(xp.isfinite(thresholds), thresholds, 0))
         # For each group of records, or for all; and for each channel.
-        self._dither = survey.dither(piece)[:, :, 0].T
+        self._dither = survey.dither(xp.where(xp.isfinite(thresholds), thresholds, 0))[:, :, 0].T
         counts = _tables(capture, pairs, len(self._dither) if len(self._dither) > 1 else 0)
         (own,) = np.nonzero(pairs.first == pairs.second)
         own, level = own[np.argsort(pairs.first[own])][None], np.arange(capture.levels)[:, None]
-        # As (groups, blocks, levels, channels), and (groups, blocks, levels, levels, pairs, lags).
-        self._singles, self._counts = (
-            counts[:, :, level, level, own, 0],
-            counts.astype(capture.dtype),
-        )
-        self._totals = self._counts.sum((1,) if len(self._dither) > 1 else (0, 1))
-        self._totals = self._totals.reshape(-1, *counts.shape[2:])
-        self._singles = self._singles.astype(capture.dtype)
+        # As (groups, blocks, levels, levels, pairs, lags), and (groups, blocks, levels, channels).
+        self._counts = counts
+        self._singles = counts[:, :, level, level, own, 0].astype(capture.dtype)
+        totals = counts.sum((1,) if len(self._dither) > 1 else (0, 1), capture.dtype)
+        self._totals = totals.reshape(-1, *counts.shape[2:])
         self.pairs, self.shape, self.histogram = pairs, counts.shape[:2], self._singles.sum((0, 1))
 
     def _placed(self, table: Cells, values: Array) -> Placed:
@@ -77,18 +76,25 @@ class Counted:
         cells, (first, second, _) = self._placed(table, values), self.pairs
         left = jax.tree.map(lambda part: part[..., first][..., None, :, None], cells)
         right = jax.tree.map(lambda part: part[..., second][..., None, :, :, None], cells)
-        found = xp.stack(terms(left, right, angles[None, None, None]))
-        return (found * self._totals[None]).sum((1, 2, 3)), found[0]
+
+        def of_lags(lags: slice) -> tuple[Array, Array]:
+            found = xp.stack(terms(left, right, angles[None, None, None, :, lags]))
+            return (found * self._totals[None, ..., lags]).sum((1, 2, 3)), found[0].copy()
+
+        count = angles.shape[1]
+        size = max(_TERMS // self._totals[..., 0].size, 1) if uses_numpy() else count
+        parts = zip(*(of_lags(slice(at, at + size)) for at in range(0, count, size)), strict=True)
+        totals, scores = (xp.concatenate(part, -1) for part in parts)
+        return totals, scores
 
     def blank(self) -> Array:
         return xp.zeros_like(self._totals)
 
     def by_block(self, term: Array) -> Array:
         term = xp.broadcast_to(term, (self.shape[0], *term.shape[1:]))
-        return _einsum("gbijpl,gijpl->gbpl", self._counts, term)
-
-
-_einsum = with_numpy(np.einsum)(functools.partial(jnp.einsum, precision="highest"))
+        # A block at a time, as the counts may be most of the memory.
+        blocks = xp.moveaxis(self._counts, 1, 0)
+        return xp.moveaxis(each(lambda n: (n.astype(term.dtype) * term).sum((1, 2)), blocks), 0, 1)
 
 
 def _tables(capture: Capture, pairs: Pairs, groups: int) -> Array:
@@ -105,26 +111,37 @@ def _tables(capture: Capture, pairs: Pairs, groups: int) -> Array:
     planes, room = places.max() + 1, _CHUNK_ON_CPU if is_cpu() else _CHUNK_ON_DEVICE
     if pairs.reach:
         tiling = tiling_of(capture, pairs, levels**2, max(_LONGEST_FFT, 2 * pairs.reach), groups)
-        wanted, inverse = np.unique(first * planes + second, return_inverse=True)
-        lagged = functools.partial(_lagged, tiling, np.divmod(wanted, planes), not capture.has_gaps)
         at_once = room // (4 * planes * (tiling.size + tiling.records * pairs.reach))
-        products = summed(tiling, read, lagged, at_once)[:, :, inverse.reshape(first.shape)]
     else:
         tiling = tiling_of(capture, pairs, levels**2, 8 * _CHUNK_ON_CPU // planes, groups)
         at_once = 8 * room // (planes * tiling.size)
-        if tiling.length % 8 == 0 and capture.bytes(slice(0)) is not None:
-            tiling, read = (
-                tiling._replace(length=tiling.length // 8),
-                functools.partial(_bytes, capture),
-            )
-        products = summed(tiling, read, _overlaps, at_once)
-        products = products[:, :, np.minimum(first, second), np.maximum(first, second), None]
-    # So far a level stands for itself and all above it.
-    for axis in 2, 3:
-        below, above = (
-            xp.moveaxis(products, axis, 0)[part] for part in (slice(None), slice(1, None))
-        )
-        products = xp.moveaxis(xp.concatenate([below[:-1] - above, below[-1:]]), 0, axis)
+    stored = tiling
+    if tiling.length % 8 == 0 and capture.bytes(slice(0)) is not None:
+        stored = tiling._replace(length=tiling.length // 8, reach=-(-tiling.reach // 8))
+        read = functools.partial(_bytes, capture)
+    if pairs.reach:
+        wanted, inverse = np.unique(first * planes + second, return_inverse=True)
+
+        def lagged(tiles: Array) -> Array:
+            if tiles.dtype != bool:
+                count, bitorder = tiling.length + tiling.reach, capture.signs.bitorder
+                tiles = xp.unpackbits(tiles, 2, count, bitorder) > 0
+            products = _lagged(tiling, np.divmod(wanted, planes), not capture.has_gaps, tiles)
+            return _of_levels(products[:, inverse.reshape(first.shape)])
+
+        return summed(stored, read, lagged, at_once)
+    lower, higher = np.minimum(first, second), np.maximum(first, second)
+    if (pairs.first == pairs.second).all():
+        # Each of a channel's planes lies within those below it.
+        return _of_levels(summed(stored, read, _ones, at_once)[:, :, higher, None])
+    return _of_levels(summed(stored, read, _overlaps, at_once)[:, :, lower, higher, None])
+
+
+def _of_levels(products: Array) -> Array:
+    """From those of planes, in which a level stands for itself and all above it."""
+    for axis in -4, -3:
+        planes = xp.moveaxis(products, axis, 0)
+        products = xp.moveaxis(xp.concatenate([planes[:-1] - planes[1:], planes[-1:]]), 0, axis)
     return products
 
 
@@ -132,11 +149,17 @@ def _bytes(capture: Capture, records: slice, times: slice) -> Array:
     """The planes of packed bits, of which the first is that of presence."""
     whole, rest = divmod(capture.shape[1], 8)
     start, stop, _ = times.indices(whole + (rest > 0))
-    data, present = capture.bytes(slice(start, stop)), np.full((1, stop - start), 255, np.uint8)
+    data, present = capture.bytes(slice(start, stop)), xp.full((1, stop - start), 255, np.uint8)
     if start <= whole < stop:
-        present[0, -1] = np.packbits(np.arange(8) < rest, bitorder=capture.signs.bitorder)[0]
+        last = np.packbits(np.arange(8) < rest, bitorder=capture.signs.bitorder)[None]
+        present = xp.concatenate([present[:, :-1], last], 1)
         data = data & present
     return xp.concatenate([present, data])[:, None]
+
+
+def _ones(planes: Array) -> Array:
+    """For each tile, how many each plane has."""
+    return xp.bitwise_count(_words(planes, 1)).sum(2, np.int32).T
 
 
 def _overlaps(planes: Array) -> Any:
@@ -191,9 +214,14 @@ def _correlated(tiling: Tiling, wanted: Any, planes: Array) -> Array:
     now = later * (np.arange(size) < tiling.size).astype(np.float32)[None, None]
     # Without a scale, NumPy would transform in float64.
     now, later = (xp.fft.rfft(part, norm="ortho") for part in (now, later))
-    products = xp.fft.irfft(now.conj()[wanted[0]] * later[wanted[1]], size)
-    products = products[:, :, : tiling.reach * tiling.records + 1 : tiling.records]
-    return xp.round(size * products).astype(np.int32).swapaxes(0, 1)
+
+    def counts(part: slice) -> Array:
+        products = xp.fft.irfft(now[wanted[0][part]].conj() * later[wanted[1][part]], size)
+        products = products[:, :, : tiling.reach * tiling.records + 1 : tiling.records]
+        return xp.round(size * products).astype(np.int32)
+
+    parts = slices(len(wanted[0]), 4 * now[0].size) if uses_numpy() else [ALL]
+    return xp.concatenate([*map(counts, parts)]).swapaxes(0, 1)
 
 
 _correlated_in_jax = jit_on_any_mesh(0, quick=False)(_correlated)

@@ -18,6 +18,15 @@ def standard_errors(deviations: Array) -> Array:
     return peak * xp.sqrt(variance) if deviations.size > peak.size else peak + np.inf
 
 
+def unseen_variance(seen: Array, independent: Array) -> Array:
+    """What to add to the blocks' scatter, given the variance of ``independent`` samples.
+
+    Half of that is clear of the scatter's own noise. If the events all lie in one block, or in
+    none, there is no scatter, and all of it is due.
+    """
+    return xp.maximum(independent - 2 * seen, 0)
+
+
 def _variance(shares: Array) -> Array:
     count, shares = len(shares), shares - shares.mean(0, keepdims=True)
     squares = (shares * shares.conj()).real.sum(0)

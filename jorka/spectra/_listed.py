@@ -40,7 +40,9 @@ class Listed:
 
     def _read(self, records: slice, times: slice) -> tuple[Array, Array]:
         piece = self._capture.read(records, times)
-        return piece.codes, xp.broadcast_to(self._survey.dither(piece), piece.codes.shape)
+        return piece.codes, xp.broadcast_to(
+            self._survey.dither(piece.thresholds), piece.codes.shape
+        )
 
     def of_channels(self, table: Cells, values: Array) -> tuple[Array, Array]:
         count, channels = values.shape

@@ -29,7 +29,7 @@ _inverses = with_numpy(np.linalg.inv)(small.inverses)
 class _Fit(NamedTuple):
     values: Array
     deviations: Array
-    gain_variances: Array
+    covariances: Array
     move: Array
     steps: Array
 
@@ -40,6 +40,8 @@ class Margins(NamedTuple):
     # As (parameters, channels); and each block's share of their errors.
     values: Array
     deviations: Array
+    # As (parameters, parameters, channels), if the samples were independent.
+    covariances: Array
     # The standard deviations, where the thresholds fix them; and the shares of their logs' errors.
     sizes: Array
     has_size: Array
@@ -67,7 +69,7 @@ def fit_margins(capture: Capture, survey: Survey, blocks: Blocks) -> Margins:
     of_mean, of_gain = fit.deviations[:, :, 0], fit.deviations[:, :, -1]
     deviations = xp.where(is_single[None, None], side[None, None] * of_mean, of_gain)
     errors = xp.maximum(
-        standard_errors(deviations), xp.where(is_single, 0, root(fit.gain_variances))
+        standard_errors(deviations), xp.where(is_single, 0, root(fit.covariances[-1, -1]))
     )
     occupied = (blocks.histogram > 0).sum(0)
     # Empty outer levels bound the size from above only, though by up to REACH standard errors.
@@ -80,6 +82,7 @@ def fit_margins(capture: Capture, survey: Survey, blocks: Blocks) -> Margins:
         table,
         fit.values,
         fit.deviations,
+        fit.covariances,
         units * reciprocal(gains),
         has_size & is_promised,
         -deviations * reciprocal(gains)[None, None],
@@ -111,8 +114,10 @@ def _maximum(blocks: Blocks, table: Cells, start: Array) -> _Fit:
         is_closed = (table.signs[0] * table.signs[-1]) < 0
         lost = xp.where(is_closed, -widths(change) * reciprocal(widths(last.values)), 0).max(0)
         values = last.values + change / xp.maximum(lost / 0.75, 1)[None]
-        return _Fit(values, deviations, inverse[:, -1, -1], move, last.steps + 1)
+        return _Fit(values, deviations, inverse.transpose(1, 2, 0), move, last.steps + 1)
 
     blank = xp.zeros((*blocks.shape, *start.shape), start.dtype)
-    first = _Fit(start, blank, start[0], xp.full((), np.inf, start.dtype), xp.int32(0))
+    first = _Fit(
+        start, blank, start[:, None] * start[None], xp.full((), np.inf, start.dtype), xp.int32(0)
+    )
     return repeat_while(lambda m: (m.move > SETTLED) & (m.steps < MOST_STEPS), step, first)

@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array
 
 from jorka._jax.host import xp
-from jorka._numerics.arithmetic import join_parts, reciprocal
+from jorka._numerics.arithmetic import join_parts, reciprocal, root
 from jorka._status import result_text, warn_of
 from jorka.spectra._capture import Capture, on_capture, read_capture
-from jorka.spectra._errors import standard_errors
+from jorka.spectra._errors import standard_errors, unseen_variance
 from jorka.spectra._margins import blocks_of, fit_margins
 from jorka.spectra._moments import CAUSES, sizes_of, status_from
 from jorka.spectra._survey import survey_of
@@ -76,10 +76,16 @@ def _mean(capture: Capture) -> tuple[Mean, Array]:
     of_mean = -(slopes * (weights * reciprocal(weights.sum(0))[None])[None]).sum(1)
     above = sizes * (of_mean * margins.values).sum(0)
     deviations = sizes[None, None] * (of_mean[None, None] * margins.deviations).sum(2)
-    errors = standard_errors(deviations + above[None, None] * log_sizes)
+    seen = standard_errors(deviations + above[None, None] * log_sizes) * reciprocal(sizes)
+    is_gain = (np.arange(len(of_mean)) == len(of_mean) - 1)[:, None] & ~is_relative
+    slope = of_mean - xp.where(is_gain, (above * reciprocal(sizes * margins.values[-1]))[None], 0)
+    independent = (slope[:, None] * margins.covariances * slope[None]).sum((0, 1))
+    errors = abs(sizes) * root(seen**2 + unseen_variance(seen**2, independent))
 
     is_assumed = ~is_relative & (survey.units == 0)
     values = xp.where(is_assumed, 0, above + xp.where(is_relative, 0, survey.centres))
+    # Far from zero, the result's own rounding may be the larger error.
+    errors = xp.hypot(errors, np.finfo(capture.dtype).eps / 2 * values).astype(capture.dtype)
     errors = xp.where(is_assumed | ~margins.varies | (survey.fault != 0), np.inf, errors)
     is_low = xp.cumsum(weights, 0) == 0
     cuts = xp.where(has_cut, above[None] + sizes[None] * edges, xp.where(is_low, -np.inf, np.inf))

@@ -9,6 +9,7 @@ from jorka._jax.host import xp
 from jorka._numerics.arithmetic import as_complex, root
 from jorka._status import Status, status_of
 from jorka.spectra._capture import Capture
+from jorka.spectra._errors import unseen_variance
 from jorka.spectra._margins import Margins, blocks_of, fit_margins
 from jorka.spectra._pairs import fit_angles
 from jorka.spectra._shaped import NOISE_SHAPED
@@ -55,11 +56,10 @@ def moments_of(capture: Capture, pairs: Pairs) -> Moments:
     known = (known & (angles.least_errors < np.inf)) | is_trivial
     is_fitted = (known & ~is_trivial).astype(capture.dtype)
     sines, cosines = is_fitted * xp.sin(angles.values), is_fitted * xp.cos(angles.values)
-    # Blocks that hold no event show no scatter. Half the least variance is clear of their noise.
     seen = (angles.deviations**2).sum((0, 1))
-    variances = xp.maximum(seen, xp.minimum(angles.least_errors, 1) ** 2 / 2)
+    hidden = unseen_variance(seen, xp.minimum(angles.least_errors, 1) ** 2)
     # Near 1 the sine is flat, and its error is of second order.
-    unseen = xp.minimum(xp.hypot(cosines * root(variances - seen), 2.5 * sines * variances), 1)
+    unseen = xp.minimum(xp.hypot(cosines * root(hidden), 2.5 * sines * (seen + hidden)), 1)
 
     scales = (sizes[first] * sizes[second])[:, None]
     values = xp.where(is_trivial, 1, sines) * scales

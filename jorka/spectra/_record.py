@@ -155,7 +155,10 @@ def _with_learned_cuts(piece: Piece, survey: Survey, times: Times, spread: Array
     parts, dtype, codes = len(piece.codes), survey.cuts.dtype, piece.codes
     histogram = xp.stack([(codes == k + 1).sum((1, 2)) for k in range(len(survey.cuts) + 1)])
     quantiser = quantiser_of(survey.cuts, histogram, True)
-    dither = survey.dither(piece) * (survey.units * reciprocal(spread)).astype(dtype)[:, None, None]
+    dither = (
+        survey.dither(piece.thresholds)
+        * (survey.units * reciprocal(spread)).astype(dtype)[:, None, None]
+    )
     signs, slopes = quantiser.table(histogram).at(codes).dithered(dither)
     own = xp.eye(parts, dtype=dtype)[:, None, None, :, None, None]
     slopes = xp.concatenate([slopes[-1:], (own * slopes[None, :-1]).reshape(-1, *signs.shape)])

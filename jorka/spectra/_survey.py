@@ -10,8 +10,8 @@ from jorka._inputs.packed import PackedBits
 from jorka._inputs.pieces import release_pages, slices, with_progress
 from jorka._jax.host import uses_numpy, xp
 from jorka._numerics.arithmetic import norms, reciprocal
-from jorka._systems.faults import Fault, first_fault, raise_if_concrete
-from jorka.spectra._capture import ALL, Capture, Piece
+from jorka._systems.faults import Fault, first_fault, joined, raise_if_concrete, review, traits_of
+from jorka.spectra._capture import ALL, Capture
 from jorka.spectra._shaped import is_noise_shaped
 
 
@@ -27,9 +27,9 @@ class Survey(NamedTuple):
     fault: Array
     is_noise_shaped: Array
 
-    def dither(self, piece: Piece) -> Array:
-        """Its thresholds, less their mean and in the channels' units."""
-        centred = piece.thresholds - self.dither_centres[:, None, None]
+    def dither(self, thresholds: Array) -> Array:
+        """Those of a piece, less their mean and in the channels' units."""
+        centred = thresholds - self.dither_centres[:, None, None]
         return (centred * reciprocal(self.units)[:, None, None]).astype(self.cuts.dtype)
 
 
@@ -92,12 +92,9 @@ def _faults_of_signs(capture: Capture) -> dict[Fault, Any]:
         return {Fault.NOT_SIGNS: ~capture.signs.valid}
     if isinstance(capture.signs, PackedBits) or capture.signs.dtype == bool:
         return {}
-    seen = xp.zeros(4, bool)
+    masks = []
     for span in _spans(capture, capture.shape):
         signs, lost = capture.stored(*span)
-        signs = signs if lost is None else xp.where(lost, 1, signs)
-        negative, zero = signs < 0, signs == 0
-        traits = xp.isnan(signs), ~(zero | (abs(signs) == 1)), negative, zero
-        seen = seen | xp.stack([trait.any() for trait in traits])
+        masks.append(joined(traits_of(signs if lost is None else xp.where(lost, 1, signs))))
         release_pages(capture)
-    return {Fault.NAN_SIGNS: seen[0], Fault.NOT_SIGNS: seen[1], Fault.TIES: seen[2] & seen[3]}
+    return review(xp.stack(masks))[0]

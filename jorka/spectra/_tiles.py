@@ -66,7 +66,8 @@ def tiling_of(capture: Capture, pairs: Pairs, sums: int, size: int, groups: int 
     """For so many ``sums`` of each pair, in tiles of about ``size`` samples."""
     records, samples, reach = capture.records, capture.shape[1], pairs.reach
     room = _KEPT_SUMS // (sums * math.prod(pairs.shape))
-    most = min(_MOST_BLOCKS, max(min(room, samples // (8 * reach + 1)), 2 * FEWEST_BLOCKS))
+    least = FEWEST_BLOCKS * (2 if room > 2 else 1)
+    most = min(_MOST_BLOCKS, max(min(room, samples // (8 * reach + 1)), least))
     blocks = max(min(math.isqrt(samples), most), FEWEST_BLOCKS) if records == 1 else FEWEST_BLOCKS
     across, length = _split(-(-samples // blocks), size)
     # Whole words of packed bits.
@@ -125,16 +126,17 @@ def _padded(part: Any, records: int, samples: int) -> Any:
 def _summed_in_a_scan(tiling: Tiling, read: Reader, kernel: Callable[[Any], Array]) -> Array:
     groups, blocks, down, across, records, length, reach, _ = tiling
     sides = groups * down * records, blocks * across * length + reach
-    whole = jax.tree.map(lambda part: _padded(part, *sides), read(ALL, ALL))
 
-    # Traced once, for its shape and for the loop.
+    # Traced once, for its shape and for the loop. Inside that, XLA prepares only what a tile reads.
     @jax.jit
     def of_tile(corner: Array) -> Array:
         def tile(part: Array) -> Array:
-            part = lax.dynamic_slice(part, corner, (len(part), records, length + reach))
+            part = lax.dynamic_slice(
+                _padded(part, *sides), corner, (len(part), records, length + reach)
+            )
             return part.swapaxes(1, 2).reshape(len(part), 1, -1)
 
-        return kernel(jax.tree.map(tile, whole))[0]
+        return kernel(jax.tree.map(tile, read(ALL, ALL)))[0]
 
     group, block, row, tile = np.indices((groups, blocks, down, across), np.int32)
     corners = np.stack(

@@ -205,3 +205,28 @@ def test_swapped_axes_are_refused_before_any_work(signs, compilations):
     with pytest.raises(ValueError, match="axes are swapped"):
         spectra.covariance(signs)
     assert compilations == []
+
+
+@pytest.mark.parametrize(("shape", "axis"), [((24, 2048), 0), ((3, 4000), 0), ((3, 4000), 1)])
+def test_records_may_be_packed_along_either_axis(shape, axis):
+    signs = coloured(0, *shape) > 0.4
+    stored = packed(np.packbits(signs, axis), axis=axis, count=shape[axis])
+    found, wanted = (spectra.autocovariance(s, 0.4, lags=0).values for s in (stored, signs))
+    np.testing.assert_allclose(found, wanted, rtol=1e-6)
+
+
+def test_a_channel_that_is_seen_only_briefly_has_honest_error_bars():
+    lost, scores = np.zeros((6400, 3), bool), []
+    lost[95:, 0] = True
+    for seed in range(150):
+        signs = np.ma.array(columns(seed, 6400) > 0, mask=lost)
+        pair, level = spectra.covariance(signs), spectra.mean(signs)
+        scores.append([(pair.matrix[0, 1] - 0.6) / pair.std[0, 1], level.values[0] / level.std[0]])
+    np.testing.assert_allclose(np.sqrt(np.mean(np.square(scores), 0)), 1, atol=0.2)
+
+
+def test_the_error_bar_of_a_mean_covers_its_rounding():
+    rng = np.random.default_rng(0)
+    thresholds = rng.uniform(-1, 1, 50_000)
+    found = spectra.mean(rng.normal(0.37, 0.2, 50_000) > thresholds, 4e6 + thresholds)
+    assert abs(float(found.values) - 4e6 - 0.37) < found.std < 0.3
