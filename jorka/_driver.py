@@ -290,6 +290,9 @@ def _run_recorded(
 ) -> tuple[_Run, Any]:
     record, max_steps, stride = plan.record, plan.fixed_steps, plan.record_every
     assert record and max_steps is not None
+    size = sum(jnp.asarray(part).nbytes for part in jax.tree.leaves(run.last_record))
+    remedy = "raise record_every, lower max_steps, or record less"
+    checks.fits_memory("record", size * (max_steps // stride), remedy)
 
     def run_chunk(run: _Run, steps: int) -> tuple[_Run, Any]:
         def run_stride(state: Any, first: Array) -> tuple[Any, Any]:

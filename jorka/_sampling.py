@@ -1,5 +1,6 @@
 """Simulated one-bit converters."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -103,7 +104,16 @@ def _draws(law: Callable[..., Array], keys: Array, shape: tuple[int, ...], optio
 @jit_on_any_mesh(keep=16)
 def _drawn_through(link: Any, keys: Array, u: Array) -> tuple[Array, Array]:
     chances = chances_at(link, u)
-    return jax.vmap(jax.random.bernoulli)(keys, chances), are_chances(chances)
+    return jax.vmap(functools.partial(_bernoulli, shape=u.shape[1:]))(keys, chances), are_chances(
+        chances
+    )
+
+
+def _bernoulli(key: Array, chance: Array, shape: tuple[int, ...]) -> Array:
+    """JAX's, but for the draw's lower digits. Without them no chance is under 1e-7 in float32."""
+    dtype = jax.typeof(chance).dtype
+    first, second = (jax.random.uniform(k, shape, dtype) for k in (key, jax.random.fold_in(key, 1)))
+    return second * float(np.finfo(dtype).eps) < chance - first
 
 
 def _standard_uniform(key: Array, like: Array, shape: tuple[int, ...]) -> Array:
@@ -167,6 +177,8 @@ def sample(
     sequences = checks.count("sequences", sequences)
     converter = Converter.checked(key, y, dither, noise_std, comparator_std, flip_probability)
     converter = converter.through(link)
+    size = sequences * (converter.y.nbytes + len(converter.y) + 32)
+    checks.fits_memory("sequences", size, "use streams.sample, which keeps no bits")
     # Only the draws are compiled: XLA would round a fused product and sum differently.
     is_small = sequences * len(converter.y) <= _MOST_BITS_ON_HOST
     with using_numpy(is_small and fits_host((converter.y, jax.random.key_data(converter.key)))):
@@ -239,10 +251,14 @@ class Converter(PyTree):
         def convert(sequences: Any) -> Bits:
             keys = split_words(fold_words(sequence_key, sequences), 3)
             thresholds = self._dithers(as_keys(keys[0], self.key)).astype(y.dtype)
+            is_finite = xp.isfinite(thresholds)
+            checks.require(
+                is_finite.all(), "dither gave NaN or infinity; it must give finite thresholds."
+            )
             thresholds, seen = xp.broadcast_to(thresholds, (len(sequences), len(y))), noisy
             if self.comparator_std is not None:
                 seen = noisy + self._noise(keys[1], y, self.comparator_std, "comparator_std")
-            above, is_sound = seen >= thresholds, xp.isfinite(seen)
+            above, is_sound = seen >= thresholds, xp.isfinite(seen) & is_finite
             if self.link is not None:
                 own = as_keys(fold_words(keys[1], np.ones((), np.uint32)), self.key)
                 above, is_chance = _drawn_through(self.link, own, seen - thresholds)
@@ -250,7 +266,7 @@ class Converter(PyTree):
                 is_sound = is_sound & is_chance
             if self.flip_probability is not None:
                 flip_keys = as_keys(keys[2], self.key)
-                flips = _draws(jax.random.bernoulli, flip_keys, y.shape, self.flip_probability)
+                flips = _draws(_bernoulli, flip_keys, y.shape, self.flip_probability)
                 above = above ^ flips
             # A sign cannot carry a traced NaN, so its threshold does, and the solver reports it.
             thresholds = xp.where(is_sound, thresholds, np.nan)

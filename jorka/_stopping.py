@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jorka._inputs.checks import Entries
 from jorka._jax.control import run_if, select
 from jorka._jax.host import is_traced
 from jorka._jax.programs import jit_on_any_mesh
@@ -180,9 +181,12 @@ def _after_stall(system: System, x: Array, status: Array) -> Array:
 
 
 def _can_work(solver: SplitSolver, state: Any) -> Any:
-    """No traced option is NaN, and no solver marked its system as one that it cannot take."""
+    """No traced option is NaN or too large, and no solver marked its system as unfit."""
     parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, System))
-    flags = [part.valid for part in parts if isinstance(part, System)]
+    systems = [part for part in parts if isinstance(part, System)]
+    options = jax.tree.leaves(solver, is_leaf=lambda part: isinstance(part, Entries))
+    flags = [system.valid for system in systems]
+    flags += [o.number <= s.unknowns for o in options if isinstance(o, Entries) for s in systems]
     flags += [~jnp.isnan(option).any() for option in jax.tree.leaves(solver)]
     return jnp.all(jnp.array([True, *flags]))
 

@@ -59,7 +59,8 @@ def hard_threshold(sparsity: int) -> Projection:
     >>> jorka.projections.hard_threshold(1)([1.0, -3.0, 2.0])
     Array([ 0., -3.,  0.], dtype=float32)
     """
-    return _on_entries(_keep_largest, checks.level("sparsity", sparsity))
+    level = checks.level("sparsity", sparsity)
+    return _on_entries(_keep_largest, checks.Entries(level) if is_traced(level) else level)
 
 
 @prints_as_call
@@ -325,7 +326,9 @@ def _apply_to_matrix(function: Projection, x: Any, shape: tuple[int, ...] | None
 def _keep_largest(sparsity: Any, x: Array) -> Array:
     is_fixed = isinstance(sparsity, int)
     _, kept = lax.top_k(jnp.abs(x), checks.sparsity_level(sparsity, len(x)) if is_fixed else len(x))
-    return jnp.zeros_like(x).at[kept].set(x[kept] if is_fixed else leading(sparsity, x[kept]))
+    return (
+        jnp.zeros_like(x).at[kept].set(x[kept] if is_fixed else leading(sparsity.number, x[kept]))
+    )
 
 
 def _with_sizes(x: Array, sizes: Array) -> Array:

@@ -147,6 +147,9 @@ def sample(
     (0.3, 0.3)
     """
     operator, sequences = wrap(A, "A"), checks.count("sequences", sequences)
+    checks.require(
+        sequences < 2**31, "sequences must be under 2**31; use a dither of a narrower range."
+    )
     converter = Converter.checked(key, y, dither, noise_std, comparator_std, flip_probability)
     if len(converter.y) != operator.shape[0]:
         raise ValueError(
@@ -160,21 +163,24 @@ def sample(
 def _simulate(A: Operator, converter: Converter, sequences: int) -> Tally:
     convert = converter.started()
 
-    def add(tally: Tally | None, sequence: Array) -> tuple[Tally, None]:
-        return _add(A, tally, *read_bits(A, *convert(sequence[None]), "mn"))[0], None
+    def add(carry: tuple[Tally | None, Array], _: None) -> tuple[Any, None]:
+        tally, number = carry
+        return (_add(A, tally, *read_bits(A, *convert(number[None]), "mn"))[0], number + 1), None
 
-    numbers = jnp.arange(sequences)
-    first, _ = add(None, numbers[0])
-    return scan(add, first, numbers[1:])[0] if sequences > 1 else first
+    first, _ = add((None, jnp.zeros((), np.uint32)), None)
+    return (scan(add, first, length=sequences - 1)[0] if sequences > 1 else first)[0]
 
 
 @numpy_or_jit()
 def _add(A: Operator, tally: Tally | None, signs: Array, thresholds: Array) -> tuple[Tally, Array]:
-    dtype = working_dtype(A, thresholds) if tally is None else tally.lower.dtype
+    dtype = np.result_type(
+        working_dtype(A, thresholds), np.float32 if tally is None else tally.lower.dtype
+    )
     signs, thresholds = real_bits(signs, thresholds, dtype)
     tally = tally or empty_tally(signs.shape[1], dtype)
     if len(tally.lower) != signs.shape[1]:
         raise TypeError("signs must be real in every chunk, or complex in every chunk.")
+    tally = tally._replace(lower=tally.lower.astype(dtype), upper=tally.upper.astype(dtype))
     tally = add_sequences(tally, signs, thresholds)
     return tally, first_fault(review(tally.seen)[0])
 
@@ -208,4 +214,9 @@ def _rows(array: Any, part: slice) -> Any:
     if isinstance(array, PackedBits):
         signs, missing = array.with_gaps(part)
         return signs if missing is None else np.ma.array(signs, mask=missing)
-    return np.array(array[part]) if isinstance(array, np.memmap) else array[part]
+    # A table's own slices may be by its labels.
+    return (
+        np.array(array[part])
+        if isinstance(array, np.memmap)
+        else getattr(array, "iloc", array)[part]
+    )

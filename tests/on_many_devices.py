@@ -67,5 +67,9 @@ if __name__ == "__main__":
             cluster_detection_method="deactivate",
             initialization_timeout=120,
         )
+    else:
+        with jax.default_device(jax.devices()[1]):
+            committed = jax.device_put(np.eye(2), jax.devices()[0])
+            assert jorka.equations(committed, 1.0).lower.devices() == committed.devices()
     kind = AxisType.Auto if cluster else AxisType.Explicit
     np.savez(output, **results(jax.make_mesh((4,), ("rows",), (kind,))))

@@ -115,3 +115,22 @@ def test_a_traced_nan_reaches_the_status():
 def test_bad_input_is_named(changes, named):
     with pytest.raises((ValueError, TypeError), match=f"^{named}"):
         jorka.sample(**{"key": KEY, "y": Y, "dither": jorka.no_dither(), **changes})
+
+
+@pytest.mark.parametrize("threshold", [np.nan, np.inf, -np.inf])
+def test_a_dither_must_be_finite(threshold):
+    def drawn(level):
+        return jorka.sample(KEY, [1.0, 2.0], lambda key, shape: level * np.ones(shape))
+
+    with pytest.raises(ValueError, match="dither gave NaN or infinity"):
+        drawn(threshold)
+    assert not jax.jit(lambda level: jorka.one_bit(np.eye(2), *drawn(level)).valid)(threshold)
+
+
+def test_chances_below_a_floats_step_are_kept():
+    """Among so many bits, some draws are exactly zero."""
+    options = {"dither": jorka.no_dither(), "sequences": 2**11}
+    flipped = jorka.sample(KEY, np.ones(2**14), flip_probability=1e-13, **options)
+    assert (flipped.signs > 0).all()
+    photons = jorka.sample(KEY, np.full(2**14, 1e-13), link=jorka.links.photons(), **options)
+    assert (photons.signs < 0).all()

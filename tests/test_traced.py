@@ -81,3 +81,10 @@ def test_a_padded_problem_begins_with_the_plain_one():
 
     for padded, plain in zip(bits(90, 7, np.arange(90) < 4), bits(4, 3, None), strict=True):
         np.testing.assert_allclose(padded[:3, :4], plain, rtol=1e-5)
+
+
+@pytest.mark.parametrize("make", [jorka.ht_orka, jorka.baselines.dithered_biht])
+def test_a_sparsity_above_the_unknowns_is_invalid(make):
+    system = jorka.one_bit(np.eye(3), [1, -1, 1], 0.5)
+    status = jax.vmap(lambda s: jorka.solve(make(s), system, KEY, max_steps=4).status)
+    assert (status(np.array([3, 4])) == jorka.Status.INVALID_INPUT).tolist() == [False, True]

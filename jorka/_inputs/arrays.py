@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._jax.host import fits_host, in_trace, to_host
+from jorka._jax.host import fits_host, in_trace, private, to_host
 
 _SCALARS = bool, int, float, complex
 
@@ -64,7 +64,9 @@ def with_gaps(name: str, value: Any) -> tuple[Array, Array | None]:
     if isinstance(value, list | tuple) and _holds_jax_array(value):
         return _stacked(name, value)
     numbers, missing = as_numpy(name, value)
-    return jnp.asarray(_narrowed(name, numbers)), None if missing is None else jnp.asarray(missing)
+    narrow = _narrowed(name, numbers)
+    array = jnp.asarray(private(narrow) if narrow is numbers else narrow)
+    return array, None if missing is None else jnp.asarray(private(missing))
 
 
 def data_with_gaps(name: str, value: Any) -> tuple[Any, Any]:

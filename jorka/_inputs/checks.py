@@ -2,8 +2,9 @@
 
 import math
 import numbers
+import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +49,12 @@ def level(name: str, value: Any, most: float = math.inf) -> Any:
     return at_most(most, jnp.where(value >= 1, value.astype(np.float32), np.nan))
 
 
+class Entries(NamedTuple):
+    """A traced count of the signal's entries, which a solver checks once it knows how many."""
+
+    number: Array
+
+
 def at_most(most: Any, level: Array) -> Array:
     return jnp.where(level <= most, level, np.nan)
 
@@ -55,6 +62,22 @@ def at_most(most: Any, level: Array) -> Array:
 def step_limit(name: str, value: Any, minimum: int = 1) -> int:
     """As :func:`count`. A limit too large to be counted to stands for none."""
     return min(count(name, value, minimum), MOST_STEPS)
+
+
+def fits_memory(name: str, size: float, remedy: str) -> None:
+    """Raise if ``size`` bytes are more than this machine has, on the host or on its devices."""
+    if size < 2**30:
+        return
+    host = (
+        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        if hasattr(os, "sysconf")
+        else 2**40
+    )
+    devices = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
+    if size > max(host * jax.process_count(), devices * jax.device_count()):
+        raise ValueError(
+            f"{name} needs {size / 1e9:,.0f} GB, which is more than there is; {remedy}."
+        )
 
 
 def optional_count(name: str, value: Any) -> int | None:

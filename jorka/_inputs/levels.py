@@ -20,6 +20,8 @@ from jorka._status import RecoveryWarning
 
 # Each cut that is learned is a parameter. Traced codes cannot be counted, and all get their place.
 _MOST_LEARNED, _MOST_TRACED = 32, 16
+# A code may miss its value by this share of the step between two.
+_ROUNDING = 0.01
 
 
 def levels(codes: Any, cuts: Any = None, *, values: Any = None) -> "Levels":
@@ -102,14 +104,30 @@ class Levels(PyTree):
 
     def numbers(self, codes: Any) -> Any:
         """Which level each of some real codes is, from 0."""
-        dtype = real_dtype(np.float32) if codes.dtype.itemsize < 8 else xp.asarray(0.0).dtype
-        below, codes = xp.asarray(self.values[:-1], dtype), codes.astype(dtype)
+        below = self._boundaries(codes.dtype)
+        codes = codes.astype(below.dtype)
         if len(below) > 16:
             return xp.searchsorted(below, codes).astype(np.int32)
         numbers = xp.zeros(codes.shape, np.int8)
         for value in below:
             numbers = numbers + (codes > value).astype(np.int8)
         return numbers
+
+    def _boundaries(self, kind: np.dtype) -> Any:
+        """Halfway between the values, since a code may be a rounding error from its own."""
+        values: Any = self.values if isinstance(self.values, Array) else np.array(self.values)
+        middles = values[:-1] / 2 + values[1:] / 2
+        dtype = real_dtype(np.float32) if kind.itemsize < 8 else xp.asarray(0.0).dtype
+        if (
+            isinstance(middles, Array)
+            or (np.diff(np.sort([*values, *middles]).astype(dtype)) > 0).all()
+        ):
+            return xp.asarray(middles, dtype)
+        if kind.kind not in "iu":
+            raise ValueError(f"codes cannot be told apart in {dtype}; subtract their lowest value.")
+        return xp.asarray(
+            np.floor(middles).clip(np.iinfo(kind).min, np.iinfo(kind).max).astype(kind)
+        )
 
 
 def _increasing(name: str, value: Any) -> Any:
@@ -175,16 +193,20 @@ def _all_codes(seen: Any, count: int | None, dtype: Any, values: Any) -> Any:
         assert count is not None
         own = xp.where(len(seen) >= count, xp.resize(seen, count), np.inf)
         candidates = xp.concatenate([own[None], xp.asarray(_usual_codes(count, dtype), own.dtype)])
-    matches = xp.isclose(
-        candidates[:, :, None], seen[None, None], rtol=1e-6 * (count is not None), atol=0
-    )
-    fits = (matches.any(1) | (seen == np.inf)[None]).all(1)
+    gaps = xp.nan_to_num(xp.diff(candidates, axis=1), nan=np.inf, posinf=np.inf)
+    reaches = _ROUNDING * (count is not None) * xp.nan_to_num(gaps.min(1, initial=np.inf), posinf=0)
+    pairs = list(zip(candidates, reaches, strict=True))
+    fits = xp.stack([(_are_among(seen, *pair) | (seen == np.inf)).all() for pair in pairs])
+    is_clear = True
     if values is None:
         fits &= candidates[:, -1] < np.inf
+        used = xp.stack([_are_among(codes, seen, reach) for codes, reach in pairs])
         # A quantiser rarely skips a level between two that occur.
-        used = matches.any(2)
         runs = (used[:, 1:] & ~used[:, :-1]).sum(1) + used[:, 0].astype(int)
-        fits &= runs == xp.where(fits, runs, len(seen)).min()
+        fewest = xp.where(fits, runs, len(seen)).min()
+        if uses_numpy():
+            is_clear = len(np.unique(used[fits & ((runs == 1) | (fewest > 1))], axis=0)) < 2
+        fits &= runs == fewest
     checks.require(
         fits.any(),
         "codes holds a value that is not in values; list every code there."
@@ -192,14 +214,21 @@ def _all_codes(seen: Any, count: int | None, dtype: Any, values: Any) -> Any:
         else "codes has fewer distinct values than the cuts make levels, and does not show which "
         "are absent; list every code that the quantiser can give in values=.",
     )
-    if uses_numpy() and values is None and len(np.unique(used[fits], axis=0)) > 1:
+    if not is_clear:
+        chosen = np.array2string(candidates[fits][0], threshold=16, separator=", ")
         warnings.warn(
             "some levels never occur in codes, and it is unclear which: reading them as of "
-            f"{candidates[fits][0].tolist()}. Pass values= to confirm or change that.",
+            f"{chosen}. Pass values= to confirm or change that.",
             RecoveryWarning,
             stacklevel=3,
         )
     return xp.where(fits.any(), candidates[fits.argmax()], np.nan)
+
+
+def _are_among(numbers: Any, increasing: Any, reach: Any) -> Any:
+    """Whether each is within ``reach`` of one of those."""
+    places = xp.minimum(xp.searchsorted(increasing, numbers - reach), len(increasing) - 1)
+    return abs(increasing[places] - numbers) <= reach
 
 
 def _usual_codes(count: int, dtype: Any) -> np.ndarray:
@@ -207,4 +236,5 @@ def _usual_codes(count: int, dtype: Any) -> np.ndarray:
     numbers = np.arange(count)
     centred = numbers - (count - 1) / 2
     signed = [2 * centred, centred, numbers - count // 2]
-    return np.array([numbers, *(signed if dtype.kind not in "ub" else [])])
+    lowest = np.iinfo(dtype).min if dtype.kind in "iu" else 0 if dtype.kind == "b" else -np.inf
+    return np.array([numbers, *(codes for codes in signed if codes[0] >= lowest)])

@@ -59,9 +59,12 @@ def _bytes(name: str, value: Any) -> tuple[Any, Any]:
     is_buffer = isinstance(value, bytes | bytearray | memoryview)
     array, missing = as_stored(name, np.frombuffer(value, np.uint8) if is_buffer else value)
     if array.dtype != np.uint8:
+        width = min(array.dtype.itemsize, 8)
         raise TypeError(
             f"{name} must be uint8 bytes, got {array.dtype}; pack signs with "
-            f"np.packbits(signs > 0, axis), or read wider words with {name}.view(np.uint8)."
+            "np.packbits(signs > 0, axis). If a word's first sample is its highest bit, pass "
+            f"{name}.astype('>u{width}').view(np.uint8); if its lowest, use '<u{width}' and "
+            "bitorder='little'."
         )
     if array.ndim == 0 or array.size == 0:
         raise ValueError(f"{name} must be an array of bytes, got shape {array.shape}.")

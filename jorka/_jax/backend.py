@@ -1,6 +1,5 @@
 """Branches, gathers and transfers, each in the form that costs least where it runs."""
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,11 +16,12 @@ from jorka._jax.varying import in_shard_map
 
 T = TypeVar("T")
 JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
-_ALIGNMENT = 64
 
 
 def is_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    """Whether work goes to a CPU by default, as it also does within ``jax.default_device``."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return bool(getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu")
 
 
 def is_lone_cpu() -> bool:
@@ -63,10 +63,3 @@ def in_place_if(flag: Array, update: Callable[[Array, Any], Array], x: Array, da
         )[1]
 
     return differentiated_as(looped, selected)((flag, x, data))
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An array to fill, which ``device_put(..., may_alias=True)`` then takes without a copy."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

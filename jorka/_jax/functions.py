@@ -4,6 +4,7 @@ import functools
 import inspect
 import weakref
 from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from typing import Any, Self, TypeVar
 
 import jax
@@ -11,8 +12,8 @@ import jax
 from jorka._jax.display import brief
 from jorka._jax.host import in_trace, jit_is_disabled
 from jorka._jax.pytree import PyTree
-from jorka._jax.stand_ins import Layout, StandIn, Traces, shape_of, watched
-from jorka._jax.traces import by_value
+from jorka._jax.stand_ins import Layout, StandIn, Traces, is_placed, shape_of, watched
+from jorka._jax.traces import by_value, is_from_numpy
 from jorka._jax.varying import in_shard_map
 
 T = TypeVar("T")
@@ -22,33 +23,42 @@ _SEEN: Any = weakref.WeakKeyDictionary()
 
 @jax.tree_util.register_pytree_node_class
 class UserFunction:
-    """``examples`` of its arguments, if they are known, save tracing a program to find them."""
+    """``examples`` of its arguments, if they are known, save tracing a program to find them.
 
-    def __init__(self, function: Any, *examples: Any, reading: "_Reading | None" = None) -> None:
-        self.function, self._reading = function, reading
+    If it ``is_precise``, its products are at full precision, as an operator's must be.
+    """
+
+    def __init__(
+        self, function: Any, examples: Any = (), is_precise: bool = False, reading: Any = None
+    ) -> None:
+        self.function, self.is_precise, self._reading = function, is_precise, reading
         self.examples = jax.tree.map(shape_of, examples)
 
     def __call__(self, *args: Any) -> Any:
-        if self._reading is not None and in_trace():
-            self._reading.use(Layout.of(args)[0])
-        return self.function(*args)
+        function = self.function
+        with jax.default_matmul_precision("highest") if self.is_precise else nullcontext():
+            if self._reading is not None and in_trace():
+                self._reading.use(Layout.of(args)[0])
+                # The user's program must hold copies of its own, or a change would go unseen.
+                function = staged(function, *args) if self._reading.reads_numpy else function
+            return function(*args)
 
     def __repr__(self) -> str:
         return brief(self.function)
 
     def __reduce__(self) -> Any:
-        return UserFunction, (self.function, *self.examples)
+        return UserFunction, (self.function, self.examples, self.is_precise)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
         if self._reading is None and not jax.tree_util.all_leaves([self.function]):
-            return (self.function,), (None, self.examples)
-        return (), (self._reading or _Reading(self.function), self.examples)
+            return (self.function,), (None, self.examples, self.is_precise)
+        return (), (self._reading or _Reading(self.function), self.examples, self.is_precise)
 
     @classmethod
     def tree_unflatten(cls, fixed: Any, parts: Any) -> Self:
-        reading, examples = fixed
+        reading, examples, is_precise = fixed
         function = reading.function if reading else parts[0]
-        return cls(function, *examples, reading=reading if in_trace() else None)
+        return cls(function, examples, is_precise, reading if in_trace() else None)
 
 
 class _Reading:
@@ -60,7 +70,7 @@ class _Reading:
         code = inspect.unwrap(getattr(function, "func", function))
         blank: Any = set(), weakref.WeakValueDictionary()
         self.layouts, self.others = _SEEN.setdefault(getattr(code, "__code__", type(code)), blank)
-        self.function, self.others[id(self)] = function, self
+        self.function, self.others[id(self)], self.reads_numpy = function, self, False
         self.values = {layout: self._read(layout) for layout in list(self.layouts)}
 
     def use(self, layout: Layout) -> None:
@@ -75,6 +85,7 @@ class _Reading:
     def _read(self, layout: Layout) -> Any:
         try:
             constants = (traces := Traces()).add(self.function, layout, owner=self.function)
+            self.reads_numpy |= any(map(is_from_numpy, constants))
             return traces.descriptions[layout], [*map(by_value, constants)]
         # Another function with the same code may have had arguments that this one refuses.
         except Exception:
@@ -91,12 +102,14 @@ class _Reading:
         return is_known and all(own == others for own, others in pairs)
 
 
-def user_function(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+def user_function(
+    function: Callable[..., Any], *examples: Any, is_precise: bool = False
+) -> Callable[..., Any]:
     """Make ``function`` a valid argument of ``jit``. jorka's own are that already."""
     if isinstance(function, UserFunction):
-        return UserFunction(function.function, *examples, reading=function._reading)
+        return UserFunction(function.function, examples, is_precise, function._reading)
     is_own = isinstance(function, PyTree) and type(function).__module__.startswith("jorka.")
-    return function if is_own else UserFunction(function, *examples)
+    return function if is_own else UserFunction(function, examples, is_precise)
 
 
 def staged(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
@@ -124,7 +137,7 @@ def with_staged_functions(tree: T) -> T:
 
 
 def _is_function(leaf: Any) -> bool:
-    return type(leaf) is UserFunction or (type(leaf) is StandIn and leaf.place is not None)
+    return type(leaf) is UserFunction or is_placed(leaf)
 
 
 def has_functions(tree: Any) -> bool:
@@ -144,10 +157,10 @@ def call_with_traces(
 
     ``plain`` does the same without ``jit``, and ``key`` tells it from other programs.
     """
-    leaves, structure = jax.tree.flatten(args, _is_function)
-    given = [leaf for leaf in leaves if _is_function(leaf)]
     if in_shard_map() or jit_is_disabled():
         return compiled(args)
+    leaves, structure = jax.tree.flatten(args, _is_function)
+    given = [leaf for leaf in leaves if _is_function(leaf)]
     examples = [getattr(f, "examples", ()) for f in given]
 
     def replaced(stand_ins: Any) -> Any:

@@ -7,6 +7,7 @@ prepares a plain call on the host, and is traced inside a user's ``jit``.
 import contextlib
 import contextvars
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -21,7 +22,7 @@ T = TypeVar("T")
 
 # Over more entries than these, NumPy's passes, or a transfer, take longer than compiling does.
 _MOST_ENTRIES_ON_CPU, _MOST_ENTRIES_TO_FETCH = 2**25, 2**20
-_SHORT = 2**16
+_SHORT, _ALIGNMENT = 2**16, 64
 _ON_HOST = np.ndarray, np.generic, int, float
 _SCALARS = np.float32, np.float64, np.int32
 _USES_NUMPY = contextvars.ContextVar("uses_numpy", default=False)
@@ -140,8 +141,13 @@ def _fits_host(leaf: Any) -> bool:
     (device,) = leaf.sharding.device_set
     limit = _MOST_ENTRIES_ON_CPU if device.platform == "cpu" else _MOST_ENTRIES_TO_FETCH
     # A result belongs on the device that an argument is committed to.
-    is_at_home = not leaf.committed or device == jax.devices()[0]
+    is_at_home = not leaf.committed or device == _default_device()
     return is_at_home and leaf.size <= limit and isinstance(leaf.dtype, np.dtype)
+
+
+def _default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.devices(chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
 def to_host(tree: T) -> T:
@@ -153,15 +159,29 @@ def to_host(tree: T) -> T:
     return cast(T, jax.tree.unflatten(structure, fetched))
 
 
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array to fill, which ``device_put(..., may_alias=True)`` then takes without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def private(array: Any) -> np.ndarray:
+    """A copy that no user can change. JAX may keep a NumPy array itself, or read it later."""
+    copy = aligned_empty(array.shape, array.dtype)
+    copy[...] = array
+    return copy
+
+
 def to_device(tree: T) -> T:
     """NumPy's arrays as JAX's, which is what users get."""
     leaves, structure = jax.tree.flatten(tree)
     places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)]
     # A compiled call takes many short arrays in the time that device_put takes for one.
-    short = {i: leaves[i] for i in places if leaves[i].ndim < 2 and leaves[i].size <= _SHORT}
+    short = {i: leaves[i].copy() for i in places if leaves[i].ndim < 2 and leaves[i].size <= _SHORT}
     moved = _copied(short) if short else {}
     for i in places:
-        leaves[i] = moved[i] if i in short else jax.device_put(leaves[i], may_alias=False)
+        leaves[i] = moved[i] if i in short else jax.device_put(private(leaves[i]), may_alias=True)
     return cast(T, jax.tree.unflatten(structure, leaves))
 
 

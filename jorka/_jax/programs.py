@@ -3,7 +3,7 @@
 import functools
 import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jorka._jax.backend import JAXLIB
+from jorka._jax.backend import JAXLIB, is_cpu
 from jorka._jax.functions import call_with_traces, has_functions
 from jorka._jax.host import fits_host, in_trace, is_on_mesh, to_host, uses_numpy, using_numpy
 from jorka._jax.varying import in_shard_map, vary, varying_axes
@@ -55,10 +55,7 @@ def jit_on_any_mesh(
             if not has_functions(args):
                 return compiled(args)
             fixed = tuple(args[i] for i in static_argnums)
-            arrays = [None if i in static_argnums else arg for i, arg in enumerate(args)]
-
-            def whole(arrays: list[Any]) -> list[Any]:
-                return [args[i] if i in static_argnums else a for i, a in enumerate(arrays)]
+            arrays, whole = _without_static(args, static_argnums)
 
             def plain(arrays: list[Any]) -> Any:
                 return _placed(function, static_argnums, *whole(arrays))
@@ -102,7 +99,7 @@ def numpy_or_jit(*static_argnums: int, keep: int | None = None) -> Callable[[F],
 def quick_compiling() -> dict[str, Any] | None:
     """Options for one program, which leave the user's flags alone. Only an outermost ``jit`` can
     take them, and XLA refuses any that its version does not know."""
-    if jax.default_backend() != "cpu" or JAXLIB > (0, 12):
+    if not is_cpu() or JAXLIB > (0, 12):
         return None
     # XLA's default is 32 parts, each at a fixed cost, however few cores there are to share them.
     options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
@@ -151,12 +148,22 @@ def _explicit_mesh(tree: Any) -> Any:
     return next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
 
 
+def _without_static(
+    args: Sequence[Any], static_argnums: tuple[int, ...]
+) -> tuple[list[Any], Callable[[list[Any]], list[Any]]]:
+    """With None in their places; and the function that puts them back."""
+
+    def whole(arrays: list[Any]) -> list[Any]:
+        return [args[i] if i in static_argnums else array for i, array in enumerate(arrays)]
+
+    return [None if i in static_argnums else arg for i, arg in enumerate(args)], whole
+
+
 def _placed(function: Callable[..., Any], static_argnums: tuple[int, ...], *args: Any) -> Any:
     def of_arrays(arrays: list[Any]) -> Any:
-        arrays = jax.tree.map(_unfolded, arrays)
-        return function(*(a if i in static_argnums else arrays[i] for i, a in enumerate(args)))
+        return function(*whole(jax.tree.map(_unfolded, arrays)))
 
-    arrays = [None if i in static_argnums else arg for i, arg in enumerate(args)]
+    arrays, whole = _without_static(args, static_argnums)
     # Under jax.disable_jit, Python scalars arrive as they are.
     arrays = jax.tree.map(jnp.asarray, arrays)
     if in_shard_map():
@@ -171,8 +178,8 @@ def _placed(function: Callable[..., Any], static_argnums: tuple[int, ...], *args
         if axis is not None
     }
     with jax.sharding.use_abstract_mesh(mesh):
-        whole = jax.sharding.auto_axes(of_arrays, out_sharding=PartitionSpec())
-        specs = jax.tree.map(lambda r: _spec(r.shape, splits), jax.eval_shape(whole, arrays))
+        unsplit = jax.sharding.auto_axes(of_arrays, out_sharding=PartitionSpec())
+        specs = jax.tree.map(lambda r: _spec(r.shape, splits), jax.eval_shape(unsplit, arrays))
         return jax.sharding.auto_axes(of_arrays, out_sharding=specs)(arrays)
 
 

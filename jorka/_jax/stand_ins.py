@@ -70,7 +70,12 @@ class Traces:
         # For any other layout. A cached program must not keep alive what the function holds.
         self._fallback = fallback and weakref.ref(fallback)
         self.programs: dict[Layout, Any] = {}
-        self.descriptions: dict[Layout, Hashable] = {}
+
+    @property
+    def descriptions(self) -> dict[Layout, Hashable]:
+        return {
+            layout: (p.description, returned) for layout, (p, returned, _) in self.programs.items()
+        }
 
     def add(self, function: Any, layout: Layout, others: Any = (), owner: Any = None) -> list[Any]:
         """Trace it now, and return the constants that it read. For ``owner``, see ``trace``."""
@@ -84,7 +89,6 @@ class Traces:
         inputs = [kind for kind in layout.leaves if not isinstance(kind, int)]
         program, constants = trace(of_arrays, inputs, owner)
         self.programs[layout] = program, layouts[0], len(self.programs)
-        self.descriptions[layout] = program.description, layouts[0]
         return constants
 
     def __call__(self, constants: list[Any], *args: Any) -> Any:

@@ -50,7 +50,9 @@ def trace(
     """
     closed, names = jax.make_jaxpr(function)(*inputs), set[str]()
     jaxpr, numbers = _without_numbers(closed.jaxpr, counts)
-    constants, description = [*closed.consts, *numbers], _describe(jaxpr, names)
+    # JAX reuses its float32 copy of a float64 array for as long as anything holds that copy.
+    own = [np.array(c) if is_from_numpy(c) else c for c in closed.consts]
+    constants, description = [*own, *numbers], _describe(jaxpr, names)
     if owner is not None and names.intersection(_WITH_RULES):
         try:
             slopes = jax.make_jaxpr(_pulled_back(Program(jaxpr, None)))(*constants, *inputs)
@@ -58,6 +60,10 @@ def trace(
         except Exception:
             description = description, Same(owner)
     return Program(jaxpr, description), constants
+
+
+def is_from_numpy(constant: Any) -> bool:
+    return not isinstance(constant, jax.Array) and np.ndim(constant) > 0
 
 
 def _pulled_back(program: Program) -> Callable[..., Any]:

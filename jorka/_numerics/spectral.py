@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jorka._numerics.arithmetic import dot, norms, reciprocal
-from jorka._numerics.lapack import svd
+from jorka._numerics.lapack import orthonormal_columns, svd
 
 Spectral = Callable[[Array], Array]
 
@@ -85,7 +85,7 @@ def _quotients(function: Spectral, values: Array, sign: int) -> Array:
 @jax.custom_jvp
 def orthonormal_basis(columns: Array) -> Array:
     """A basis of their span. Its derivative is that of the span, and is 0 for dependent ones."""
-    return jnp.linalg.qr(columns)[0]
+    return orthonormal_columns(columns)
 
 
 @orthonormal_basis.defjvp

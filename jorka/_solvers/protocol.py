@@ -168,9 +168,10 @@ class _Whole(SplitSolver):
 def as_solver(solver: Any) -> SplitSolver:
     if isinstance(solver, SplitSolver):
         return solver
+    if isinstance(solver, Solver):
+        return _Whole(solver)
     if hasattr(solver, "init") and hasattr(solver, "step"):
-        methods = _Methods(user_function(solver.init), user_function(solver.step))
-        return _Whole(solver if isinstance(solver, Solver) else methods)
+        return _Whole(_Methods(user_function(solver.init), user_function(solver.step)))
     raise TypeError(f"solver must be a solver such as jorka.rka(), with the call; got {solver!r}.")
 
 

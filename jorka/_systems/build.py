@@ -64,7 +64,12 @@ def system_of_bits(
     """
     operator = wrap(A, "A", as_data)
     bits = read_bits(operator, signs, thresholds, layout, where=where)
-    system = _finish(operator, *_from_bits(operator, bool(real_signal), *bits))
+    system, fault = _from_bits(operator, bool(real_signal), *bits)
+    if where is None and not is_traced(fault) and as_python(fault) == Fault.MATRIX:
+        # A row whose bits are all missing may hold anything, as one that is left out may.
+        present = np.isfinite(np.asarray(bits[1])).any(0, keepdims=True)
+        system, fault = _from_bits(operator, bool(real_signal), bits[0], bits[1], present)
+    system = _finish(operator, system, fault)
     if is_traced(system.lower) and len(bits[1]) == 1 < len(bits[0]):
         system = system.replace(_is_repeated=True)
     return system.replace(_has_cells=True) if has_cells(signs) else system

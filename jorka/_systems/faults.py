@@ -4,7 +4,7 @@ import enum
 from typing import Any
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jorka._jax.host import as_python, is_traced, with_numpy, xp
 from jorka._numerics.arithmetic import totals
@@ -55,20 +55,28 @@ _MESSAGES = {
 _TRAITS = _NEGATIVE, _ZERO, _NOT_A_SIGN, _NAN, _BAD_THRESHOLD, _DITHERED = 1, 2, 4, 8, 16, 32
 
 
-def traits_of(signs: Array, thresholds: Array) -> Array:
+def traits_of(signs: Array, thresholds: Array | None = None) -> Array:
     """A mask of what each real bit is like. The masks of many bits are joined by ``|``."""
     traits = {
         _NEGATIVE: signs < 0,
         _ZERO: signs == 0,
         _NOT_A_SIGN: (xp.abs(signs) != 1) & (signs != 0),
         _NAN: xp.isnan(signs),
-        _BAD_THRESHOLD: ~(thresholds * ((signs > 0).astype(thresholds.dtype) - 0.5) < np.inf),
-        _DITHERED: (thresholds != 0) & xp.isfinite(thresholds),
     }
+    if thresholds is not None:
+        sides = (signs > 0).astype(thresholds.dtype) - 0.5
+        traits[_BAD_THRESHOLD] = ~(thresholds * sides < np.inf)
+        traits[_DITHERED] = (thresholds != 0) & xp.isfinite(thresholds)
     seen = xp.zeros(signs.shape, np.uint8)
     for flag, present in traits.items():
         seen |= present.astype(np.uint8) * flag
     return seen
+
+
+@with_numpy(lambda seen: np.bitwise_or.reduce(seen, None))
+def joined(seen: Array) -> Array:
+    """One mask for all."""
+    return lax.reduce(seen.ravel(), np.uint8(0), lax.bitwise_or, (0,))
 
 
 def _any_has_in_numpy(seen: np.ndarray) -> list[np.bool_]:

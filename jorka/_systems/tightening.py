@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jorka._jax.backend import aligned_empty
 from jorka._jax.control import scan
-from jorka._jax.host import with_numpy, xp
+from jorka._jax.host import aligned_empty, with_numpy, xp
 from jorka._systems.faults import traits_of
 from jorka._systems.system import bit_bounds
 

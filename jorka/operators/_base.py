@@ -179,3 +179,21 @@ def _probed_norms(A: Operator) -> Array:
     # Rows that differ by no more than the probes' scatter share one, far better, estimate.
     common = norm(estimates) / jnp.sqrt(jnp.maximum(jnp.sign(estimates).sum(), 1))
     return jnp.where((estimates > common / 2) & (estimates < common * 2), common, estimates)
+
+
+class Around(Operator):
+    """An operator with the shape and the type of another, whose rows it changes."""
+
+    inner: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.inner.dtype
+
+    @property
+    def has_rows(self) -> bool:
+        return self.inner.has_rows

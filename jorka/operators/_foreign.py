@@ -11,10 +11,10 @@ from jax.flatten_util import ravel_pytree
 
 from jorka._jax.functions import staged
 from jorka._jax.host import in_trace
-from jorka._numerics.arithmetic import is_complex, like
+from jorka._numerics.arithmetic import is_complex, like, real_dtype
 from jorka.operators._base import Operator
 from jorka.operators._function import from_function
-from jorka.operators._host import differs, host_operator
+from jorka.operators._host import differs, host_operator, probe_parts
 
 # Wrappers of a matrix, and where they keep it. The matrix itself is much faster.
 _MATRIX_OF = {
@@ -44,8 +44,12 @@ def foreign(A: Any, name: str) -> Operator | None:
     runs_on_host = {"scipy", "pylops"} & set(map(_library, type(A).__mro__))
     if runs_on_host and type(A).__name__ != "JaxOperator":
         return host_operator(A, name)
+    # PyLops marks so one that takes real vectors only, whatever type it declares.
+    dtype = np.dtype(getattr(A, "dtype", float))
     try:
-        operator = _traced(A.matvec, A.shape[1:], getattr(A, "dtype", float))
+        operator = _traced(
+            A.matvec, A.shape[1:], dtype if getattr(A, "clinear", True) else real_dtype(dtype)
+        )
     # NumPy's code meets a traced array in many ways: it converts it, or assigns in place.
     except (TypeError, IndexError, AttributeError):
         return host_operator(A, name)
@@ -54,7 +58,7 @@ def foreign(A: Any, name: str) -> Operator | None:
 
 def _agrees(operator: Operator, A: Any) -> bool:
     """Whether it computes for JAX's arrays what it does for NumPy's, if it takes those."""
-    real, imaginary = np.random.default_rng(0).standard_normal((2, A.shape[1]))
+    real, imaginary = probe_parts(A)
     declared = like(getattr(A, "dtype", float), operator.dtype)
     probe = (real + 1j * imaginary if is_complex(declared) else real).astype(declared)
     try:
@@ -67,7 +71,8 @@ def _agrees(operator: Operator, A: Any) -> bool:
 def _traced(function: Callable[[Any], Any], shape: Any, dtype: Any) -> Operator:
     dtype, size = like(np.dtype(dtype), np.dtype(dtype)), math.prod(map(int, shape))
     # Staging makes the operator's arrays leaves, whatever kind of object holds them.
-    flat = staged(lambda x: function(x.reshape(shape)), jax.ShapeDtypeStruct((size,), dtype))
+    with jax.default_matmul_precision("highest"):
+        flat = staged(lambda x: function(x.reshape(shape)), jax.ShapeDtypeStruct((size,), dtype))
     return from_function(flat, size, dtype=dtype)
 
 

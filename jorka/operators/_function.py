@@ -93,12 +93,19 @@ def from_function(
         if np.shape(row_norms) not in ((), (result.size,)):
             raise ValueError(f"row_norms must be a scalar or have length {result.size}.")
     operator = Function(
-        user_function(function, example, *args), args, row_norms, sides, result.size, dtype
+        user_function(function, example, *args, is_precise=True),
+        args,
+        row_norms,
+        sides,
+        result.size,
+        dtype,
     )
     if is_complex(result.dtype) and not is_complex(dtype):
         example = example.update(dtype=like(np.complex64, dtype))
         operator = operator.replace(element=example.dtype, by_parts=True)
-        whole = operator.replace(function=user_function(function, example, *args), by_parts=False)
+        whole = operator.replace(
+            function=user_function(function, example, *args, is_precise=True), by_parts=False
+        )
         operator = whole if _takes_complex(whole) else operator
     checks.require(
         ~_is_nonlinear(operator),

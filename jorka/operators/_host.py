@@ -109,7 +109,7 @@ def _product(A: Any, x: np.ndarray, adjoint: bool, takes_real: bool = False) -> 
 def host_operator(A: Any, name: str) -> Operator:
     """After a trial of both products, since an error inside a callback is hard to read."""
     declared = np.dtype(getattr(A, "dtype", float))
-    real, imaginary = np.random.default_rng(0).standard_normal((2, A.shape[1]))
+    real, imaginary = probe_parts(A)
     # PyLops marks so an operator that is linear over the reals only.
     is_marked = not getattr(A, "clinear", True)
     probe = real + 1j * imaginary if is_complex(declared) and not is_marked else real
@@ -140,6 +140,11 @@ def host_operator(A: Any, name: str) -> Operator:
             "rmatvec(y) must be conj(A).T @ y."
         )
     return OnHost(Same(A), dtype, takes_real)
+
+
+def probe_parts(A: Any) -> np.ndarray:
+    """The real and the imaginary part of a vector to try ``A`` on."""
+    return np.random.default_rng(0).standard_normal((2, A.shape[1]))
 
 
 def differs(found: Any, wanted: Any) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jorka._jax.host import xp
-from jorka.operators._base import Operator, Window
+from jorka.operators._base import Around, Operator, Window
 from jorka.operators._dense import Dense
 from jorka.operators._lifted import Lifted
 from jorka.operators._product import Product, Stack
@@ -15,21 +15,8 @@ from jorka.operators._sparse import Sparse
 from jorka.operators._transforms import Selection
 
 
-class Masked(Operator):
-    inner: Operator
+class Masked(Around):
     kept: Array
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.inner.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.inner.dtype
-
-    @property
-    def has_rows(self) -> bool:
-        return self.inner.has_rows
 
     @property
     def _works_in_numpy(self) -> bool:

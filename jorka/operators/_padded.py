@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jorka._inputs.pieces import slices
-from jorka._jax.backend import aligned_empty, materialised
+from jorka._jax.backend import materialised
+from jorka._jax.host import aligned_empty
 from jorka._jax.indexing import add_at, take
 from jorka._jax.pytree import PyTree, static
 from jorka._numerics.arithmetic import row_sums

@@ -2,30 +2,15 @@
 
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from jorka._numerics.arithmetic import is_complex
-from jorka.operators._base import Operator
+from jorka.operators._base import Around, Operator
 from jorka.operators._convert import as_operator
 
 
-class RealPart(Operator):
+class RealPart(Around):
     """Linear over the reals only: its dtype is that of the signal, and its values are real."""
-
-    inner: Operator
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.inner.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.inner.dtype
-
-    @property
-    def has_rows(self) -> bool:
-        return self.inner.has_rows
 
     def matvec(self, x: Array) -> Array:
         return self.inner.matvec(x).real

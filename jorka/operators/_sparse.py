@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from jorka._inputs.arrays import as_array
-from jorka._jax.backend import aligned_empty, materialised
+from jorka._jax.backend import materialised
 from jorka._jax.control import run_if
-from jorka._jax.host import is_traced, xp
+from jorka._jax.host import is_traced, private, xp
 from jorka._jax.indexing import take
 from jorka._jax.pytree import static
 from jorka._numerics.arithmetic import reciprocal, root
@@ -183,9 +183,7 @@ def _scipy_coordinates(matrix: Any, name: str) -> tuple[Array, ...]:
 
 
 def _as_indices(numbers: np.ndarray) -> Array:
-    indices = aligned_empty(numbers.shape, np.int32)
-    indices[:] = numbers
-    return jax.device_put(indices, may_alias=True)
+    return jax.device_put(private(numbers.astype(np.int32, copy=False)), may_alias=True)
 
 
 def _jax_coordinates(matrix: Any, name: str) -> tuple[Array, Array, Array]:

@@ -21,7 +21,7 @@ from jax import Array, lax
 from jorka._factors import Findings, Rows, Setting
 from jorka._factors.moments import added, log_normal, site_share
 from jorka._jax import as_python, constant, fixed_noise, jit_on_any_mesh, repeat_while, run_if, xp
-from jorka._numerics import average, dot, norm, reciprocal, totals
+from jorka._numerics import average, dot, reciprocal, totals, unit
 from jorka._numerics.lapack import right_singular
 from jorka.operators import Operator
 from jorka.operators._base import DENSE_LIMIT
@@ -129,14 +129,13 @@ def has_twins(A: Operator, x: Array) -> bool:
 def _likeness(A: Operator, entries: Any) -> Array:
     places = jnp.arange(A.shape[1], dtype=entries.dtype)
 
-    def unit(place: Array) -> Array:
-        column = A.matvec((places == place).astype(A.dtype))
-        return column * reciprocal(norm(column))
+    def column_at(place: Array) -> Array:
+        return unit(A.matvec((places == place).astype(A.dtype)))
 
     def with_nearest(entry: Array) -> Array:
-        column = unit(entry)
+        column = column_at(entry)
         overlaps = jnp.where(places == entry, 0, abs(A.rmatvec(column)))
-        return abs(dot(column, unit(overlaps.argmax())))
+        return abs(dot(column, column_at(overlaps.argmax())))
 
     return lax.map(with_nearest, entries).max()
 

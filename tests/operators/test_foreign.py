@@ -161,3 +161,10 @@ def test_operators_from_real_to_complex_values_are_not_confused():
         )
         found = operators.as_operator(A).row_norms()
         np.testing.assert_allclose(found, np.linalg.norm(matrix, axis=1), rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*numpy backend")
+def test_a_real_transform_may_be_wrapped_for_jax():
+    fft, x = pylops.signalprocessing.FFT(6, real=True, dtype="float32"), np.arange(6.0) ** 2
+    found = operators.as_operator(pylops.JaxOperator(fft)) @ x
+    np.testing.assert_allclose(found, fft @ x, atol=1e-4)

@@ -127,3 +127,10 @@ def test_rare_peaks_end_within_their_bounds():
         system = jorka.one_bit(jorka.operators.identity(1024), x >= thresholds, thresholds)
         found = jorka.recover_system(system)
         assert (np.abs(system.residual(found.x)) <= 2 * found.std).all()
+
+
+def test_a_level_under_an_overstated_noise_has_not_diverged():
+    A = np.eye(40) + 1
+    found = jorka.recover_system(jorka.equations(A, A.sum(1)), noise_std=30.0)
+    assert found.status == jorka.Status.CONVERGED
+    np.testing.assert_allclose(found.x, 1, atol=0.01)

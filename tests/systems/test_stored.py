@@ -130,3 +130,57 @@ def test_unclear_levels_get_a_warning_and_traced_faults_a_status():
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def cells_of(codes, cuts, **options):
+    system = jorka.one_bit(np.eye(len(codes)), levels(codes, cuts, **options))
+    return np.searchsorted(cuts, system.upper).tolist()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_code_may_be_a_rounding_error_from_its_value(dtype):
+    numbers, values = [0, 1, 2, 3, 4, 3], [-0.2, -0.1, 0.0, 0.1, 0.2]
+    codes = np.array(numbers, dtype) * dtype(0.1) - dtype(0.2) + dtype(1e-8)
+    assert cells_of(codes, np.arange(4.0), values=values) == numbers
+
+
+@pytest.mark.parametrize("lowest", [np.int32(-(2**31)), np.int32(2**30), np.uint32(2**32 - 4)])
+def test_wide_codes_keep_their_last_digit(lowest):
+    assert cells_of(lowest + np.array([3, 0, 2, 1], lowest.dtype), CUTS) == [3, 0, 2, 1]
+
+
+def test_codes_that_float32_cannot_tell_apart_are_refused():
+    with pytest.raises(ValueError, match="subtract their lowest"):
+        cells_of(1e10 + np.arange(4.0), CUTS)
+
+
+def test_a_few_codes_of_many_levels_are_read_by_their_type_or_warned_of():
+    cuts = np.arange(255.0)
+    assert cells_of(np.int8([-7, 1, 3]), cuts) == [121, 129, 131]
+    with pytest.warns(RecoveryWarning, match="unclear which"):
+        levels(np.int16([-7, 1, 3]), cuts)
+
+
+@pytest.mark.parametrize(("order", "bitorder"), [(">", "big"), ("<", "little")])
+def test_the_advice_on_words_keeps_time_in_order(order, bitorder):
+    bits = RNG.integers(2, size=(5, 32))
+    words = (bits @ 2 ** np.arange(32)[:: -1 if order == ">" else 1]).astype(np.uint32)
+    with pytest.raises(TypeError, match=f"'{order}u4'"):
+        packed(words)
+    signs = packed(words.astype(f"{order}u4").view(np.uint8), bitorder=bitorder)
+    np.testing.assert_array_equal(signs, 2 * bits.ravel() - 1)
+
+
+def test_a_row_without_bits_may_hold_nan():
+    lost = np.arange(61) == 5
+    signs = np.ma.array(SIGNS, mask=np.broadcast_to(lost, SIGNS.shape))
+    system = jorka.one_bit(np.where(lost[:, None], np.nan, A), signs, THRESHOLDS)
+    assert np.isfinite(system.residual(X)).all()
+    with pytest.raises(ValueError, match="A"):
+        jorka.one_bit(np.where(np.roll(lost, 1)[:, None], np.nan, A), signs, THRESHOLDS)
+
+
+def test_a_fold_widens_with_its_chunks(float64):
+    chunks = ([1], np.float32([0.25])), ([-1], np.float64([0.25 + 1e-12])), ([1], 0.0)
+    system = streams.fold(np.ones((1, 1), np.float32), chunks)
+    assert float(system.upper[0]) == 0.25 + 1e-12
