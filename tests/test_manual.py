@@ -17,19 +17,33 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def examples(page):
-    return re.findall(r"(?ms)^```python\n(.*?)^```", page.read_text())
+def examples(text):
+    return re.findall(r"(?ms)^```python\n(.*?)^```", text)
+
+
+def run_examples(name, text):
+    namespace = {"__name__": __name__}
+    for example in examples(text):
+        exec(compile(example, name, "exec"), namespace)
+        plt.close("all")
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+    "page", [page for page in PAGES if examples(page.read_text())], ids=lambda page: page.name
 )
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 def test_examples_run(page):
-    namespace = {"__name__": __name__}
-    for example in examples(page):
-        exec(compile(example, page.name, "exec"), namespace)
-        plt.close("all")
+    run_examples(page.name, page.read_text())
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_installs_from_a_clone_in_its_own_folder(path, tmp_path):
+    (tmp_path / "jorka" / "jorka").mkdir(parents=True)
+    cell = nbformat.read(path, 4).cells[1].source.replace('SOURCE = ".."', 'SOURCE = "jorka"')
+    code = f"import subprocess; subprocess.check_call = print\n{cell}"
+    # Without site-packages, nothing is installed.
+    printed = subprocess.check_output([sys.executable, "-SE", "-c", code], cwd=tmp_path, text=True)
+    assert "'install'" in printed
 
 
 @pytest.mark.parametrize(("page", "name"), TUTORIALS.items())

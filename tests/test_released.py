@@ -4,19 +4,15 @@ import ast
 import re
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 import jorka
+from tests.test_manual import examples, run_examples
 from tests.test_package import surface
 
 RELEASES = sorted(Path(__file__).parent.glob("release_*"))
 # The one default that has changed: 0.2 gave wrong answers on equations. Passed, it means the same.
 OLD_DEFAULT, NEW_DEFAULT = "quantile_orka(quantile=0.2", "quantile_orka(quantile=None"
-
-
-def examples(text):
-    return re.findall(r"(?ms)^```python\n(.*?)^```", text)
 
 
 def pages():
@@ -76,7 +72,4 @@ def test_a_break_is_seen(new):
 
 @pytest.mark.parametrize(("page", "text"), [*pages()])
 def test_the_released_examples_run(page, text):
-    namespace = {"__name__": __name__}
-    for example in examples(text):
-        exec(compile(example, page, "exec"), namespace)
-        plt.close("all")
+    run_examples(page, text)
