@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The workers share two cores, which BLAS threads would only fight over.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-exhaustive lint docs bench figures
+.PHONY: demo test test-exhaustive test-versions lint docs bench figures
 
 demo: $(VENV)/has-demo
 	$(BIN)/python -m jorka demo
@@ -14,6 +14,17 @@ test: $(VENV)/has-test
 
 test-exhaustive: $(VENV)/has-test
 	$(PYTEST) -m exhaustive
+
+# The oldest JAX, Colab's, and the newest. Each gets its own environment, in build/.
+JAX_VERSIONS ?= 0.7.2 0.11 newest
+
+test-versions: $(addprefix test-jax-,$(JAX_VERSIONS))
+
+test-jax-%:
+	$(PYTHON) -m venv build/jax-$*
+	build/jax-$*/bin/python -m pip install --quiet --upgrade --editable ".[test]" \
+		$(if $(filter newest,$*),jax jaxlib,"jax==$*.*" "jaxlib==$*.*")
+	$(subst $(BIN),build/jax-$*/bin,$(PYTEST))
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .

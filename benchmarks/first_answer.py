@@ -1,4 +1,4 @@
-"""The wait for a first answer, beside a release: python benchmarks/first_answer.py [case ...]
+"""The wait for a first answer, beside a NumPy loop: python benchmarks/first_answer.py [case ...]
 
 Each case runs in a new process with no cache on disk. Importing and making the data are not timed.
 """
@@ -9,13 +9,14 @@ import json
 import statistics
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import pywt.data
-from measure import ROOT, in_new_process, once, print_machine, print_table, released
+import reference
+from measure import ROOT, in_new_process, once, print_machine, print_table
+from threadpoolctl import threadpool_limits
 
 import jorka
 
@@ -103,8 +104,28 @@ CASES = {
 }
 
 
-def time_here(case: str) -> dict[str, float]:
-    calls = CASES[case]()
+def propagation(sparsity: int) -> Calls:
+    """Told the prior and the noise, and with `recover`'s stopping rule."""
+    A, *bits = gaussian(sparsity)
+    given = A, reference.tightened(*bits), 0.1, 1.0, sparsity / 90
+    return {"first": functools.partial(reference.expectation_propagation, *given, tol=0.03)}
+
+
+def block_skm() -> Calls:
+    # It imports Numba, which the timed processes do not need.
+    import peers
+
+    return {"first": functools.partial(peers.numpy_block_skm, *gaussian(), 32, 1000)}
+
+
+IN_NUMPY = {
+    "plain": functools.partial(propagation, 90),
+    **dict.fromkeys(("sparse", "jitted"), functools.partial(propagation, 9)),
+    "solve": block_skm,
+}
+
+
+def times_of(calls: Calls) -> dict[str, float]:
     times = {name: once(call) for name, call in calls.items()}
     end, later = time.perf_counter() + 1, []
     while len(later) < 3 or time.perf_counter() < end:
@@ -112,43 +133,37 @@ def time_here(case: str) -> dict[str, float]:
     return times | {"later": statistics.median(later)}
 
 
-def time_both(case: str, release: Path, rounds: int) -> list[dict[str, float]]:
-    """The best of some new processes, for the release and for this code in turn."""
-    runs: dict[Path, list[dict[str, float]]] = {release: [], ROOT: []}
-    for source in [*runs] * rounds:
-        runs[source].append(in_new_process(source, __file__, "--here", case))
-    return [{name: min(run[name] for run in own) for name in own[0]} for own in runs.values()]
-
-
-def first_answers(times: dict[str, Any]) -> Iterator[list[str]]:
-    ratios = []
-    for case, (old, new) in times.items():
-        ratios.append([old[name] / new[name] for name in ("first", "later")])
-        first, later = ratios[-1]
-        of_first = f"{new['first']:.2f} s", f"{old['first']:.2f} s", f"{first:.1f}x"
-        yield [case, *of_first, f"{1e3 * new['later']:.2f} ms", f"{later:.2f}x"]
-    first, later = map(statistics.geometric_mean, zip(*ratios, strict=True))
-    yield ["geometric mean", "", "", f"{first:.1f}x", "", f"{later:.2f}x"]
-
-
-def new_numbers(times: dict[str, Any]) -> Iterator[list[str]]:
-    for case, (old, new) in times.items():
-        for name in (name for name in new if name.startswith("`")):
-            yield [case, name, f"{1e3 * new[name]:.1f} ms", f"{old[name]:.2f} s"]
+def first_answers(cases: list[str], rounds: int) -> Iterator[list[str]]:
+    for case in cases:
+        runs = [in_new_process(ROOT, __file__, "--here", case) for _ in range(rounds)]
+        best = {name: min(run[name] for run in runs) for name in runs[0]}
+        first, later, peer = best.pop("first"), best.pop("later"), ["", ""]
+        if case in IN_NUMPY:
+            with threadpool_limits(1):
+                loop = times_of(IN_NUMPY[case]())["later"]
+            peer = [
+                f"{1e3 * loop:.1f} ms",
+                f"{first / (loop - later):.0f}" if loop > later else "never",
+            ]
+        changes = ", ".join(f"{name}: {1e3 * took:.0f} ms" for name, took in best.items())
+        yield [case, f"{first:.2f} s", f"{1e3 * later:.1f} ms", *peer, changes]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; default all")
-    parser.add_argument("--release", default="998dfd9", help="the commit to compare with")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=2)
     parser.add_argument("--here", action="store_true", help="time one case, in this process")
     options = parser.parse_args()
     if options.here:
-        raise SystemExit(print(json.dumps(time_here(*options.cases))))
-    with released(options.release) as folder:
-        times = {case: time_both(case, folder, options.rounds) for case in options.cases or CASES}
-    header = ["case", "first answer", options.release, "sooner by", "later calls", "as fast"]
-    print_table("First answers", header, first_answers(times))
-    print_table("New numbers", ["case", "a new", "costs", options.release], new_numbers(times))
+        raise SystemExit(print(json.dumps(times_of(CASES[options.cases[0]]()))))
+    header = [
+        "case",
+        "first answer",
+        "later calls",
+        "NumPy loop",
+        "calls to catch up",
+        "with a new",
+    ]
+    print_table("First answers", header, first_answers(options.cases or [*CASES], options.rounds))
     print_machine()

@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import os
 import subprocess
 import sys
 import tempfile
@@ -17,7 +16,7 @@ import numpy as np
 import pywt.data
 import scipy.sparse
 from matplotlib.figure import Figure
-from measure import Compiled, peak_gigabytes, print_machine, print_table, released, seconds
+from measure import Compiled, peak_gigabytes, print_machine, print_table, seconds
 
 import jorka
 from jorka import operators, problems
@@ -185,11 +184,6 @@ if __name__ == "__main__":
         header = ["case", "time, compiling included", "peak memory", "result"]
         rows = ([subprocess.check_output([*command, name], text=True).strip()] for name in CASES)
         print_table("large problems", header, rows)
-        with released("d65d3ac") as folder:
-            options: Any = {"text": True, "env": os.environ | {"PYTHONPATH": str(folder)}}
-            names = "sparse_solve", "sparse_recover"
-            rows = ([subprocess.check_output([*command, n], **options).strip()] for n in names)
-            print_table("the same at d65d3ac", header, rows)
     if arguments.case in (None, "growth"):
         print_table("ten times as much", ["method", "of", "time", "working memory"], growth())
         print_machine()

@@ -1,8 +1,6 @@
 """Sweeps and vmapped trials, each beside its peer: python benchmarks/sweeps.py [section ...]"""
 
 import functools
-import json
-import sys
 import time
 from typing import Any
 
@@ -10,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import reference
-from measure import ROOT, Compiled, Rows, in_new_process, once, released, run_sections, seconds
+from measure import Compiled, Rows, once, run_sections, seconds
 from threadpoolctl import threadpool_limits
 
 import jorka
@@ -18,7 +16,6 @@ from jorka import problems
 
 D, SEQUENCES, TRIALS = 100, 10, 20
 GRID = {"n": list(range(50, 261, 30)), "sparsity": [2, 5, 8, 12, 16, 20, 25, 30]}
-RELEASE = "e3c0a6c"
 
 
 def padded_problem(key: jax.Array, n: Any, sparsity: Any) -> tuple[Any, ...]:
@@ -75,24 +72,12 @@ def phase_diagram() -> Rows:
         yield [name, f"{took:.1f} s", f"{peer / took:.1f}x", *(f"{v:.1f} dB" for v in accuracy)]
 
 
-def plain_sweeps() -> list[float]:
+def plain_sweep() -> Rows:
+    yield ["2 x 2 points, 20 trials", "time"]
     grid = {"n": [150, 250], "sparsity": [5, 10]}
     run = functools.partial(jorka.sweep, plain_trial, jax.random.key(0), grid, progress=False)
-    return [once(functools.partial(run, trials=trials)) for trials in (TRIALS, TRIALS, 2 * TRIALS)]
-
-
-def plain_sweep() -> Rows:
-    yield ["2 x 2 points, 20 trials", "time", RELEASE, "sooner by", "of its first time"]
-    with released(RELEASE) as folder:
-        old, new = (in_new_process(source, __file__, "--here") for source in (folder, ROOT))
-    for name, before, now in zip(("first", "again", "with 40 trials"), old, new, strict=True):
-        yield [
-            name,
-            f"{now:.1f} s",
-            f"{before:.1f} s",
-            f"{before / now:.1f}x",
-            f"{now / new[0]:.0%}",
-        ]
+    for name, trials in ("first", TRIALS), ("again", TRIALS), ("with 40 trials", 2 * TRIALS):
+        yield [name, f"{once(functools.partial(run, trials=trials)):.1f} s"]
 
 
 def trials_of(n: int, d: int, m: int, trials: int, shared: bool) -> tuple[np.ndarray, ...]:
@@ -177,6 +162,4 @@ def one_slow_trial() -> Rows:
 
 
 if __name__ == "__main__":
-    if "--here" in sys.argv:
-        raise SystemExit(print(json.dumps(plain_sweeps())))
     run_sections(phase_diagram, plain_sweep, vmapped_rka, batched_steps, one_slow_trial)

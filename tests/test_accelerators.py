@@ -1,6 +1,8 @@
-"""Lowering for GPU and TPU. Nothing here runs on one."""
+"""The branches for GPU and TPU, lowered for them and run on the CPU. Nothing here runs on one."""
 
+import contextlib
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from jax import export
 from scipy import sparse
 
 import jorka
+from benchmarks import accelerator
 from jorka import baselines, operators, priors, spectra
 from tests.cases import KEY, case
 
@@ -43,6 +46,7 @@ MODELS = [
     {"prior": priors.image((8, 8)), "noise": "measurement"},
     {"prior": priors.total_variation((8, 8), lower=0.0), "noise": "measurement", "offset": True},
     {"prior": priors.stationary(), "noise": "measurement", "method": "matrix_free"},
+    {"prior": priors.discrete([-1.0, 1.0]), "noise": "measurement", "A_std": 0.1},
 ]
 
 
@@ -61,6 +65,18 @@ OTHER_DATA = {
 }
 
 
+@contextlib.contextmanager
+def as_if_on_a_gpu():
+    """``jax.export`` leaves the default backend as it is, and jorka branches on that."""
+    jax.clear_caches()
+    try:
+        with mock.patch.object(jax, "default_backend", lambda: "gpu"):
+            yield
+    finally:
+        jax.clear_caches()
+
+
+@as_if_on_a_gpu()
 def check_lowering(function, data=DATA):
     leaves, structure = jax.tree.flatten(data)
     flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
@@ -68,7 +84,7 @@ def check_lowering(function, data=DATA):
         text = export.export(flat, platforms=[platform])(*leaves).mlir_module()
         code = re.sub(r"(?m)^#loc.*$", "", text)
         assert not re.search(r"[x<]f64>|complex<f64>", code)
-        assert not re.search(r"custom_call @\S*callback", code)
+        assert not re.search(r"custom_call @\S*callback|xla_cpu_small_call", code)
         products = [
             line for line in code.splitlines() if re.search(r"stablehlo\.(dot|conv)[_o]", line)
         ]
@@ -136,14 +152,12 @@ def test_spectra_and_magnitudes_lower():
     check_lowering(run)
 
 
-def test_the_fast_solver_asks_the_host_once_in_several_steps(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    jax.clear_caches()
+@as_if_on_a_gpu()
+def test_the_fast_solver_asks_the_host_once_in_several_steps():
     solver, system = jorka.conjugate_cimmino(), jorka.one_bit(*DATA)
     step = str(jax.make_jaxpr(solver.step)(solver.init(system, KEY), KEY))
     assert not re.search(r"\b(cond|while)\[", step)
     solution = jorka.solve(solver, system, KEY)
-    jax.clear_caches()
     assert (solution.status, solution.steps % 4) == (jorka.Status.CONVERGED, 0)
 
 
@@ -159,4 +173,43 @@ def test_every_public_solver_is_in_the_list():
         if getattr(getattr(jorka, name), "__annotations__", {}).get("return") is jorka.Solver
     }
     assert public
-    assert public <= set(SOLVERS)
+    assert public <= SOLVERS.keys() & accelerator.SOLVERS.keys()
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", accelerator.CASES)
+def test_an_accelerators_branches_agree_with_the_cpus(name):
+    wanted = accelerator.CASES[name]()
+    with as_if_on_a_gpu():
+        assert accelerator.disagreement(accelerator.CASES[name](), wanted) < 1
+
+
+def test_the_comparison_sees_products_in_bfloat16():
+    rounded = np.asarray(jnp.asarray(accelerator.A, jnp.bfloat16), np.float32)
+    x = np.linalg.lstsq(rounded, accelerator.A @ accelerator.X)[0]
+    wanted = accelerator.CASES["conjugate_cimmino"]()
+    assert accelerator.disagreement(wanted._replace(values=x), wanted) > 1
+
+
+@as_if_on_a_gpu()
+def test_the_cpu_beside_an_accelerator_takes_factorisations_in_turn():
+    def lowered():
+        project = jax.vmap(lambda x: jorka.projections.rank((6, 6), 1)(x))
+        return jax.jit(project).lower(np.ones((13, 36), np.float32)).as_text()
+
+    assert re.search(r"@lapack.*<13x", lowered())
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert not re.search(r"@lapack.*<13x", lowered())
+
+
+@pytest.mark.parametrize("is_argument", [False, True])
+def test_a_functions_products_are_at_full_precision(is_argument):
+    A = operators.from_function(lambda x, B: B @ x, 64, DATA[0])
+
+    def solved(A, *bits):
+        return jorka.solve(jorka.conjugate_cimmino(), jorka.one_bit(A, *bits), KEY).x
+
+    if is_argument:
+        check_lowering(solved, (A, *DATA[1:]))
+    else:
+        check_lowering(lambda *bits: solved(A, *bits), DATA[1:])
