@@ -32,7 +32,7 @@ def floor_of(residual: Array, times: Times) -> Floor:
     cepstrum = xp.fft.rfft(xp.log(power * reciprocal(power.mean()) + 1e-3))
     most = min(math.isqrt(n) // 2, times.bins // 2)
     squares = xp.square(xp.abs(cepstrum[1 : most + 1]) / times.bins) * n / _LOG_VARIANCE
-    strict, loose = (xp.append(0, xp.cumsum(squares - c)).argmax() for c in (math.log(n), 2))
+    strict, loose = (xp.pad(xp.cumsum(squares - c), (1, 0)).argmax() for c in (math.log(n), 2))
     # A term left out would let noise through where the floor is then too low.
     order = xp.where(strict > 0, xp.minimum(loose + 2, most), 0)
     kept = (np.arange(len(cepstrum)) <= order) & (np.arange(len(cepstrum)) > 0)
