@@ -20,6 +20,7 @@ from jorka._jax.implicit import differentiated_as
 from jorka._jax.keys import fold_each
 from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import PyTree, bind, static
+from jorka._jax.types import ArrayLike, Scalar
 from jorka._numerics.arithmetic import is_complex
 from jorka._solvers.protocol import Solver, SplitSolver, as_solver, check_system
 from jorka._status import Status, result_text
@@ -67,9 +68,9 @@ def solve(
     key: Array,
     *,
     max_steps: int = 10_000,
-    tol: Any = 1e-4,
-    atol: Any = None,
-    x0: Any = None,
+    tol: Scalar = 1e-4,
+    atol: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
     record: Callable[[Any], Any] | bool | None = None,
     record_every: int = 1,
 ) -> Solution:
@@ -127,7 +128,7 @@ class Plan(PyTree):
         cls,
         system: System,
         max_steps: int,
-        tol: Any,
+        tol: Scalar | None,
         atol: Any,
         x0: Any,
         record: Any,
@@ -238,7 +239,7 @@ class _Stepper(NamedTuple):
     batch: int
     in_kernels: bool
 
-    def advance(self, state: Any, first: Array, steps: Any) -> Any:
+    def advance(self, state: Any, first: Array, steps: Array | int) -> Any:
         """The state after ``steps`` more steps. Backward derivatives need a Python integer."""
         if not isinstance(steps, int):
 

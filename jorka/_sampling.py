@@ -17,6 +17,7 @@ from jorka._jax.host import fits_host, to_device, using_numpy, with_numpy, xp
 from jorka._jax.keys import as_keys, batch_invariant, fold_words, split_words
 from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import PyTree
+from jorka._jax.types import ArrayLike, Scalar
 from jorka._numerics.arithmetic import as_inexact, is_complex
 
 Dither = Callable[[Array, tuple[int, ...]], Array]
@@ -31,7 +32,7 @@ class Bits(NamedTuple):
     thresholds: Array
 
 
-def uniform_dither(scale: Any) -> Dither:
+def uniform_dither(scale: ArrayLike) -> Dither:
     """Thresholds drawn uniformly from ``[-scale, scale]``.
 
     Args:
@@ -47,7 +48,7 @@ def uniform_dither(scale: Any) -> Dither:
     return Partial(_uniform, _level("scale", scale))
 
 
-def gaussian_dither(std: Any) -> Dither:
+def gaussian_dither(std: ArrayLike) -> Dither:
     """Thresholds drawn from a zero-mean normal distribution.
 
     Args:
@@ -124,11 +125,11 @@ def _standard_normal(key: Array, like: Array, shape: tuple[int, ...]) -> Array:
     return jax.random.normal(key, shape, like.dtype)
 
 
-def _level(name: str, value: Any) -> Any:
+def _level(name: str, value: ArrayLike) -> Scalar:
     return checks.numbers_where(name, value, lambda v: v >= 0, "at least 0")
 
 
-def _scaled(draws: Array, shape: tuple[int, ...], level: Any, name: str) -> Array:
+def _scaled(draws: Array, shape: tuple[int, ...], level: Scalar, name: str) -> Array:
     if np.shape(level) not in ((), (1,), tuple(shape)):
         raise ValueError(
             f"{name} must be a scalar or one value a measurement {shape}, "
@@ -140,13 +141,13 @@ def _scaled(draws: Array, shape: tuple[int, ...], level: Any, name: str) -> Arra
 
 def sample(
     key: Array,
-    y: Any,
+    y: ArrayLike,
     dither: Dither,
     *,
     sequences: int = 1,
-    noise_std: Any = 0.0,
-    comparator_std: Any = 0.0,
-    flip_probability: Any = 0.0,
+    noise_std: ArrayLike = 0.0,
+    comparator_std: ArrayLike = 0.0,
+    flip_probability: Scalar = 0.0,
     link: Callable[[Array], Array] | None = None,
 ) -> Bits:
     """Compare the measurements ``y`` with ``sequences`` draws of ``dither``.
@@ -198,7 +199,13 @@ class Converter(PyTree):
 
     @classmethod
     def checked(
-        cls, key: Array, y: Any, dither: Dither, noise_std: Any, comparator_std: Any, flips: Any
+        cls,
+        key: Array,
+        y: ArrayLike,
+        dither: Dither,
+        noise_std: ArrayLike,
+        comparator_std: Any,
+        flips: Any,
     ) -> "Converter":
         key = batch_invariant(checks.prng_key(key))
         y = checks.finite("y", as_inexact(as_data("y", y)))
@@ -236,7 +243,7 @@ class Converter(PyTree):
         i_key, q_key = split_words(words, 2)
         channels = self._channel(i_key, self.y.real), self._channel(q_key, self.y.imag)
 
-        def convert(sequences: Any) -> Bits:
+        def convert(sequences: Array) -> Bits:
             i, q = (channel(sequences) for channel in channels)
             signs = _complex(i.signs.astype(np.float32), q.signs.astype(np.float32))
             return Bits(signs, _complex(i.thresholds, q.thresholds))
@@ -248,7 +255,7 @@ class Converter(PyTree):
         if self.noise_std is not None:
             noisy = noisy + self._noise(noise_key, y, self.noise_std, "noise_std")[None]
 
-        def convert(sequences: Any) -> Bits:
+        def convert(sequences: Array) -> Bits:
             keys = split_words(fold_words(sequence_key, sequences), 3)
             thresholds = self._dithers(as_keys(keys[0], self.key)).astype(y.dtype)
             is_finite = xp.isfinite(thresholds)
@@ -274,7 +281,7 @@ class Converter(PyTree):
 
         return convert
 
-    def _noise(self, words: Array, y: Array, std: Any, name: str) -> Array:
+    def _noise(self, words: Array, y: Array, std: Scalar, name: str) -> Array:
         draws = _draws(_standard_normal, as_keys(words, self.key), y.shape, np.zeros((), y.dtype))
         return _scaled(draws, y.shape, std, name)
 
@@ -306,5 +313,5 @@ def _complex(real: Array, imaginary: Array) -> Array:
     return lax.complex(real, imaginary)
 
 
-def _is_zero(level: Any) -> bool:
+def _is_zero(level: Scalar) -> bool:
     return isinstance(level, float) and level == 0

@@ -55,7 +55,7 @@ class StoppingRule(NamedTuple):
         system: System,
         state: Any,
         x0: Array | None,
-        tol: Any,
+        tol: Array | None,
         atol: Array | None,
     ) -> tuple["StoppingRule", Outcome]:
         size = 0 if x0 is None else peaks(jnp.abs(state.x))[0]
@@ -87,7 +87,7 @@ class StoppingRule(NamedTuple):
     def has_limit(self) -> bool:
         return self.tol is not None
 
-    def review(self, outcome: Outcome, state: Any, steps: Array, last: Any) -> Outcome:
+    def review(self, outcome: Outcome, state: Any, steps: Array, last: Array | bool) -> Outcome:
         """The outcome after ``steps`` steps; that of a stopped trial stays as it is."""
         running = outcome.status == RUNNING
         hint, stalled = self.solver._diagnose(state) if self.solver._may_stall else (None, False)
@@ -105,7 +105,9 @@ class StoppingRule(NamedTuple):
         hopeless = gave_up & self._plainly_infeasible()
         return outcome._replace(status=jnp.where(hopeless, Status.INFEASIBLE.value, outcome.status))
 
-    def _test(self, outcome: Outcome, state: Any, steps: Array, last: Any, stalled: Any) -> Outcome:
+    def _test(
+        self, outcome: Outcome, state: Any, steps: Array, last: Array | bool, stalled: Array | bool
+    ) -> Outcome:
         x, system = state.x, self.system
         iterate = to_iterate(system, x, "state.x")
         values = system.A.matvec(iterate)
@@ -180,7 +182,7 @@ def _after_stall(system: System, x: Array, status: Array) -> Array:
     return jnp.where(stalled, verdict, status).astype(status.dtype)
 
 
-def _can_work(solver: SplitSolver, state: Any) -> Any:
+def _can_work(solver: SplitSolver, state: Any) -> Array:
     """No traced option is NaN or too large, and no solver marked its system as unfit."""
     parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, System))
     systems = [part for part in parts if isinstance(part, System)]

@@ -13,6 +13,7 @@ from jorka._jax.display import prints_as_call
 from jorka._jax.host import to_device, xp
 from jorka._jax.programs import numpy_or_jit
 from jorka._jax.pytree import static
+from jorka._jax.types import ArrayLike, MatrixLike
 from jorka._numerics import average, dot, inverse_factor, join_parts, norm, only, reciprocal, root
 from jorka._solvers.protocol import Pace, Solver, SplitSolver, State, check_system
 from jorka._solvers.relaxation import Schedule, as_level, value_at
@@ -133,7 +134,9 @@ def hsvt(shape: tuple[int, int], rank: int) -> Solver:
     return _HSVT(projections.rank(checks.matrix_shape(shape), rank))
 
 
-def bussgang(A: Any, signs: Any, *, noise_std: Any = 0.0, covariance: Any = 1.0) -> Array:
+def bussgang(
+    A: MatrixLike, signs: ArrayLike, *, noise_std: ArrayLike = 0.0, covariance: ArrayLike = 1.0
+) -> Array:
     """The best linear estimate of a normal signal with mean zero, from ditherless signs.
 
     This is the BLMMSE estimate of Li, Tao, Seco-Granados, Mezghani, Swindlehurst and Liu (2017).
@@ -153,8 +156,9 @@ def bussgang(A: Any, signs: Any, *, noise_std: Any = 0.0, covariance: Any = 1.0)
         The estimate, with ``d`` entries.
 
     >>> import jorka
-    >>> jorka.baselines.bussgang([[1.0, 0.0], [0.0, 1.0]], [1, -1]).round(2)
-    Array([ 0.8, -0.8], dtype=float32)
+    >>> x = jorka.baselines.bussgang([[1.0, 0.0], [0.0, 1.0]], [1, -1])
+    >>> [round(entry, 2) for entry in x.tolist()]
+    [0.8, -0.8]
     """
     system = system_of_bits(A, signs, 0.0, None, False)
     (n, _), d = system.A.shape, system.unknowns

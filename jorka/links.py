@@ -15,6 +15,7 @@ from jorka._inputs.arrays import as_array
 from jorka._inputs.link import LEAST_CHANCE, LOG_FORMS, chances_at, checked_link, log_chances_at
 from jorka._jax.display import prints_as_call
 from jorka._jax.pytree import bind
+from jorka._jax.types import ArrayLike, Scalar
 from jorka._numerics.arithmetic import as_inexact
 from jorka._numerics.truncated_normal import half_open_normal, normal_cdf
 
@@ -24,7 +25,7 @@ Link = Callable[[Array], Array]
 
 
 @prints_as_call
-def probit(scale: Any = 1.0) -> Link:
+def probit(scale: ArrayLike = 1.0) -> Link:
     """The normal distribution function of ``u / scale``: a comparator with its own noise.
 
     Args:
@@ -41,7 +42,7 @@ def probit(scale: Any = 1.0) -> Link:
 
 
 @prints_as_call
-def logistic(scale: Any = 1.0) -> Link:
+def logistic(scale: ArrayLike = 1.0) -> Link:
     """``1 / (1 + exp(-u / scale))``, as in logistic regression and one-bit matrix completion.
 
     Args:
@@ -79,7 +80,7 @@ def lapsing(link: Link, *, guess: Any = 0.0, lapse: Any = 0.0) -> Link:
 
 
 @prints_as_call
-def photons(dark: Any = 0.0) -> Link:
+def photons(dark: Scalar = 0.0) -> Link:
     """``1 - exp(-(max(u, 0) + dark))``: the chance that a detector sees at least one photon.
 
     ``u`` is the expected number of photons in one frame.
@@ -97,11 +98,11 @@ def photons(dark: Any = 0.0) -> Link:
     return bind(_photons, checks.non_negative("dark", dark))
 
 
-def _read(u: Any) -> Array:
+def _read(u: Scalar) -> Array:
     return as_inexact(as_array("u", u))
 
 
-def _if_valid(holds: Any, value: Any, u: Array) -> Array:
+def _if_valid(holds: Array | bool, value: Scalar, u: Array) -> Array:
     """A traced parameter cannot raise, so an impossible one makes the link NaN."""
     return jnp.where(holds, jnp.asarray(value, u.dtype), jnp.nan)
 
@@ -110,7 +111,7 @@ def _scaled(scale: Any, u: Array, is_up: Any = True) -> Array:
     return jnp.where(is_up, u, -u) / _if_valid(scale > 0, scale, u)
 
 
-def _probit(scale: Any, u: Any) -> Array:
+def _probit(scale: Any, u: Scalar) -> Array:
     return normal_cdf(_scaled(scale, _read(u)))
 
 
@@ -118,7 +119,7 @@ def _log_probit(scale: Any, u: Array, is_up: Any) -> Array:
     return half_open_normal(jnp.minimum(-_scaled(scale, u, is_up), 1e12), jnp.inf).log_mass
 
 
-def _logistic(scale: Any, u: Any) -> Array:
+def _logistic(scale: Scalar, u: Scalar) -> Array:
     return jax.nn.sigmoid(_scaled(scale, _read(u)))
 
 

@@ -9,6 +9,7 @@ from jorka._inputs import checks
 from jorka._inputs.arrays import as_data, data_with_gaps
 from jorka._jax.host import to_device, xp
 from jorka._jax.programs import numpy_or_jit
+from jorka._jax.types import ArrayLike, MatrixLike, Scalar
 from jorka._numerics.arithmetic import (
     as_inexact,
     is_complex,
@@ -33,7 +34,7 @@ __all__ = [
 ]
 
 
-def nmse(estimate: Any, signal: Any) -> Array:
+def nmse(estimate: ArrayLike, signal: ArrayLike) -> Array:
     """The normalised mean squared error, over all entries.
 
     Args:
@@ -60,7 +61,7 @@ def _nmse(estimate: Array, signal: Array) -> tuple[Array, Array]:
     return xp.square(norm(estimate - signal) / size), size != 0
 
 
-def db(power_ratio: Any) -> Array:
+def db(power_ratio: ArrayLike) -> Array:
     """Convert a ratio of powers to decibels. Average the NMSE of trials before taking this.
 
     Args:
@@ -81,7 +82,7 @@ def _db(power_ratio: Array) -> Array:
     return 10 * xp.log10(as_inexact(power_ratio))
 
 
-def nmse_db(estimate: Any, signal: Any) -> Array:
+def nmse_db(estimate: ArrayLike, signal: ArrayLike) -> Array:
     """:func:`nmse` in decibels.
 
     Args:
@@ -98,7 +99,7 @@ def nmse_db(estimate: Any, signal: Any) -> Array:
     return db(nmse(estimate, signal))
 
 
-def psnr(estimate: Any, signal: Any, peak: Any) -> Array:
+def psnr(estimate: ArrayLike, signal: ArrayLike, peak: Scalar) -> Array:
     """The peak signal-to-noise ratio.
 
     Args:
@@ -123,7 +124,7 @@ def _psnr(estimate: Array, signal: Array, peak: Any) -> Array:
     return 2 * _db(peak / rms)
 
 
-def direction_error(estimate: Any, signal: Any) -> Array:
+def direction_error(estimate: ArrayLike, signal: ArrayLike) -> Array:
     """The distance between estimate and signal, once each is scaled to unit norm.
 
     Args:
@@ -146,7 +147,7 @@ def _direction_error(estimate: Array, signal: Array) -> Array:
     return norm(unit(estimate) - unit(signal))
 
 
-def hamming(signs: Any, other_signs: Any) -> Array:
+def hamming(signs: ArrayLike, other_signs: ArrayLike) -> Array:
     """The share of bits that differ. A bit that is missing on either side is left out.
 
     Args:
@@ -179,7 +180,7 @@ def _hamming(first: Array, lost: Any, second: Array, other_lost: Any) -> tuple[A
     return _share((first > 0) != (second > 0), present), ~has_nan
 
 
-def symbol_error_rate(estimate: Any, symbols: Any, values: Any) -> Array:
+def symbol_error_rate(estimate: ArrayLike, symbols: ArrayLike, values: ArrayLike) -> Array:
     """The share of the symbols that are wrong, once each estimate is taken to its nearest value.
 
     Args:
@@ -214,7 +215,12 @@ def _symbol_error_rate(estimate: Array, symbols: Array, values: Array) -> tuple[
 
 
 def consistency(
-    A: Any, estimate: Any, signs: Any, thresholds: Any, *, layout: str | None = None
+    A: MatrixLike,
+    estimate: ArrayLike,
+    signs: ArrayLike,
+    thresholds: ArrayLike,
+    *,
+    layout: str | None = None,
 ) -> Array:
     """The share of the bits that ``estimate`` reproduces. Missing bits are left out.
 
@@ -251,7 +257,7 @@ def _share(flags: Array, present: Array) -> Array:
     return count * reciprocal(total)
 
 
-def _read(estimate: Any, signal: Any) -> tuple[Array, Array]:
+def _read(estimate: ArrayLike, signal: ArrayLike) -> tuple[Array, Array]:
     return as_data("estimate", estimate), as_data("signal", signal)
 
 

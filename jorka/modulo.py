@@ -1,7 +1,6 @@
 """Modulo ("unlimited") sampling: a signal is folded into a small range before it is compared."""
 
 import warnings
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jorka._factors import Rows
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array, as_data
 from jorka._jax import as_python, constant, jit_on_any_mesh, scan
+from jorka._jax.types import ArrayLike, MatrixLike, Scalar
 from jorka._numerics import SIGNIFICANT, as_inexact, is_complex, norm, reciprocal, totals
 from jorka._numerics.krylov import shortest_solution
 from jorka._status import RecoveryWarning
@@ -33,7 +33,7 @@ _SLIP = 15.0
 _FIT_STEPS, _REFITS = 200, 2
 
 
-def wrap(y: Any, limit: Any) -> Array:
+def wrap(y: ArrayLike, limit: Scalar) -> Array:
     """Fold a signal into ``[-limit, limit)``, as a modulo converter does before it samples.
 
     Args:
@@ -61,7 +61,14 @@ def _wrapped(y: Array, limit: Array) -> Array:
     return rest - 2 * limit * ((rest >= limit).astype(y.dtype) - (rest < -limit).astype(y.dtype))
 
 
-def system(A: Any, signs: Any, thresholds: Any, limit: Any, *, layout: str | None = None) -> System:
+def system(
+    A: MatrixLike,
+    signs: ArrayLike,
+    thresholds: ArrayLike,
+    limit: Scalar,
+    *,
+    layout: str | None = None,
+) -> System:
     """Find each sample's fold from the bits of ``wrap(A @ x, limit)``, and unfold its cell.
 
     The signal must move smoothly from row to row. If no folds are found that fit it, there is a

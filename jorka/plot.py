@@ -13,6 +13,7 @@ import numpy as np
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_numpy
 from jorka._jax.display import brief
+from jorka._jax.types import ArrayLike, MatrixLike
 from jorka._sweep.result import SweepResult
 from jorka._systems.build import one_bit
 from jorka._systems.system import System, present_bits
@@ -21,7 +22,7 @@ __all__ = ["error_curve", "phase_diagram", "polyhedron", "shrinking_polyhedron",
 
 
 def error_curve(
-    x: Any,
+    x: ArrayLike,
     nmse: Any,
     *,
     label: str | None = None,
@@ -225,9 +226,9 @@ def polyhedron(system: System, limit: float, *, ax: Any = None, **style: Any) ->
 
 
 def shrinking_polyhedron(
-    A: Any,
-    signs: Any,
-    thresholds: Any,
+    A: MatrixLike,
+    signs: ArrayLike,
+    thresholds: ArrayLike,
     sequences: Sequence[int],
     *,
     truth: Any = None,

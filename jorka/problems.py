@@ -12,6 +12,7 @@ from jorka._inputs.arrays import as_data, read_mask
 from jorka._jax.host import is_traced, to_device
 from jorka._jax.keys import normal
 from jorka._jax.programs import jit_on_any_mesh, numpy_or_jit
+from jorka._jax.types import ArrayLike
 from jorka._numerics.arithmetic import as_inexact, dot, only, unit
 from jorka._numerics.selection import leading
 from jorka._sampling import Dither, uniform_dither
@@ -191,7 +192,7 @@ def _impulses(key: Array, n: int, probability: Array, std: Array) -> Array:
     return jnp.where(jax.random.bernoulli(hit_key, probability, (n,)), sizes, 0)
 
 
-def range_dither(y: Any, *, where: Any = None) -> Dither:
+def range_dither(y: ArrayLike, *, where: ArrayLike | None = None) -> Dither:
     """The paper's dither: uniform over the dynamic range of the measurements.
 
     Args:

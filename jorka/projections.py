@@ -20,6 +20,7 @@ from jorka._jax.display import prints_as_call
 from jorka._jax.host import is_traced, to_device
 from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import PyTree, bind
+from jorka._jax.types import ArrayLike, Scalar
 from jorka._numerics.arithmetic import as_inexact, is_complex, unit
 from jorka._numerics.selection import leading
 from jorka._numerics.spectral import map_eigenvalues, map_singular_values
@@ -64,7 +65,7 @@ def hard_threshold(sparsity: int) -> Projection:
 
 
 @prints_as_call
-def soft_threshold(threshold: Any) -> Projection:
+def soft_threshold(threshold: Scalar) -> Projection:
     """Move every entry towards zero by ``threshold``.
 
     Args:
@@ -81,7 +82,7 @@ def soft_threshold(threshold: Any) -> Projection:
 
 
 @prints_as_call
-def l1_ball(radius: Any = 1.0) -> Projection:
+def l1_ball(radius: Scalar = 1.0) -> Projection:
     """The nearest point whose entries' sizes sum to at most ``radius``.
 
     Args:
@@ -98,7 +99,7 @@ def l1_ball(radius: Any = 1.0) -> Projection:
 
 
 @prints_as_call
-def box(lower: Any, upper: Any) -> Projection:
+def box(lower: ArrayLike, upper: ArrayLike) -> Projection:
     """Clip each entry to its bounds.
 
     Args:
@@ -123,12 +124,12 @@ class _Box(PyTree):
     lower: Array
     upper: Array
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: ArrayLike) -> Array:
         return _on_entries(_into_box, self.lower, self.upper)(x)
 
 
 @prints_as_call
-def sphere(radius: Any = 1.0) -> Projection:
+def sphere(radius: Scalar = 1.0) -> Projection:
     """Scale to norm ``radius``. Zero, which has no direction, goes to equal entries.
 
     Args:
@@ -166,7 +167,7 @@ def rank(shape: _Shape, rank: int) -> Projection:
 
 
 @prints_as_call
-def singular_value_threshold(shape: _Shape, threshold: Any) -> Projection:
+def singular_value_threshold(shape: _Shape, threshold: Scalar) -> Projection:
     """Move every singular value towards zero by ``threshold``.
 
     Args:
@@ -185,7 +186,7 @@ def singular_value_threshold(shape: _Shape, threshold: Any) -> Projection:
 
 
 @prints_as_call
-def nuclear_ball(shape: _Shape, radius: Any = 1.0) -> Projection:
+def nuclear_ball(shape: _Shape, radius: Scalar = 1.0) -> Projection:
     """The nearest matrix whose singular values sum to at most ``radius``.
 
     Args:
@@ -221,7 +222,9 @@ def symmetric(shape: _Shape = None) -> Projection:
 
 
 @prints_as_call
-def bounded_eigenvalues(shape: _Shape, lower: Any = -np.inf, upper: Any = np.inf) -> Projection:
+def bounded_eigenvalues(
+    shape: _Shape, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
+) -> Projection:
     """The nearest symmetric matrix with eigenvalues from ``lower`` to ``upper``.
 
     Args:
@@ -299,7 +302,7 @@ def _on_entries(function: Callable[..., Array], *arrays: Any, **options: Any) ->
     return bind(_apply_to_entries, bind(function, *arrays, **options))
 
 
-def _apply_to_entries(function: Projection, x: Any) -> Array:
+def _apply_to_entries(function: Projection, x: ArrayLike) -> Array:
     x = as_data("x", x)
     return _apply(function, x, (x.size,))
 
@@ -316,7 +319,7 @@ def _on_matrix(
     return bind(_apply_to_matrix, bind(function, *arrays, **options), shape=shape)
 
 
-def _apply_to_matrix(function: Projection, x: Any, shape: tuple[int, ...] | None) -> Array:
+def _apply_to_matrix(function: Projection, x: ArrayLike, shape: tuple[int, ...] | None) -> Array:
     x = as_data("x", x)
     shape = shape or (x.shape if x.ndim == 2 else (math.isqrt(x.size),) * 2)
     checks.shape_holds(shape, x.size)
@@ -335,11 +338,11 @@ def _with_sizes(x: Array, sizes: Array) -> Array:
     return jnp.sign(x) * sizes.astype(x.dtype)
 
 
-def _shrink(threshold: Any, x: Array) -> Array:
+def _shrink(threshold: Array, x: Array) -> Array:
     return _with_sizes(x, jnp.maximum(jnp.abs(x) - jnp.asarray(threshold, x.real.dtype), 0))
 
 
-def _into_l1_ball(radius: Any, x: Array) -> Array:
+def _into_l1_ball(radius: Array, x: Array) -> Array:
     # optax's version fails on float32 under x64.
     sizes = jnp.sort(jnp.abs(x), descending=True)
     counts = jnp.arange(1, len(x) + 1, dtype=sizes.dtype)
@@ -353,7 +356,7 @@ def _into_box(lower: Array, upper: Array, x: Array) -> Array:
     return optax.projections.projection_box(x, lower.astype(x.dtype), upper.astype(x.dtype))
 
 
-def _onto_sphere(radius: Any, x: Array) -> Array:
+def _onto_sphere(radius: Array, x: Array) -> Array:
     # optax's version squares the entries and turns zero into NaN.
     return jnp.asarray(radius, x.dtype) * unit(jnp.where((x == 0).all(), 1, x))
 

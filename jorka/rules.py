@@ -15,6 +15,7 @@ from jorka._inputs import checks
 from jorka._jax.control import run_if
 from jorka._jax.display import prints_as_call
 from jorka._jax.keys import batch_invariant
+from jorka._jax.types import ArrayLike, Scalar
 from jorka._numerics.arithmetic import dot, peaks, reciprocal, root, totals
 from jorka._solvers.draws import Lottery, Numbering, below, numbering, permuted, random_words
 from jorka._solvers.kaczmarz import FunctionRule, RowRule, Rule, as_rule
@@ -74,7 +75,7 @@ def uniform() -> RowRule:
 
 
 @prints_as_call
-def weighted(weights: Any) -> RowRule:
+def weighted(weights: ArrayLike) -> RowRule:
     """A row with a chance in proportion to its weight, and any of its sequences.
 
     Args:
@@ -112,7 +113,7 @@ def farthest() -> RowRule:
 
 
 @prints_as_call
-def greedy(theta: Any = 0.5) -> RowRule:
+def greedy(theta: Scalar = 0.5) -> RowRule:
     """Bai and Wu's relaxed greedy rule: a random choice among the far rows.
 
     A row is far if its squared distance is at least ``theta`` times the largest, plus ``1 - theta``

@@ -16,6 +16,7 @@ from jorka._inputs.packed import packed as packed_bits
 from jorka._inputs.pieces import PIECE, release_pages
 from jorka._jax.control import scan
 from jorka._jax.programs import jit_on_any_mesh, numpy_or_jit
+from jorka._jax.types import ArrayLike, MatrixLike, Scalar
 from jorka._sampling import Converter, Dither
 from jorka._systems.build import from_tally, working_dtype
 from jorka._systems.faults import first_fault, raise_if_concrete, review
@@ -29,7 +30,7 @@ __all__ = ["chunks", "fold", "sample"]
 
 
 def fold(
-    A: Any,
+    A: MatrixLike,
     chunks: Iterable[tuple[Any, Any]],
     *,
     packed: bool = False,
@@ -76,7 +77,9 @@ def fold(
     return from_tally(operator, tally, bool(real_signal))
 
 
-def chunks(signs: Any, thresholds: Any = 0.0, size: int | None = None) -> Iterator[tuple[Any, Any]]:
+def chunks(
+    signs: ArrayLike, thresholds: ArrayLike = 0.0, size: int | None = None
+) -> Iterator[tuple[Any, Any]]:
     """Slice two arrays into chunks of sequences, for :func:`fold`.
 
     The arrays may be memory maps, as from ``np.load(path, mmap_mode="r")``. The pages of a
@@ -111,14 +114,14 @@ def chunks(signs: Any, thresholds: Any = 0.0, size: int | None = None) -> Iterat
 
 def sample(
     key: Array,
-    A: Any,
-    y: Any,
+    A: MatrixLike,
+    y: ArrayLike,
     dither: Dither,
     *,
     sequences: int = 1,
-    noise_std: Any = 0.0,
-    comparator_std: Any = 0.0,
-    flip_probability: Any = 0.0,
+    noise_std: ArrayLike = 0.0,
+    comparator_std: ArrayLike = 0.0,
+    flip_probability: Scalar = 0.0,
     real_signal: bool = False,
     link: Callable[[Array], Array] | None = None,
 ) -> System:
@@ -185,7 +188,7 @@ def _add(A: Operator, tally: Tally | None, signs: Array, thresholds: Array) -> t
     return tally, first_fault(review(tally.seen)[0])
 
 
-def _unpack(data: Any, n: int, bitorder: str) -> Any:
+def _unpack(data: Array, n: int, bitorder: str) -> PackedBits:
     (stored, _), width = as_stored("signs", data), -(-n // 8)
     if stored.dtype != np.uint8 or stored.shape[-1:] != (width,):
         raise ValueError(

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,7 +18,7 @@ def cut_to(lower: Array, upper: Array, mean: Array, variance: Array) -> Truncate
     return truncated_normal((lower - mean) * unit, (upper - mean) * unit, (upper - lower) * unit)
 
 
-def times_normal(cavity: Gaussian, mean: Any, variance: Any) -> Tilted:
+def times_normal(cavity: Gaussian, mean: Array | float, variance: Array | int) -> Tilted:
     curvature = 1 / (variance + cavity.variance)
     gain, away = variance * curvature, cavity.mean - mean
     return Tilted(mean + gain * away, gain * cavity.variance, -curvature * away, curvature)
@@ -59,7 +58,7 @@ def log_density(tilted: Tilted) -> Array:
     return 0.5 * (jnp.log(tilted.curvature) - tilted.score * (tilted.score / tilted.curvature))
 
 
-def log_normal(away: Array, variance: Any) -> Array:
+def log_normal(away: Array, variance: Array) -> Array:
     return -0.5 * (xp.log(2 * math.pi * variance) + away * (away / variance))
 
 

@@ -4,8 +4,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jorka._jax import PyTree, xp
+from jorka._jax.types import Scalar
 from jorka._numerics import reciprocal, totals
 
 # Below this ratio of marginal to cavity variance, dividing a site out would lose all digits.
@@ -60,7 +62,7 @@ class Belief(NamedTuple):
         variance = self.cavity.variance
         return xp.where(variance > 0, self.tilted.variance * reciprocal(variance), 1)
 
-    def site_precision(self, least_ratio: Any = LEAST_RATIO / 100) -> Array:
+    def site_precision(self, least_ratio: Scalar = LEAST_RATIO / 100) -> Array:
         """That of the Gaussian which narrows the cavity as the factor does; 0 if it widens it."""
         return xp.maximum(self.tilted.curvature, 0) / xp.maximum(self.ratio, least_ratio)
 
@@ -130,6 +132,6 @@ def blend(old: Array, new: Array, damping: Array | float) -> Array:
     return (1 - damping) * old + damping * new
 
 
-def resolution(dtype: Any) -> float:
+def resolution(dtype: DTypeLike) -> float:
     """The least variance that means anything for values of order 1."""
     return float(2 * np.finfo(dtype).eps) ** 2

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jorka._jax import PyTree, static, xp
+from jorka._jax.types import Scalar
 from jorka._numerics import Whitening, count_kept, whitening
 from jorka.operators import Operator
 from jorka.operators._dense import Dense
@@ -25,7 +26,7 @@ class Rows(PyTree):
     kept: Array | None = None
 
     @classmethod
-    def of(cls, A: Operator, gain: Any = 1.0, norms: Array | None = None) -> Self:
+    def of(cls, A: Operator, gain: Scalar = 1.0, norms: Array | None = None) -> Self:
         gain = xp.asarray(gain, A.dtype)
         return cls(A, gain, xp.square(gain * (A.row_norms() if norms is None else norms)))
 

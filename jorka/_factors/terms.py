@@ -48,7 +48,7 @@ class Setting(PyTree):
     def number(self, value: Any) -> Array:
         return xp.asarray(value, self.unit.dtype)
 
-    def full(self, value: Any) -> Array:
+    def full(self, value: Array | float) -> Array:
         return xp.broadcast_to(self.number(value), (self.size,))
 
     def standard(self) -> Gaussian:

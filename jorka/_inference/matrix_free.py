@@ -113,7 +113,7 @@ class MatrixFree(SiteStep):
 
 
 def precision_product(
-    operators: Sequence[Rows], of_rows: Sequence[Array], of_unknowns: Any, scale: Array
+    operators: Sequence[Rows], of_rows: Sequence[Array], of_unknowns: Array | float, scale: Array
 ) -> Product:
     """That of the sites' precision matrix, scaled on both sides to a diagonal near 1."""
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jorka._jax.host import fits_host, in_trace, private, to_host
+from jorka._jax.types import ArrayLike
 
 _SCALARS = bool, int, float, complex
 
@@ -24,7 +25,7 @@ class StandsForArray:
         return np.asarray(whole(repr(self), *self.with_gaps()), dtype)
 
 
-def as_stored(name: str, value: Any) -> tuple[Any, Any]:
+def as_stored(name: str, value: ArrayLike) -> tuple[Any, Any]:
     """As :func:`with_gaps`, but in its own library and type, so that a memory map stays unread."""
     if isinstance(value, jax.Array) or (
         isinstance(value, list | tuple) and _holds_jax_array(value)
@@ -33,12 +34,12 @@ def as_stored(name: str, value: Any) -> tuple[Any, Any]:
     return as_numpy(name, _number(value) if type(value) is int else value)
 
 
-def as_array(name: str, value: Any) -> Array:
+def as_array(name: str, value: ArrayLike) -> Array:
     """``value`` as a JAX array of the same numbers. No entry may be missing."""
     return whole(name, *with_gaps(name, value))
 
 
-def as_data(name: str, value: Any) -> Any:
+def as_data(name: str, value: ArrayLike) -> Array:
     """As :func:`as_array`, for NumPy to prepare: see :func:`data_with_gaps`."""
     return whole(name, *data_with_gaps(name, value))
 
@@ -52,7 +53,7 @@ def read_mask(where: Any) -> Any:
     return mask
 
 
-def with_gaps(name: str, value: Any) -> tuple[Array, Array | None]:
+def with_gaps(name: str, value: ArrayLike) -> tuple[Array, Array | None]:
     """``value`` as a JAX array, and which entries are masked, ``None`` or ``pd.NA``, if any."""
     if isinstance(value, jax.Array):
         return value, None
@@ -69,7 +70,7 @@ def with_gaps(name: str, value: Any) -> tuple[Array, Array | None]:
     return array, None if missing is None else jnp.asarray(private(missing))
 
 
-def data_with_gaps(name: str, value: Any) -> tuple[Any, Any]:
+def data_with_gaps(name: str, value: ArrayLike) -> tuple[Any, Any]:
     """As :func:`with_gaps`, but as NumPy's arrays where those fit the host.
 
     They are of a type that JAX holds as it is, and may be the user's own: copy what is kept.
@@ -84,7 +85,7 @@ def data_with_gaps(name: str, value: Any) -> tuple[Any, Any]:
     return _narrowed(name, numbers), missing
 
 
-def is_weak(value: Any) -> bool:
+def is_weak(value: ArrayLike) -> bool:
     """Whether it is a Python scalar or was made from one, and so has no say in the precision."""
     return type(value) in _SCALARS or (isinstance(value, jax.Array) and jax.typeof(value).weak_type)
 
@@ -186,7 +187,7 @@ def _is_flat(values: Any) -> bool:
     return all(issubclass(kind, numbers.Number | np.bool_) for kind in set(map(type, values)))
 
 
-def _may_hide_gaps(value: Any) -> bool:
+def _may_hide_gaps(value: ArrayLike) -> bool:
     """pandas turns the NA of a nullable column into NaN on the way to NumPy."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(

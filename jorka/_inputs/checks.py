@@ -14,6 +14,7 @@ from jax import Array
 from jorka._inputs import arrays
 from jorka._jax.host import fits_host, is_traced
 from jorka._jax.pytree import Fixed
+from jorka._jax.types import ArrayLike, Scalar
 from jorka._numerics.arithmetic import as_inexact
 
 # Steps are counted in 32 bits, with room for a chunk to overshoot.
@@ -84,7 +85,9 @@ def optional_count(name: str, value: Any) -> int | None:
     return None if value is None else count(name, value)
 
 
-def numbers_where(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> Any:
+def numbers_where(
+    name: str, value: ArrayLike, holds: Callable[[Any], Any], expected: str
+) -> Scalar:
     """A real scalar or array, for which ``holds`` is checked unless it is traced."""
     if type(value) is float and math.isfinite(value) and holds(value):
         return value
@@ -152,7 +155,7 @@ def finite(name: str, value: Array) -> Array:
     return value
 
 
-def prng_key(key: Any) -> Any:
+def prng_key(key: Any) -> Array:
     """One typed or legacy PRNG key."""
     dtype = getattr(key, "dtype", None)
     typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_stored, whole
@@ -15,6 +16,7 @@ from jorka._jax.control import scan
 from jorka._jax.display import listing
 from jorka._jax.host import is_traced, uses_numpy, using_numpy, xp
 from jorka._jax.pytree import PyTree
+from jorka._jax.types import ArrayLike
 from jorka._numerics.arithmetic import is_complex, real_dtype
 from jorka._status import RecoveryWarning
 
@@ -24,7 +26,9 @@ _MOST_LEARNED, _MOST_TRACED = 32, 16
 _ROUNDING = 0.01
 
 
-def levels(codes: Any, cuts: Any = None, *, values: Any = None) -> "Levels":
+def levels(
+    codes: ArrayLike, cuts: ArrayLike | None = None, *, values: ArrayLike | None = None
+) -> "Levels":
     """A quantiser's output, in place of signs.
 
     Level ``k`` means ``cuts[k - 1] <= y - thresholds < cuts[k]``, so a call's ``thresholds`` are
@@ -102,7 +106,7 @@ class Levels(PyTree):
         cuts = list(self.cuts) if isinstance(self.cuts, tuple) else self.cuts
         return listing("levels", {"codes": self.codes, "cuts": cuts})
 
-    def numbers(self, codes: Any) -> Any:
+    def numbers(self, codes: Array) -> Array:
         """Which level each of some real codes is, from 0."""
         below = self._boundaries(codes.dtype)
         codes = codes.astype(below.dtype)
@@ -113,7 +117,7 @@ class Levels(PyTree):
             numbers = numbers + (codes > value).astype(np.int8)
         return numbers
 
-    def _boundaries(self, kind: np.dtype) -> Any:
+    def _boundaries(self, kind: np.dtype) -> Array:
         """Halfway between the values, since a code may be a rounding error from its own."""
         values: Any = self.values if isinstance(self.values, Array) else np.array(self.values)
         middles = values[:-1] / 2 + values[1:] / 2
@@ -130,7 +134,7 @@ class Levels(PyTree):
         )
 
 
-def _increasing(name: str, value: Any) -> Any:
+def _increasing(name: str, value: Any) -> Array | None:
     if value is None:
         return None
     numbers = whole(name, *as_stored(name, value))
@@ -185,7 +189,7 @@ def _too_many(seen: np.ndarray, count: int | None) -> str:
     )
 
 
-def _all_codes(seen: Any, count: int | None, dtype: Any, values: Any) -> Any:
+def _all_codes(seen: Array, count: int | None, dtype: DTypeLike, values: Array | None) -> Array:
     """Those of every level, of which some may not have been ``seen``."""
     if values is not None:
         candidates = xp.asarray(values, seen.dtype)[None]
@@ -225,7 +229,7 @@ def _all_codes(seen: Any, count: int | None, dtype: Any, values: Any) -> Any:
     return xp.where(fits.any(), candidates[fits.argmax()], np.nan)
 
 
-def _are_among(numbers: Any, increasing: Any, reach: Any) -> Any:
+def _are_among(numbers: Array, increasing: Array, reach: Array) -> Array:
     """Whether each is within ``reach`` of one of those."""
     places = xp.minimum(xp.searchsorted(increasing, numbers - reach), len(increasing) - 1)
     return abs(increasing[places] - numbers) <= reach

@@ -29,7 +29,7 @@ def checked_link(link: Any, dtype: Any = float) -> Callable[[Array], Array]:
     return user_function(link, jax.ShapeDtypeStruct((1,), real_dtype(dtype)))
 
 
-def staged_link(link: Any) -> Any:
+def staged_link(link: Any) -> Bound:
     """A checked one, traced once for all the programs of a call."""
     try:
         return with_staged_functions(link)
@@ -67,6 +67,6 @@ def log_chances_at(link: Any, u: Array, is_up: Any) -> Array:
     return jnp.log(jnp.maximum(jnp.where(is_up, chance, 1 - chance), LEAST_CHANCE))
 
 
-def are_chances(values: Any) -> Any:
+def are_chances(values: Array) -> Array:
     """A sum of chances may pass 1 by its rounding."""
     return (values >= -1e-6) & (values <= 1 + 1e-6)

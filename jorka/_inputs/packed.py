@@ -11,11 +11,12 @@ from jorka._inputs import checks
 from jorka._inputs.arrays import StandsForArray, as_stored
 from jorka._jax.display import listing
 from jorka._jax.pytree import PyTree, static
+from jorka._jax.types import ArrayLike
 
 
 def packed(
-    data: Any,
-    quadrature: Any = None,
+    data: ArrayLike,
+    quadrature: ArrayLike | None = None,
     *,
     axis: int = -1,
     bitorder: str = "big",
@@ -98,7 +99,7 @@ class PackedBits(PyTree, StandsForArray):
         of_bytes[self.axis] = slice(start // 8, -(-stop // 8))
         within[self.axis] = slice(start % 8, start % 8 + max(stop - start, 0))
 
-        def unpacked(data: Any) -> Any:
+        def unpacked(data: Array) -> Array:
             library: Any = jnp if isinstance(data, Array) else np
             data = data[tuple(of_bytes)]
             data = data.astype(np.uint8) * 255 if data.dtype == bool else data

@@ -14,8 +14,11 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.extend import core
+from jax.typing import DTypeLike
+
+from jorka._jax.types import Scalar
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -34,11 +37,11 @@ with jax.core.eval_context():
     _UNTRACED = _HOME.get_opaque_trace_state()
 
 
-def _clip(values: Any, lowest: Any, highest: Any) -> Any:
+def _clip(values: Array | float, lowest: Scalar, highest: Scalar) -> Any:
     return np.minimum(np.maximum(values, lowest), highest)
 
 
-def _where(flag: Any, chosen: Any, otherwise: Any) -> Any:
+def _where(flag: Array | bool, chosen: Any, otherwise: Any) -> Any:
     if type(flag) is np.bool_:
         kind = type(otherwise if type(chosen) in (int, float) else chosen)
         if kind in _SCALARS and {type(chosen), type(otherwise)} <= {kind, int, float}:
@@ -46,7 +49,7 @@ def _where(flag: Any, chosen: Any, otherwise: Any) -> Any:
     return np.where(flag, chosen, otherwise)[()]
 
 
-def _broadcast_to(values: Any, shape: tuple[int, ...]) -> Any:
+def _broadcast_to(values: Array, shape: tuple[int, ...]) -> Any:
     return values if np.shape(values) == shape else np.broadcast_to(values, shape)
 
 
@@ -159,7 +162,7 @@ def to_host(tree: T) -> T:
     return cast(T, jax.tree.unflatten(structure, fetched))
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """An array to fill, which ``device_put(..., may_alias=True)`` then takes without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)

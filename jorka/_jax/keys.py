@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jorka._jax.backend import is_cpu, materialised
 from jorka._jax.host import to_device, uses_numpy, xp
@@ -60,7 +61,7 @@ def fold_words(words: Array, counts: Any) -> Array:
     return words if uses_numpy() else lax.optimization_barrier(words)
 
 
-def _threefry(words: Array, counts: Any) -> tuple[Array, Array]:
+def _threefry(words: Array, counts: Array) -> tuple[Array, Array]:
     schedule = [words[..., 0], words[..., 1]]
     schedule.append(schedule[0] ^ schedule[1] ^ np.uint32(0x1BD11BDA))
     left, right = schedule[0], schedule[1] + counts.astype(np.uint32)
@@ -103,7 +104,7 @@ def scrambled_words(words: Array) -> Array:
     return words ^ (words >> 16)
 
 
-def fixed_noise(shape: tuple[int, ...], dtype: Any, draw: Any = 0) -> Array:
+def fixed_noise(shape: tuple[int, ...], dtype: DTypeLike, draw: Array | int = 0) -> Array:
     """Arbitrary numbers, uniform on (-1, 1), for probes; another ``draw`` gives others.
 
     They are hashed from their places, which XLA does within the kernel that reads them. Threefry
@@ -115,12 +116,12 @@ def fixed_noise(shape: tuple[int, ...], dtype: Any, draw: Any = 0) -> Array:
     return ((words >> 9).astype(dtype) + 0.5) * 2.0**-22 - 1
 
 
-def fixed_signs(shape: tuple[int, ...], dtype: Any, draw: Any = 0) -> Array:
+def fixed_signs(shape: tuple[int, ...], dtype: DTypeLike, draw: Any = 0) -> Array:
     """The signs of :func:`fixed_noise`."""
     return xp.sign(fixed_noise(shape, dtype, draw))
 
 
-def fixed_normal(shape: tuple[int, ...], dtype: Any) -> Array:
+def fixed_normal(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """As :func:`fixed_noise`, standard normal."""
     return 2**0.5 * lax.erf_inv(fixed_noise(shape, dtype))
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jorka._factors import Gaussian, Likelihood, Noise, Tilted, resolution
 from jorka._factors.moments import cut_to, log_normal
 from jorka._jax import scan, static
+from jorka._jax.types import Scalar
 from jorka._numerics import costly_total, reciprocal, totals
 from jorka._numerics.truncated_normal import Truncated, half_open_normal
 
@@ -64,7 +65,9 @@ class SharedNoise(Likelihood):
         return Noise(self.variance, jnp.zeros_like(self.variance))
 
 
-def refit(variance: Array, surprise: Array, curvature: Array, total: Any, doubt: Any = 0) -> Array:
+def refit(
+    variance: Array, surprise: Array, curvature: Array, total: Scalar, doubt: Array | float = 0
+) -> Array:
     """A scoring step on a noise variance.
 
     ``surprise`` is twice the log evidence's slope in the variance, and ``curvature / total``

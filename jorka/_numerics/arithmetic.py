@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jorka._jax.backend import JAXLIB, is_cpu
 from jorka._jax.host import constant, uses_numpy, with_numpy, xp
@@ -42,7 +43,7 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=named.get(a.dtype.name, "highest"))
 
 
-def _reciprocal(value: Any) -> Any:
+def _reciprocal(value: Array) -> Array:
     """``1 / value``, and 0 where ``value`` is 0, with finite gradients."""
     return 1 / xp.where(value == 0, np.inf, value)
 
@@ -103,7 +104,7 @@ def _running_sums_jvp(terms: tuple[Array, ...], tangents: tuple[Array, ...]) -> 
     return _running_sums(*terms), _products_with_ones(*tangents)
 
 
-def average(values: Any, kept: Array | None = None) -> Array:
+def average(values: Array, kept: Array | None = None) -> Array:
     """The mean of a vector, or of the entries that are ``kept``; a scalar stays as it is."""
     if kept is None or np.ndim(values) == 0:
         return values if np.ndim(values) == 0 else totals(values)[0] / len(values)
@@ -111,7 +112,7 @@ def average(values: Any, kept: Array | None = None) -> Array:
     return total / xp.maximum(count, 1)
 
 
-def only(kept: Array | None, values: Any) -> Any:
+def only(kept: Array | None, values: Array) -> Array:
     """``values``, with zero for the entries that are not ``kept``. ``None`` keeps all."""
     return values if kept is None else xp.where(kept, values, 0)
 
@@ -187,7 +188,7 @@ def scale_for_squaring(squares: Array) -> Array:
     return xp.where(squares < limits.tiny / limits.eps, far, scale)
 
 
-def _far_scale(dtype: Any) -> float:
+def _far_scale(dtype: DTypeLike) -> float:
     return 2.0 ** (np.finfo(dtype).maxexp * 5 // 9)
 
 
@@ -240,13 +241,13 @@ def _is_wide(dtypes: tuple[Any, ...]) -> bool:
     return max(widths, default=64) == 64
 
 
-def like(dtype: Any, precision: Any) -> np.dtype:
+def like(dtype: DTypeLike, precision: DTypeLike) -> np.dtype:
     """The real or complex type, as ``dtype`` is, with the width of ``precision``."""
     real = real_dtype(precision)
     return np.result_type(real, np.complex64) if is_complex(dtype) else real
 
 
-def is_complex(dtype: Any) -> bool:
+def is_complex(dtype: DTypeLike) -> bool:
     return bool(np.dtype(dtype).kind == "c")
 
 
@@ -264,7 +265,7 @@ def join_parts(value: Array) -> Array:
     return as_complex(*xp.split(value, 2, axis=-1))
 
 
-def _complex_in_numpy(real: Any, imaginary: Any) -> Any:
+def _complex_in_numpy(real: Array, imaginary: Array) -> Any:
     # Multiplying an infinity by 1j would give NaN.
     joined = np.array(real, np.result_type(real, np.complex64))
     joined.imag = imaginary

@@ -11,6 +11,7 @@ from jorka._jax.control import repeat_while, scan
 from jorka._jax.host import uses_numpy, xp
 from jorka._jax.keys import fixed_signs
 from jorka._jax.pytree import bind
+from jorka._jax.types import Scalar
 from jorka._numerics.arithmetic import norm, reciprocal, totals
 from jorka._numerics.spectral import map_eigenvalues
 
@@ -52,7 +53,7 @@ def conjugate_gradients(
 
 
 def shortest_solution(
-    forward: Product, backward: Product, target: Array, most_steps: int, enough: Any = 0.0
+    forward: Product, backward: Product, target: Array, most_steps: int, enough: Scalar = 0.0
 ) -> Array:
     """Of a least-squares problem, by CGLS, for a matrix whose norm is of order 1.
 
@@ -71,7 +72,7 @@ def shortest_solution(
 def _iterate(
     product: Product,
     target: Array,
-    guess: Any,
+    guess: Array | None,
     allowed: Callable[[Array], Any],
     most_steps: int,
     adjoint: Product | None = None,

@@ -10,6 +10,7 @@ from jax import Array
 from numpy.polynomial import chebyshev
 
 from jorka._jax.host import uses_numpy, with_numpy, xp
+from jorka._jax.types import Scalar
 
 _LOG_PEAK = -0.5 * math.log(2 * math.pi)
 # Stands in for infinity; its square still fits in float32.
@@ -70,7 +71,7 @@ def _moments(lower: Array, upper: Array, width: Array | None) -> Truncated:
 _traced_once = jax.jit(_moments)
 
 
-def half_open_normal(lower: Any, upper: Any) -> Truncated:
+def half_open_normal(lower: Array, upper: Scalar) -> Truncated:
     """As :func:`truncated_normal` where one end is infinite, for a third of the work."""
     near = xp.maximum(xp.maximum(lower, -upper), -_FAR)
     ratio, log_density, in_tail = _mills_ratio(abs(near)), _LOG_PEAK - 0.5 * near**2, near > 0

@@ -74,7 +74,12 @@ class Claim(NamedTuple):
 
 
 def certify(
-    claim: Claim, frame: Frame, system: System, model: Model, per_bit: Any, known: dict[Fault, Any]
+    claim: Claim,
+    frame: Frame,
+    system: System,
+    model: Model,
+    per_bit: Array | bool,
+    known: dict[Fault, Any],
 ) -> Array:
     """The first fault that the tests find, or that is ``known`` to the caller."""
     claim, frame, system, model = constant((claim, frame, system, model))
@@ -123,7 +128,7 @@ def _misfits(away: Array, variance: Array, frame: Frame) -> Array:
 
 
 def _against_bounds(
-    claim: Claim, frame: Frame, system: System, model: Model, per_bit: Any
+    claim: Claim, frame: Frame, system: System, model: Model, per_bit: Array | bool
 ) -> tuple[Array, Array]:
     """Whether it explains the bounds worse than the prior did; and whether it misses them."""
     lower, upper, noise = frame.bounds(system.lower), frame.bounds(system.upper), claim.noise

@@ -60,7 +60,7 @@ def conclude(
     frame: Frame,
     system: System,
     model: Model,
-    per_bit: Any,
+    per_bit: Array | bool,
     with_posterior: bool,
 ) -> Result:
     setting, coordinates, prior = frame.setting, frame.coordinates, fit.prior or model.prior
@@ -118,7 +118,7 @@ def estimate_of(
     units: tuple[Array, Array],
     system: System,
     model: Model,
-    per_bit: Any,
+    per_bit: Array | bool,
     usable: Array,
 ) -> Estimate:
     """But for its status and steps. ``units`` take the signal, and the noise, to the user's."""

@@ -35,7 +35,7 @@ class Factoring(Job):
 
     @staticmethod
     def algorithm_for(
-        frame: Frame, prior: Any, likelihood: Likelihood, rule: StoppingRule, method: str
+        frame: Frame, prior: LowRank, likelihood: Likelihood, rule: StoppingRule, method: str
     ) -> Completion:
         form = prior._most, prior.capacity, prior._chooses, 2 * prior.biases
         return Completion(_pattern(frame, prior.shape), likelihood, rule, *form)

@@ -47,7 +47,7 @@ def has_comparator_noise(system: System, model: Model) -> Array | bool:
 
 
 def likelihood_of(
-    system: System, model: Model, frame: Frame, method: str, per_bit: Any
+    system: System, model: Model, frame: Frame, method: str, per_bit: Array | bool
 ) -> Likelihood:
     converter, setting = _of_converter(system, model, frame, method, per_bit), frame.setting
     if model.A_std is None:

@@ -76,7 +76,7 @@ class _Weighing(Job):
 
     @staticmethod
     def algorithm_for(
-        frame: Frame, prior: Any, likelihood: Likelihood, rule: StoppingRule, method: str
+        frame: Frame, prior: Discrete, likelihood: Likelihood, rule: StoppingRule, method: str
     ) -> ExpectationPropagation:
         rule = rule.replace(tol=_LOOSER * rule.tol, fewest_steps=2)
         return Propagation.algorithm_for(frame, prior, likelihood, rule, method)
@@ -145,7 +145,7 @@ class Listing(_Weighing):
 
     @staticmethod
     def algorithm_for(
-        frame: Frame, prior: Any, likelihood: Likelihood, rule: StoppingRule, method: str
+        frame: Frame, prior: Discrete, likelihood: Likelihood, rule: StoppingRule, method: str
     ) -> ExpectationPropagation:
         algorithm = _Weighing.algorithm_for(frame, prior, likelihood, rule, method)
         terms, normal = algorithm.terms, _Relaxed(prior._moments_in(frame.setting))

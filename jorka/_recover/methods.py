@@ -132,8 +132,8 @@ def _survey(system: System, model: Model) -> tuple[Any, Any]:
 def _infer(
     system: System,
     model: Model,
-    independent: Any,
-    crossed: Any,
+    independent: Array | bool,
+    crossed: Array | bool,
     attempts: Any,
     with_posterior: bool,
 ) -> tuple[Result, Array]:
@@ -171,7 +171,7 @@ def _fitted(
     system: System,
     model: Model,
     frame: Frame,
-    crossed: Any,
+    crossed: Array | bool,
     wanted: Array,
     attempt: Attempt,
     with_posterior: bool,

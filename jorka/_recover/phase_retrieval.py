@@ -12,6 +12,7 @@ from jorka._inference.stopping import StoppingRule
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_data
 from jorka._jax import as_python, fixed_noise, is_traced, jit_on_any_mesh, numpy_or_jit, run_if
+from jorka._jax.types import ArrayLike, MatrixLike, Scalar
 from jorka._likelihoods.magnitudes import Magnitudes
 from jorka._numerics import (
     SIGNIFICANT,
@@ -57,23 +58,23 @@ _CAUSES = CAUSES | {
 
 
 def phase_retrieval(
-    A: Any,
-    signs: Any,
-    thresholds: Any,
+    A: MatrixLike,
+    signs: ArrayLike,
+    thresholds: ArrayLike,
     *,
     prior: Prior | None = None,
     sparsity: int | str | None = None,
     shape: tuple[int, ...] | None = None,
-    noise_std: Any = None,
+    noise_std: ArrayLike | None = None,
     robust: bool = False,
     key: Array | None = None,
     noise: str = "auto",
     method: str = "auto",
     max_steps: int = 200,
-    tol: Any = 0.03,
+    tol: Scalar = 0.03,
     layout: str | None = None,
     real_signal: bool = False,
-    where: Any = None,
+    where: ArrayLike | None = None,
 ) -> Estimate:
     """Recover a signal, up to a phase, from the signs of ``abs(A x)**2 - thresholds``.
 

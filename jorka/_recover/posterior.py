@@ -10,6 +10,7 @@ from jax import Array
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
 from jorka._jax import PyTree
+from jorka._jax.types import ArrayLike, MatrixLike
 from jorka._recover import queries
 from jorka._recover.estimate import Estimate
 from jorka._recover.recover import fit_model, model_of
@@ -72,7 +73,9 @@ class Posterior(PyTree):
         refuse_huge("sample()", (count, size), self._summary.mean.dtype, "draw fewer at a time")
         return queries.draws_from(self._one(), checks.prng_key(key), count)
 
-    def predict(self, A: Any, thresholds: Any = 0.0, *, noise_std: Any = None) -> Array:
+    def predict(
+        self, A: MatrixLike, thresholds: ArrayLike = 0.0, *, noise_std: ArrayLike | None = None
+    ) -> Array:
         """The chance of +1 when the measurements ``A x`` are compared with ``thresholds``.
 
         It allows for the signal's uncertainty, the noise or link, and any offset, flips and

@@ -9,6 +9,7 @@ from jorka._inputs import checks
 from jorka._inputs.arrays import as_data
 from jorka._inputs.link import staged_link
 from jorka._jax import to_device, with_staged_functions
+from jorka._jax.types import ArrayLike, Scalar
 from jorka._recover.estimate import Estimate, Result
 from jorka._recover.link import with_link
 from jorka._recover.methods import infer
@@ -28,14 +29,14 @@ from jorka.priors._base import own_shape
 
 def recover(
     A: Any,
-    signs: Any,
-    thresholds: Any = 0.0,
+    signs: ArrayLike,
+    thresholds: ArrayLike = 0.0,
     *,
     prior: Prior | None = None,
     sparsity: int | str | None = None,
     rank: int | str | None = None,
     shape: tuple[int, ...] | None = None,
-    noise_std: Any = None,
+    noise_std: ArrayLike | None = None,
     robust: bool = False,
     unit_norm: bool | None = None,
     offset: bool = False,
@@ -43,12 +44,12 @@ def recover(
     noise: str = "auto",
     method: str = "auto",
     max_steps: int = 200,
-    tol: Any = 0.03,
+    tol: Scalar = 0.03,
     layout: str | None = None,
     real_signal: bool = False,
-    where: Any = None,
+    where: ArrayLike | None = None,
     link: Callable[[Array], Array] | None = None,
-    A_std: Any = None,
+    A_std: ArrayLike | None = None,
 ) -> Estimate:
     """Recover a signal from one-bit samples, with error bars.
 
@@ -117,16 +118,16 @@ def recover_system(
     sparsity: int | str | None = None,
     rank: int | str | None = None,
     shape: tuple[int, ...] | None = None,
-    noise_std: Any = None,
+    noise_std: ArrayLike | None = None,
     robust: bool = False,
     unit_norm: bool | None = None,
     offset: bool = False,
     noise: str = "auto",
     method: str = "auto",
     max_steps: int = 200,
-    tol: Any = 0.03,
+    tol: Scalar = 0.03,
     link: Callable[[Array], Array] | None = None,
-    A_std: Any = None,
+    A_std: ArrayLike | None = None,
 ) -> Estimate:
     """:func:`recover` for any system, such as multi-bit ``intervals`` or a folded stream.
 

@@ -159,7 +159,7 @@ class ConjugateCimmino(SplitSolver):
         )
         return state.replace(iterate=x + move, memory=memory), CimminoInfo(step)
 
-    def _settle(self, state: State, steps: Any) -> State:
+    def _settle(self, state: State, steps: Array | int) -> State:
         count, kept = state.count + steps, (state.iterate, state.memory)
         x, memory = cheaply_if(count % _REFRESH_EVERY < steps, lambda: _refreshed(state), kept)
         return state.replace(iterate=x, count=count, memory=memory)

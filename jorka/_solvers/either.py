@@ -35,7 +35,7 @@ class Either(SplitSolver):
     def _fits_kernel(self, system: System) -> bool:
         return self._for(system)._fits_kernel(system)
 
-    def _settle(self, state: Any, steps: Any) -> Any:
+    def _settle(self, state: Any, steps: Array | int) -> Any:
         return self._for(state.system)._settle(state, steps)
 
     def _move(self, state: Any, x: Array) -> Any:

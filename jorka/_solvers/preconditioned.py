@@ -169,7 +169,9 @@ class Preconditioned(Wrapper):
             refuse_huge("QR of A", (n, d), A.dtype, f"pass sketch_size={4 * d}, or {matrix_free}")
         return A.to_dense()
 
-    def _updates(self, state: Any, draws: Any, first: Array, last: Array) -> Any:
+    def _updates(
+        self, state: PreconditionedState, draws: Any, first: Array, last: Array
+    ) -> PreconditionedState:
         return state.replace(inner=self.solver._updates(state.inner, draws, first, last))
 
     def _fits_kernel(self, system: System) -> bool:

@@ -146,7 +146,9 @@ class Projected(Wrapper):
         state, info = super().update(state, inner_draw)
         return self._after_step(state, count), info
 
-    def _updates(self, state: ProjectedState, draws: Any, first: Array, last: Array) -> Any:
+    def _updates(
+        self, state: ProjectedState, draws: Any, first: Array, last: Array
+    ) -> ProjectedState:
         """The inner solver takes all the steps between two projections together."""
         if state.fixed_every in (1, None) or not self.solver._fits_kernel(state.system):
             return super()._updates(state, draws, first, last)

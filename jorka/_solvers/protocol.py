@@ -95,7 +95,7 @@ class SplitSolver(Solver):
         """The rest of that step, as ``(state, info)``."""
         raise NotImplementedError
 
-    def step(self, state: Any, key: Array) -> tuple[Any, Any]:
+    def step(self, state: State, key: Array) -> tuple[Any, Any]:
         state, info = self.update(state, self.draw(state, key, state.count))
         return self._settle(state, 1), info
 
@@ -112,7 +112,7 @@ class SplitSolver(Solver):
         """Whether its updates run in ``one_kernel``, so that trials are best taken in turn."""
         return False
 
-    def _settle(self, state: Any, steps: Any) -> Any:
+    def _settle(self, state: Any, steps: Array | int) -> Any:
         """Bookkeeping that can wait until a run of updates is over."""
         iterate = on_sphere(state.system, state.iterate)
         return state.replace(iterate=iterate, count=state.count + steps)
@@ -175,7 +175,7 @@ def as_solver(solver: Any) -> SplitSolver:
     raise TypeError(f"solver must be a solver such as jorka.rka(), with the call; got {solver!r}.")
 
 
-def check_system(system: Any) -> System:
+def check_system(system: System) -> System:
     if not isinstance(system, System):
         raise TypeError(
             f"system must come from jorka.one_bit, inequalities, equations or intervals; "
@@ -184,7 +184,7 @@ def check_system(system: Any) -> System:
     return system
 
 
-def starting_point(system: System, x0: Any) -> Array:
+def starting_point(system: System, x0: Array | None) -> Array:
     zero = jnp.zeros(check_system(system).A.shape[1], system.A.dtype)
     start = zero if x0 is None else checks.finite("x0", to_iterate(system, x0, "x0"))
 

@@ -9,6 +9,7 @@ from jorka._inputs import checks
 from jorka._jax.control import run_if
 from jorka._jax.display import prints_as_call
 from jorka._jax.pytree import static
+from jorka._jax.types import Scalar
 from jorka._numerics.arithmetic import average
 from jorka._numerics.selection import kth_smallest
 from jorka._solvers.draws import Numbering, draw_distinct
@@ -27,7 +28,7 @@ _FEW_VIOLATED, _ALL_VIOLATED = 0.2, 0.55
 
 @prints_as_call
 def quantile_orka(
-    quantile: Any = None,
+    quantile: Scalar | None = None,
     side: str = "lower",
     *,
     sample_size: int | None = None,
@@ -128,6 +129,6 @@ def _distances(state: State, poll: Constraints) -> Array:
     return jnp.minimum(jnp.abs(values - poll.lower), jnp.abs(values - poll.upper))
 
 
-def _quantile(sizes: Array, quantile: Any) -> Array:
+def _quantile(sizes: Array, quantile: Array) -> Array:
     """The quantile of the finite ``sizes``."""
     return kth_smallest(sizes, quantile * jnp.isfinite(sizes).sum(dtype=sizes.dtype))

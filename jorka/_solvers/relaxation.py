@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jorka._inputs import checks
 from jorka._jax.functions import user_function
@@ -27,5 +28,5 @@ def as_level(name: str, level: Schedule) -> Schedule:
     return user_function(level, _COUNT) if callable(level) else checks.non_negative(name, level)
 
 
-def value_at(schedule: Schedule, count: Array, dtype: Any) -> Array:
+def value_at(schedule: Schedule, count: Array, dtype: DTypeLike) -> Array:
     return jnp.asarray(schedule(count) if callable(schedule) else schedule, dtype)

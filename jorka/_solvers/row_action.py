@@ -161,7 +161,7 @@ class SingleRow(RelaxedSolver):
     def _move(self, state: State, x: Array) -> State:
         return super()._move(state, x if self.box is None else self.box.clip(x))
 
-    def _settle(self, state: State, steps: Any) -> State:
+    def _settle(self, state: State, steps: Array | int) -> State:
         system, count = state.system, state.count + steps
         if system.A._widths is None or system.ditherless is None:
             return super()._settle(state, steps)

@@ -9,6 +9,7 @@ from jorka import projections
 from jorka._inputs import checks
 from jorka._jax.display import prints_as_call
 from jorka._jax.pytree import bind
+from jorka._jax.types import Scalar
 from jorka._numerics.arithmetic import norm
 from jorka._solvers.averaged import Averaged
 from jorka._solvers.block_skm import block_skm
@@ -31,7 +32,7 @@ def ht_orka(
     *,
     solver: Solver | None = None,
     every: int | None = None,
-    extrapolation: Any = None,
+    extrapolation: Scalar | None = None,
 ) -> Solver:
     """HT-ORKA, the paper's equation 75: recover a sparse signal by hard thresholding.
 
@@ -157,7 +158,7 @@ def _structured(
     return Projected(as_solver(block_skm() if solver is None else solver), rule, every, **options)
 
 
-def _keep_promising(reach: Any, keep: Any, x: Array, anchor: Array, count: Array) -> Array:
+def _keep_promising(reach: Array, keep: Any, x: Array, anchor: Array, count: Array) -> Array:
     # Early on it tries more; an entry that the move would carry through zero keeps its place.
     fading = 1 + 3 / (1 + count.astype(x.real.dtype) / _FADING_STEPS)
     ahead = x + ((jnp.asarray(reach, fading.dtype) - 1) * fading).astype(x.dtype) * (x - anchor)

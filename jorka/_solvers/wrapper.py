@@ -26,7 +26,7 @@ class Wrapper(SplitSolver):
         inner, info = self.solver.update(state.inner, drawn)
         return state.replace(inner=inner), info
 
-    def _settle(self, state: Any, steps: Any) -> Any:
+    def _settle(self, state: Any, steps: Array | int) -> Any:
         inner = self.solver._settle(state.inner, steps)
         return state.replace(inner=inner, count=state.count + steps)
 

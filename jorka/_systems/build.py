@@ -8,6 +8,7 @@ from jax import Array
 from jorka._inputs.arrays import as_data, read_mask, whole
 from jorka._jax.host import as_python, is_traced, to_device, xp
 from jorka._jax.programs import numpy_or_jit
+from jorka._jax.types import ArrayLike, MatrixLike
 from jorka._numerics.arithmetic import is_complex, only, peaks, real_dtype, split_parts
 from jorka._sampling import Bits
 from jorka._systems.faults import Fault, first_fault, raise_if_concrete, review
@@ -23,13 +24,13 @@ from jorka.operators._real_part import RealPart, has_two_channels
 
 
 def one_bit(
-    A: Any,
-    signs: Any,
-    thresholds: Any = 0.0,
+    A: MatrixLike,
+    signs: ArrayLike,
+    thresholds: ArrayLike = 0.0,
     *,
     layout: str | None = None,
     real_signal: bool = False,
-    where: Any = None,
+    where: ArrayLike | None = None,
 ) -> System:
     """The one-bit polyhedron ``signs * (A x - thresholds) >= 0``.
 
@@ -56,7 +57,12 @@ def one_bit(
 
 
 def system_of_bits(
-    A: Any, signs: Any, thresholds: Any, layout: str | None, real_signal: bool, where: Any = None
+    A: MatrixLike,
+    signs: ArrayLike,
+    thresholds: ArrayLike,
+    layout: str | None,
+    real_signal: bool,
+    where: Any = None,
 ) -> System:
     """As :func:`one_bit`, but what NumPy has prepared stays on the host.
 
@@ -76,7 +82,12 @@ def system_of_bits(
 
 
 def intervals(
-    A: Any, lower: Any, upper: Any, *, real_signal: bool = False, where: Any = None
+    A: MatrixLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    *,
+    real_signal: bool = False,
+    where: ArrayLike | None = None,
 ) -> System:
     """The system ``lower <= A x <= upper``, for multi-bit cells or any mix of row kinds.
 
@@ -103,7 +114,7 @@ def intervals(
     return to_device(_finish(operator, *built))
 
 
-def inequalities(C: Any, b: Any, *, where: Any = None) -> System:
+def inequalities(C: MatrixLike, b: ArrayLike, *, where: ArrayLike | None = None) -> System:
     """The system ``C x >= b``.
 
     Args:
@@ -128,7 +139,9 @@ def inequalities(C: Any, b: Any, *, where: Any = None) -> System:
     return _for_solvers(_finish(operator, *built, matrix="C", bounds="b"))
 
 
-def equations(C: Any, b: Any, *, real_signal: bool = False, where: Any = None) -> System:
+def equations(
+    C: MatrixLike, b: ArrayLike, *, real_signal: bool = False, where: ArrayLike | None = None
+) -> System:
     """The system ``C x = b``, real or complex.
 
     Args:
@@ -160,7 +173,7 @@ def from_tally(A: Operator, tally: Tally, real_signal: bool) -> System:
     return _for_solvers(_finish(A, *_from_tally(A, tally, real_signal)))
 
 
-def _bound(name: str, value: Any, A: Operator) -> Array:
+def _bound(name: str, value: ArrayLike, A: Operator) -> Array:
     return _for_each_row(name, whole(name, *read_bound(name, value, A)), A)
 
 

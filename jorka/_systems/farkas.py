@@ -5,7 +5,7 @@ a positive gap. Each column must cancel to within the rounding of its own terms.
 in any units, and for a matrix that differs from ``A`` in the last digit at most.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -37,7 +37,7 @@ class _Weights(NamedTuple):
     rounds: Array
 
     @classmethod
-    def of(cls, system: System, values: Array, rounds: Any = 0) -> "_Weights":
+    def of(cls, system: System, values: Array, rounds: Array | int = 0) -> "_Weights":
         # Left to shrink together, the weights would underflow, and so seem to cancel.
         values = values * reciprocal(peaks(values.ravel())[0])
         values = jnp.where(values > _NEGLIGIBLE, values, 0)

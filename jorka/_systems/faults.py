@@ -107,6 +107,6 @@ def first_fault(found: dict[Fault, Array]) -> Array:
     return code
 
 
-def raise_if_concrete(code: Any, matrix: str = "A", bounds: str = "lower or upper") -> None:
+def raise_if_concrete(code: Array, matrix: str = "A", bounds: str = "lower or upper") -> None:
     if not is_traced(code) and (fault := Fault(as_python(code))):
         raise ValueError(_MESSAGES[fault].format(matrix=matrix, bounds=bounds))

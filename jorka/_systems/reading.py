@@ -13,6 +13,7 @@ from jorka._inputs.arrays import data_with_gaps, is_weak, read_mask
 from jorka._inputs.levels import Levels
 from jorka._jax.host import xp
 from jorka._jax.programs import numpy_or_jit
+from jorka._jax.types import ArrayLike
 from jorka._numerics.arithmetic import is_complex, join_parts, like, real_dtype, split_parts
 from jorka.operators import Operator
 from jorka.operators._real_part import has_two_channels
@@ -32,8 +33,8 @@ _MISMATCHES = {
 
 def read_bits(
     A: Operator,
-    signs: Any,
-    thresholds: Any,
+    signs: ArrayLike,
+    thresholds: ArrayLike,
     layout: str | None,
     read: Reader = data_with_gaps,
     where: Any = None,
@@ -82,7 +83,7 @@ def read_bits(
     return *_without_lost(signs, thresholds, *lost), *kept
 
 
-def read_bound(name: str, value: Any, A: Operator, read: Reader = data_with_gaps) -> Any:
+def read_bound(name: str, value: ArrayLike, A: Operator, read: Reader = data_with_gaps) -> Any:
     """With its gaps. A Python scalar has no say in the precision, and takes that of ``A``."""
     bound, lost = read(name, value)
     return bound.astype(like(bound.dtype, A.dtype)) if is_weak(value) else bound, lost
@@ -98,7 +99,7 @@ def _without_lost(signs: Array, thresholds: Array, *gaps: Array) -> tuple[Array,
     )
 
 
-def has_cells(signs: Any) -> bool:
+def has_cells(signs: ArrayLike) -> bool:
     """Whether :func:`read_bits` gives all the lower ends of some cells, and then the upper."""
     return isinstance(signs, Levels) and signs.count > 2
 

@@ -14,6 +14,7 @@ from jorka._jax.host import uses_numpy, xp
 from jorka._jax.indexing import take
 from jorka._jax.programs import numpy_or_jit
 from jorka._jax.pytree import PyTree, static
+from jorka._jax.types import ArrayLike
 from jorka._numerics.arithmetic import (
     count_kept,
     is_complex,
@@ -177,7 +178,7 @@ def to_signal(system: System, iterate: Array) -> Array:
     return join_parts(iterate) if system._complex_signal else iterate
 
 
-def to_iterate(system: System, x: Any, name: str) -> Array:
+def to_iterate(system: System, x: ArrayLike, name: str) -> Array:
     """The user's signal as a solver's real vector."""
     x = (as_data if uses_numpy() else as_array)(name, x)
     if x.size != system.unknowns or x.ndim > 2:

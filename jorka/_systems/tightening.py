@@ -41,7 +41,7 @@ def _add_in_numpy(tally: Tally, signs: Any, thresholds: Any) -> Tally:
     return Tally(lower, upper, tally.seen | np.bitwise_or.reduce(traits_of(signs, thresholds)))
 
 
-def _narrowed(tally: Tally, signs: Any, thresholds: Any) -> tuple[Any, Any]:
+def _narrowed(tally: Tally, signs: Array, thresholds: Array) -> tuple[Any, Any]:
     """By one pass over memory: the rest is done on tiles, while they are in the cache."""
     (m, n), dtype = signs.shape, tally.lower.dtype
     width = min(n, _TILE)

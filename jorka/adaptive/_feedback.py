@@ -15,6 +15,7 @@ from jorka._jax.control import run_if, scan
 from jorka._jax.functions import staged
 from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import PyTree
+from jorka._jax.types import ArrayLike, MatrixLike
 from jorka._numerics.arithmetic import as_inexact, is_complex
 from jorka._numerics.selection import kth_smallest
 from jorka._recover.recover import fit_model, model_of
@@ -45,9 +46,9 @@ class Proposal(NamedTuple):
 
 
 def propose(
-    A: Any,
-    signs: Any,
-    thresholds: Any,
+    A: MatrixLike,
+    signs: ArrayLike,
+    thresholds: ArrayLike,
     key: Array,
     *,
     solver: Solver | None = None,
@@ -80,9 +81,9 @@ def propose(
 
 
 def feedback(
-    A: Any,
+    A: MatrixLike,
     comparator: Callable[[Array, Array], Any],
-    thresholds: Any,
+    thresholds: ArrayLike,
     key: Array,
     *,
     rounds: int = 10,

@@ -11,6 +11,7 @@ from jorka._driver import solve
 from jorka._inputs import checks
 from jorka._jax.control import run_if, scan
 from jorka._jax.programs import jit_on_any_mesh
+from jorka._jax.types import ArrayLike, MatrixLike
 from jorka._numerics.arithmetic import norms
 from jorka._solvers.protocol import Solver, as_solver
 from jorka._systems.build import one_bit
@@ -22,9 +23,9 @@ from jorka.operators._convert import wrap
 
 def shrink_thresholds(
     solver: Solver,
-    A: Any,
-    signs: Any,
-    thresholds: Any,
+    A: MatrixLike,
+    signs: ArrayLike,
+    thresholds: ArrayLike,
     key: Array,
     *,
     rounds: int = 10,
@@ -34,7 +35,7 @@ def shrink_thresholds(
     tol: Any = 1e-4,
     layout: str | None = None,
     real_signal: bool = False,
-    where: Any = None,
+    where: ArrayLike | None = None,
 ) -> Adapted:
     """The paper's Algorithm 4: solve, move each threshold halfway to ``A x``, and repeat.
 
@@ -81,8 +82,8 @@ def _shrink(
     operator: Operator,
     system: System,
     key: Array,
-    delta: Any,
-    tol: Any,
+    delta: Array,
+    tol: Array,
     options: tuple[int, bool, int, bool],
 ) -> Adapted:
     rounds, warm_start, max_steps, real_signal = options

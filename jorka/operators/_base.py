@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jorka._inputs.arrays import as_array
 from jorka._jax.control import scan
 from jorka._jax.keys import fixed_signs
 from jorka._jax.programs import jit_on_any_mesh, methods_on_any_mesh
 from jorka._jax.pytree import PyTree
+from jorka._jax.types import ArrayLike
 from jorka._jax.varying import in_shard_map, vary, varying_axes
 from jorka._numerics.arithmetic import is_complex, norm, real_dtype
 
@@ -24,7 +26,7 @@ _EXACT_NORMS_LIMIT = 2**26
 _PRODUCTS = "matvec", "rmatvec", "row_norms", "to_dense", "_squared"
 
 
-def refuse_huge(what: str, shape: tuple[int, ...], dtype: Any, alternative: str) -> None:
+def refuse_huge(what: str, shape: tuple[int, ...], dtype: DTypeLike, alternative: str) -> None:
     """Raise before building a dense array of more than ``DENSE_LIMIT`` entries."""
     entries = float(np.prod(shape, dtype=float))
     if entries > DENSE_LIMIT:
@@ -141,7 +143,7 @@ class Operator(PyTree):
             # A pytree may hold anything in place of its arrays, such as the axes for vmap.
             return super().__repr__()
 
-    def __matmul__(self, x: Any) -> Array:
+    def __matmul__(self, x: ArrayLike) -> Array:
         x = as_array("x", x)
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
             raise ValueError(

@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+from jax.typing import DTypeLike
+
 from jorka._inputs.arrays import as_array
+from jorka._jax.types import MatrixLike
 from jorka._numerics.arithmetic import like
 from jorka.operators._base import Operator
 from jorka.operators._dense import Dense, dense
@@ -11,7 +14,7 @@ from jorka.operators._foreign import foreign, matrix_inside
 from jorka.operators._sparse import Sparse, is_sparse, sparse
 
 
-def as_operator(A: Any) -> Operator:
+def as_operator(A: MatrixLike) -> Operator:
     """Wrap an array, a sparse matrix or another library's operator.
 
     A sparse matrix is never made dense. Operators written in JAX, such as Lineax's, are compiled
@@ -32,7 +35,7 @@ def as_operator(A: Any) -> Operator:
     return with_precision(operator, operator.dtype)
 
 
-def wrap(A: Any, name: str, read: Callable[[str, Any], Any] = as_array) -> Operator:
+def wrap(A: MatrixLike, name: str, read: Callable[[str, Any], Any] = as_array) -> Operator:
     if isinstance(A, Operator):
         return A
     A = matrix_inside(A)
@@ -43,7 +46,7 @@ def wrap(A: Any, name: str, read: Callable[[str, Any], Any] = as_array) -> Opera
     return sparse(A, name) if is_sparse(A) else dense(A, name, read)
 
 
-def with_precision(operator: Operator, precision: Any) -> Operator:
+def with_precision(operator: Operator, precision: DTypeLike) -> Operator:
     """Cast stored entries to floats as wide as ``precision``; other operators fix their own."""
     dtype = like(operator.dtype, precision)
     if dtype == operator.dtype:

@@ -1,7 +1,6 @@
 """Filtering by FFT."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax import Array
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
 from jorka._jax.pytree import static
+from jorka._jax.types import ArrayLike
 from jorka._numerics.arithmetic import as_inexact, is_complex, reciprocal
 from jorka.operators._base import Operator
 
@@ -101,7 +101,7 @@ class Convolution(Operator):
         return peak * jnp.sqrt(squares).ravel()
 
 
-def convolution(kernel: Any, shape: int | tuple[int, ...], *, mode: str = "same") -> Operator:
+def convolution(kernel: ArrayLike, shape: int | tuple[int, ...], *, mode: str = "same") -> Operator:
     """A filter or a blur: ``scipy.signal.convolve(x, kernel, mode)`` for ``x`` of that ``shape``.
 
     Args:

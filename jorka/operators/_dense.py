@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jorka._jax.control import run_if
 from jorka._jax.host import constant, xp
+from jorka._jax.types import MatrixLike, Scalar
 from jorka._numerics.arithmetic import dot, peaks, reciprocal, root, row_squares, scale_for_squaring
 from jorka.operators._base import Operator
 
@@ -56,12 +57,12 @@ class Dense(Operator):
     def to_dense(self) -> Array:
         return self.matrix
 
-    def _squared(self, gain: Any) -> tuple[Operator, Any]:
+    def _squared(self, gain: Scalar) -> tuple[Operator, Any]:
         counts = (self.matrix != 0).sum(1, self.dtype)
         return Dense(xp.square(gain * self.matrix)), reciprocal(counts)
 
 
-def dense(matrix: Any, name: str, read: Callable[[str, Any], Any]) -> Dense:
+def dense(matrix: MatrixLike, name: str, read: Callable[[str, Any], Any]) -> Dense:
     """An ``(n, d)`` matrix, or ``n`` sensing matrices as ``(n, n1, n2)``, in the given dtype."""
     matrix = read(name, matrix)
     if matrix.ndim not in (2, 3):

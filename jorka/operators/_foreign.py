@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from jorka._jax.functions import staged
 from jorka._jax.host import in_trace
+from jorka._jax.types import MatrixLike
 from jorka._numerics.arithmetic import is_complex, like, real_dtype
 from jorka.operators._base import Operator
 from jorka.operators._function import from_function
@@ -24,7 +25,7 @@ _MATRIX_OF = {
 }
 
 
-def matrix_inside(A: Any) -> Any:
+def matrix_inside(A: MatrixLike) -> Any:
     """The matrix that ``A`` only wraps; or else ``A``."""
     matrix = getattr(A, _MATRIX_OF.get((_library(type(A)), type(A).__name__), ""), None)
     return A if matrix is None or getattr(A, "shape", matrix.shape) != matrix.shape else matrix

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_leaves
@@ -64,7 +65,7 @@ def from_function(
     shape: int | tuple[int, ...],
     *args: Any,
     row_norms: Any = None,
-    dtype: Any = float,
+    dtype: DTypeLike = float,
 ) -> Operator:
     """The operator ``x -> function(x, *args)``, with its adjoint by differentiation.
 

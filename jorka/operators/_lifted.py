@@ -1,11 +1,10 @@
 """Squared magnitudes as linear measurements of a matrix."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jorka._jax.types import MatrixLike
 from jorka._numerics.arithmetic import dot, is_complex, row_squares
 from jorka.operators._base import Operator, refuse_huge
 from jorka.operators._convert import as_operator
@@ -41,7 +40,7 @@ class Lifted(Operator):
         return row_squares(self.matrix)
 
 
-def lifted(A: Any) -> Operator:
+def lifted(A: MatrixLike) -> Operator:
     """``X -> diag(A X A^H)``, which makes ``abs(A x)**2`` linear in ``X = x x^H``.
 
     The values are real. For a complex ``A`` they are those of the Hermitian part of ``X``. The

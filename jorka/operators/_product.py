@@ -6,15 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jorka._jax.host import xp
+from jorka._jax.types import MatrixLike
 from jorka._numerics.arithmetic import is_complex, real_dtype
 from jorka.operators._base import Operator, exact_norms_affordable, norms_row_by_row
 from jorka.operators._convert import as_operator
 from jorka.operators._real_part import RealPart
 
 
-def _apply(product: Any, dtype: Any, x: Array) -> Array:
+def _apply(product: Any, dtype: DTypeLike, x: Array) -> Array:
     if is_complex(x.dtype) and not is_complex(dtype):
         return lax.complex(product(x.real.astype(dtype)), product(x.imag.astype(dtype)))
     return product(x.astype(dtype))
@@ -143,7 +145,7 @@ class WithColumn(Operator):
         return xp.column_stack([self.inner.to_dense(), xp.full(self.shape[0], self.entry)])
 
 
-def compose(A: Any, basis: Any) -> Operator:
+def compose(A: MatrixLike, basis: MatrixLike) -> Operator:
     """The product ``A @ basis``, never formed. Use it to solve for ``c`` in ``x = basis @ c``.
 
     Args:

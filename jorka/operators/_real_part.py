@@ -1,9 +1,8 @@
 """A complex operator of which only the I channel is sampled."""
 
-from typing import Any
-
 from jax import Array
 
+from jorka._jax.types import MatrixLike
 from jorka._numerics.arithmetic import is_complex
 from jorka.operators._base import Around, Operator
 from jorka.operators._convert import as_operator
@@ -31,7 +30,7 @@ class RealPart(Around):
         )
 
 
-def real_part(A: Any) -> Operator:
+def real_part(A: MatrixLike) -> Operator:
     """``x -> (A @ x).real`` for a complex signal: a receiver that samples one channel.
 
     The signs are real and the estimate is complex, with amplitude and phase.

@@ -15,6 +15,7 @@ from jorka._jax.control import run_if
 from jorka._jax.host import is_traced, private, xp
 from jorka._jax.indexing import take
 from jorka._jax.pytree import static
+from jorka._jax.types import MatrixLike
 from jorka._numerics.arithmetic import reciprocal, root
 from jorka.operators._base import Operator, Window
 from jorka.operators._padded import Padded
@@ -123,7 +124,7 @@ class Sparse(Operator):
         return jax.ops.segment_sum(terms, self.row_of, self.shape[0], indices_are_sorted=True)
 
 
-def is_sparse(matrix: Any) -> bool:
+def is_sparse(matrix: MatrixLike) -> bool:
     # Whoever holds a sparse matrix has imported its module; jorka need not pay for that.
     scipy_sparse = sys.modules.get("scipy.sparse")
     jax_sparse = sys.modules.get("jax.experimental.sparse")

@@ -6,6 +6,7 @@ from jax import Array
 
 from jorka._jax.host import xp
 from jorka._jax.pytree import PyTree
+from jorka._jax.types import Scalar
 from jorka._numerics.arithmetic import reciprocal, totals
 from jorka.operators._base import Operator
 from jorka.operators._product import Adjoint, WithColumn
@@ -72,7 +73,7 @@ class _WithColumn(Squares):
         return xp.append(self.inner.of_columns(weights), totals(self.square * weights)[0])
 
 
-def squares_of(A: Operator, gain: Any = 1.0, row_squares: Array | None = None) -> Squares:
+def squares_of(A: Operator, gain: Scalar = 1.0, row_squares: Array | None = None) -> Squares:
     """Those of ``gain * A``."""
     if isinstance(A, WithColumn):
         square = xp.square(A.entry * gain)

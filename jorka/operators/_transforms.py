@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy import fft
+from jax.typing import DTypeLike
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_data
@@ -15,6 +16,7 @@ from jorka._jax.host import to_device, uses_numpy, xp
 from jorka._jax.indexing import take
 from jorka._jax.programs import numpy_or_jit
 from jorka._jax.pytree import static
+from jorka._jax.types import ArrayLike, Scalar
 from jorka._numerics.arithmetic import like, real_dtype
 from jorka.operators._base import Operator, Window
 from jorka.operators._product import Product
@@ -63,7 +65,7 @@ class Transform(Operator):
     def row_norms(self) -> Array:
         return xp.ones(self.shape[0], real_dtype(self.dtype))
 
-    def _squared(self, gain: Any) -> tuple[Operator, Any] | None:
+    def _squared(self, gain: Scalar) -> tuple[Operator, Any] | None:
         return (self, 1.0) if self.kind == "identity" else None
 
     @property
@@ -129,7 +131,7 @@ class Selection(Operator):
         return Window(column[None], jnp.ones(1, self.dtype))
 
 
-def identity(d: int, *, dtype: Any = float) -> Operator:
+def identity(d: int, *, dtype: DTypeLike = float) -> Operator:
     """The paper's ``A = I``: the signal is sampled directly.
 
     Args:
@@ -146,7 +148,7 @@ def identity(d: int, *, dtype: Any = float) -> Operator:
     return Transform(None, "identity", (checks.count("d", d),), like(dtype, dtype))
 
 
-def dct_basis(shape: int | tuple[int, ...], *, dtype: Any = float) -> Operator:
+def dct_basis(shape: int | tuple[int, ...], *, dtype: DTypeLike = float) -> Operator:
     """The map from orthonormal DCT-II coefficients to a signal or image, for :func:`compose`.
 
     Args:
@@ -165,10 +167,10 @@ def dct_basis(shape: int | tuple[int, ...], *, dtype: Any = float) -> Operator:
 
 def subsampled_dct(
     shape: int | tuple[int, ...],
-    rows: Any = None,
+    rows: ArrayLike | None = None,
     *,
     sign_key: Array | None = None,
-    dtype: Any = float,
+    dtype: DTypeLike = float,
 ) -> Operator:
     """Chosen rows of the orthonormal DCT-II, each of norm 1, applied by FFT.
 
@@ -192,10 +194,10 @@ def subsampled_dct(
 
 def subsampled_fourier(
     shape: int | tuple[int, ...],
-    rows: Any = None,
+    rows: ArrayLike | None = None,
     *,
     sign_key: Array | None = None,
-    dtype: Any = float,
+    dtype: DTypeLike = float,
 ) -> Operator:
     """Chosen rows of the unitary Fourier transform, applied by FFT.
 
@@ -216,7 +218,7 @@ def subsampled_fourier(
 
 
 def entry_sampling(
-    shape: tuple[int, int], rows: Any, columns: Any, *, dtype: Any = float
+    shape: tuple[int, int], rows: ArrayLike, columns: ArrayLike, *, dtype: DTypeLike = float
 ) -> Operator:
     """The entries ``X[rows, columns]`` of a matrix, for one-bit matrix completion.
 

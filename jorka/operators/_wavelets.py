@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
@@ -72,7 +73,7 @@ def wavelet_basis(
     wavelet: Any = "db4",
     *,
     levels: int | None = None,
-    dtype: Any = float,
+    dtype: DTypeLike = float,
 ) -> Operator:
     """The map from orthonormal wavelet coefficients to a signal or image, for :func:`compose`.
 

@@ -11,6 +11,7 @@ from jorka._factors.moments import log_normal, shares_of
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
 from jorka._jax import prints_as_call, xp
+from jorka._jax.types import ArrayLike
 from jorka._numerics import as_inexact, norm, totals
 from jorka.priors._base import Prior, Scale, Signal, check_real_if
 
@@ -19,7 +20,7 @@ _LEAST_RATIO = 1 / 6
 
 
 @prints_as_call
-def discrete(values: Any) -> Prior:
+def discrete(values: ArrayLike) -> Prior:
     """Entries that are symbols from an alphabet.
 
     The estimate is the posterior mean. To decide on a symbol, take the nearest value or, better,

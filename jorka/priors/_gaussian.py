@@ -9,6 +9,7 @@ from jorka._factors import Belief, Factor, Gaussian, Joined, Normal, Setting, Te
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
 from jorka._jax import prints_as_call, xp
+from jorka._jax.types import ArrayLike
 from jorka._numerics import (
     SIGNIFICANT,
     as_inexact,
@@ -23,7 +24,12 @@ from jorka.priors._fitted import Fitted
 
 
 @prints_as_call
-def gaussian(mean: Any = None, std: Any = None, *, covariance: Any = None) -> Prior:
+def gaussian(
+    mean: ArrayLike | None = None,
+    std: ArrayLike | None = None,
+    *,
+    covariance: ArrayLike | None = None,
+) -> Prior:
     """A normal signal. A ``mean`` or ``std`` that is ``None`` is learned, as one for all entries.
 
     Args:

@@ -1,7 +1,6 @@
 """Natural images: sparse in the DCT of every small patch."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jax import Array, lax
 from jorka._factors import Box, Setting, Terms
 from jorka._inputs import checks
 from jorka._jax import bind, prints_as_call, scan
+from jorka._jax.types import ArrayLike
 from jorka._numerics import dot
 from jorka.priors._base import Prior
 from jorka.priors._bounded import Limits
@@ -27,7 +27,9 @@ _IN_NOISE = 1.2
 
 
 @prints_as_call
-def image(shape: tuple[int, ...], *, lower: Any = None, upper: Any = None) -> Prior:
+def image(
+    shape: tuple[int, ...], *, lower: ArrayLike | None = None, upper: ArrayLike | None = None
+) -> Prior:
     """A natural image. It needs no trained weights.
 
     Overlapping 8 x 8 patches are thresholded in the DCT. That first estimate then sets a Wiener
@@ -103,7 +105,7 @@ def _filtered(plane: Array, guide: Array | None, gain_of: Callable[[Array], Arra
     padded = jnp.pad(plane, margins, "symmetric")
     guide = None if guide is None else jnp.pad(guide, margins, "symmetric")
 
-    def coefficients(picture: Array, offset: Any) -> Array:
+    def coefficients(picture: Array, offset: Array) -> Array:
         tiles = lax.dynamic_slice(picture, offset, extent).reshape(rows, _SIDE, columns, _SIDE)
         return dot(tiles.swapaxes(1, 2).reshape(-1, _SIDE**2), transform.T)
 

@@ -24,6 +24,7 @@ from jorka._factors import (
 from jorka._factors.moments import log_density, mixed, times_normal
 from jorka._inputs import checks
 from jorka._jax import prints_as_call, static, xp
+from jorka._jax.types import ArrayLike
 from jorka._numerics import totals
 from jorka.operators._differences import Differences
 from jorka.priors._base import OnGrid, Prior, Scale, Signal
@@ -48,7 +49,9 @@ _WHOLE_STEPS = 40
 
 
 @prints_as_call
-def total_variation(shape: int | tuple[int, ...], *, lower: Any = None, upper: Any = None) -> Prior:
+def total_variation(
+    shape: int | tuple[int, ...], *, lower: ArrayLike | None = None, upper: ArrayLike | None = None
+) -> Prior:
     """A piecewise smooth signal or image. Its gradient has heavy tails, and a learned scale.
 
     Args:

@@ -104,7 +104,7 @@ def _checked_bandwidth(bandwidth: Any) -> float:
     )
 
 
-def _record(signs: Any) -> Any:
+def _record(signs: Array) -> Array:
     if isinstance(signs, PackedBits):
         has_gaps, has_two_parts = bool(jax.tree.leaves(signs.gaps)), len(signs.parts) == 2
     else:
@@ -121,7 +121,7 @@ def _record(signs: Any) -> Any:
     return signs
 
 
-def _read(signs: Any, start: int, length: int) -> Any:
+def _read(signs: Array, start: int, length: int) -> Array:
     index = (slice(start, start + length),)
     return signs.bits(index)[0][0] if isinstance(signs, PackedBits) else signs[index]
 
@@ -143,7 +143,7 @@ def _checked_block(
     return decode_block(2 * (signs > 0).astype(signs.dtype) - 1, basis, *model), fault
 
 
-def _in_turn(signs: Any, starts: np.ndarray, basis: Basis, model: Any, progress: bool) -> Decoded:
+def _in_turn(signs: Array, starts: np.ndarray, basis: Basis, model: Any, progress: bool) -> Decoded:
     length, dtype, summaries = len(basis.states), basis.states.dtype, []
     edges = _owned(starts, length)
     x, std = np.empty((2, edges[-1]), dtype)

@@ -15,6 +15,7 @@ from jorka._inputs import checks
 from jorka._inputs.arrays import as_array, as_data, as_numpy
 from jorka._jax import as_python, fits_host, jit_on_any_mesh, scan, xp
 from jorka._jax.host import using_numpy
+from jorka._jax.types import ArrayLike, MatrixLike
 from jorka._numerics import as_inexact, is_complex
 from jorka._status import RecoveryWarning
 from jorka._systems.build import intervals, system_of_bits
@@ -36,14 +37,14 @@ def loop_order(order: Any) -> int:
     return int(order)
 
 
-def summed(values: Any, order: int) -> Any:
+def summed(values: Any, order: int) -> Array:
     """``S^order`` along the first axis."""
     for _ in range(order):
         values = values.cumsum(0)
     return values
 
 
-def modulate(y: Any, order: int = 2) -> Array:
+def modulate(y: ArrayLike, order: int = 2) -> Array:
     """The signs that a sigma-delta modulator gives, from rest.
 
     It feeds its signs ``q`` back as ±1. The comparator sees ``v[i] = y[i] + u[i-1]`` at order 1,
@@ -91,7 +92,7 @@ def _modulated(y: Array, order: int) -> tuple[Array, Array]:
     return jnp.where(is_stable, signs, 2 * signs), is_stable
 
 
-def system(A: Any, signs: Any, order: int = 2) -> System:
+def system(A: MatrixLike, signs: ArrayLike, order: int = 2) -> System:
     """The polyhedron of the ``x`` for which ``modulate(A @ x, order)`` gives these signs.
 
     Its rows are running sums of those of ``A``, so they are dense and far from independent. Use

@@ -24,6 +24,7 @@ from jorka._jax.host import (
 )
 from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import PyTree, static
+from jorka._jax.types import Scalar
 from jorka._numerics.arithmetic import is_complex, real_dtype
 from jorka._systems.faults import raise_if_concrete
 
@@ -153,7 +154,9 @@ class Capture(PyTree):
     def _index(self, records: slice, times: slice) -> tuple[slice, slice]:
         return self._timewise((records if self.is_pooled else ALL, times))
 
-    def _parts(self, array: Any, lost: Any, index: tuple[slice, ...]) -> tuple[Array, Array | None]:
+    def _parts(
+        self, array: Array, lost: Any, index: tuple[slice, ...]
+    ) -> tuple[Array, Array | None]:
         array = array[index].view(np.int8) if array.dtype == bool else array[index]
         parts = (array.real, array.imag) if is_complex(array.dtype) else (array,) * self.parts
         return self._laid_out(parts), None if lost is None else self._laid_out(
@@ -218,7 +221,7 @@ def _reduced(thresholds: np.ndarray, time: int) -> tuple[np.ndarray, bool]:
     return np.array(first) if is_constant else thresholds, is_finite
 
 
-def _is_on_host(leaf: Any) -> bool:
+def _is_on_host(leaf: Scalar) -> bool:
     return not isinstance(leaf, jax.Array) or (not is_traced(leaf) and fits_host(leaf))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_stored
@@ -97,7 +98,7 @@ def _in_digits(value: Array, count: int) -> Array:
     return xp.stack([*parts, value]).astype(mantissa.dtype)
 
 
-def read_times(times: Any, n: int, max_frequency: Any, dtype: Any) -> Times:
+def read_times(times: Array | None, n: int, max_frequency: Any, dtype: DTypeLike) -> Times:
     """Times that are known are worked on in float64, since they may lie far from zero."""
     if max_frequency is not None:
         max_frequency = checks.positive("max_frequency", max_frequency)
@@ -122,7 +123,7 @@ def read_times(times: Any, n: int, max_frequency: Any, dtype: Any) -> Times:
         return _on_grid(xp.asarray(elapsed), start, valid, max_frequency, dtype)
 
 
-def _are_resolved(times: Array) -> Any:
+def _are_resolved(times: Array) -> Array | bool:
     """Times that rounding has merged lie one rounding from their neighbours."""
     if times.dtype.kind != "f":
         return True
@@ -133,7 +134,9 @@ def _are_resolved(times: Array) -> Any:
     return holds
 
 
-def _on_grid(times: Array, start: Array, valid: Array, max_frequency: Any, dtype: Any) -> Times:
+def _on_grid(
+    times: Array, start: Array, valid: Array, max_frequency: Any, dtype: DTypeLike
+) -> Times:
     n, (step, band, is_scattered) = len(times), _grid(times, max_frequency)
     places = times / step
     slots, span = xp.round(places).astype(np.int32), places.max()
@@ -157,7 +160,7 @@ def _on_grid(times: Array, start: Array, valid: Array, max_frequency: Any, dtype
     )  # type: ignore[call-arg]
 
 
-def _grid(times: Any, max_frequency: Any) -> tuple[Any, Any, Any]:
+def _grid(times: Array, max_frequency: Any) -> tuple[Any, Any, Any]:
     """The lattice that the times lie on and its Nyquist band, or else a finer grid; and whether
     they are scattered over such a lattice, being neither regular nor in bursts."""
     span, gaps = times.max(), xp.diff(xp.sort(times))

@@ -9,6 +9,7 @@ from jax import Array
 
 from jorka._inputs import checks
 from jorka._jax.host import xp
+from jorka._jax.types import Scalar
 from jorka._numerics.arithmetic import dot, join_parts, reciprocal, root
 from jorka._numerics.significance import SIGNIFICANT
 from jorka._status import Status, result_text, status_of, warn_of
@@ -88,7 +89,7 @@ def tones(
     count: int | str = "auto",
     max_count: int = 16,
     times: Any = None,
-    level: Any = 0.01,
+    level: Scalar = 0.01,
     max_frequency: Any = None,
     offset: bool | None = None,
 ) -> Tones:

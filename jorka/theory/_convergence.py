@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jorka._inputs.arrays import as_array
+from jorka._jax.types import MatrixLike, Scalar
 from jorka._numerics.arithmetic import norm, norms, reciprocal
 from jorka.theory._arguments import at_least, matrix, positive, share
 
 
-def scaled_condition_number(A: Any) -> Array:
+def scaled_condition_number(A: MatrixLike) -> Array:
     """``kappa = |A|_F / sigma_min``: at least ``sqrt(d)``, and infinite if ``A`` is rank-deficient.
 
     The one-bit matrix ``P`` has the same value (Theorem 8), and orthonormal columns reach the
@@ -36,7 +37,7 @@ def scaled_condition_number(A: Any) -> Array:
     return jnp.where(full_rank, norm(values) / values[-1], jnp.inf)
 
 
-def rka_bound(kappa: Any, steps: Any) -> Array:
+def rka_bound(kappa: Scalar, steps: Any) -> Array:
     """``(1 - 1 / kappa^2)^steps``: the share of the mean squared error left (equation 14).
 
     It holds for equations, for RKA and for SKM with equal row norms, and not for inequalities.
@@ -55,7 +56,7 @@ def rka_bound(kappa: Any, steps: Any) -> Array:
     return _decay(_rate(kappa), steps)
 
 
-def rka_steps(kappa: Any, reduction: Any) -> Array:
+def rka_steps(kappa: Any, reduction: Scalar) -> Array:
     """``kappa^2 log(1 / reduction)``: the steps after which :func:`rka_bound` is that small.
 
     Args:
@@ -93,7 +94,7 @@ def prskm_bound(d: Any, steps: Any, *, sketched: bool = False) -> Array:
     return _decay(1 / (at_least("d", d, 1) * (3 if sketched else 1)), steps)
 
 
-def block_skm_bound(kappa: Any, n: Any, steps: Any, *, c: Any = 1.0) -> Array:
+def block_skm_bound(kappa: Scalar, n: Any, steps: Any, *, c: Any = 1.0) -> Array:
     """``(1 - c log(n) / kappa^2)^steps`` (Lemma 1), for blocks of ``n`` rows and ``block_size=1``.
 
     Its proof mixes inequalities with Gaussian weights, which is valid only for equations.
@@ -114,7 +115,7 @@ def block_skm_bound(kappa: Any, n: Any, steps: Any, *, c: Any = 1.0) -> Array:
     return _decay(positive("c", c) * jnp.log(at_least("n", n, 1)) * _rate(kappa), steps)
 
 
-def orka_bound(kappa: Any, steps: Any, distance: Any, radius: Any) -> Array:
+def orka_bound(kappa: Scalar, steps: Any, distance: Scalar, radius: Scalar) -> Array:
     """``(1 - 1 / kappa^2)^(steps / 2) distance + radius``: the paper's Proposition 5.
 
     The paper gives the same bound for SVP-ORKA (Lemma 4) and ST-ORKA (Lemma 5). The first term does
@@ -136,7 +137,7 @@ def orka_bound(kappa: Any, steps: Any, distance: Any, radius: Any) -> Array:
     return _error(_rate(kappa), steps, distance, radius)
 
 
-def ht_orka_bound(kappa: Any, steps: Any, distance: Any, radius: Any) -> Array:
+def ht_orka_bound(kappa: Any, steps: Any, distance: Any, radius: Scalar) -> Array:
     """:func:`orka_bound` with its first term doubled (Lemma 7), and with the same limits.
 
     Args:
@@ -155,7 +156,7 @@ def ht_orka_bound(kappa: Any, steps: Any, distance: Any, radius: Any) -> Array:
     return _error(_rate(kappa), steps, 2 * at_least("distance", distance), radius)
 
 
-def rip_orka_bound(n: Any, delta: Any, steps: Any, distance: Any, radius: Any) -> Array:
+def rip_orka_bound(n: Any, delta: Scalar, steps: Any, distance: Any, radius: Scalar) -> Array:
     """:func:`orka_bound` with ``kappa^2 = n ((1 + delta) / (1 - delta))^2`` (Lemma 2).
 
     The paper prints ``n``; the number of columns may be passed, and is tighter.
@@ -178,7 +179,7 @@ def rip_orka_bound(n: Any, delta: Any, steps: Any, distance: Any, radius: Any) -
     return _error(((1 - delta) / (1 + delta)) ** 2 / at_least("n", n, 1), steps, distance, radius)
 
 
-def gaussian_orka_bound(d: Any, delta: Any, steps: Any, distance: Any, radius: Any) -> Array:
+def gaussian_orka_bound(d: Any, delta: Scalar, steps: Any, distance: Any, radius: Scalar) -> Array:
     """:func:`orka_bound` with ``kappa^2 = 1.0049 d / (1 - delta)^2``, for Gaussian matrices.
 
     Args:
@@ -199,7 +200,7 @@ def gaussian_orka_bound(d: Any, delta: Any, steps: Any, distance: Any, radius: A
     return _error(rate, steps, distance, radius)
 
 
-def lipschitz_bound(kappa: Any, steps: Any, lipschitz: Any) -> Array:
+def lipschitz_bound(kappa: Scalar, steps: Any, lipschitz: Any) -> Array:
     """``lipschitz`` times :func:`rka_bound`, for RKA with a map after each step (Lemma 6).
 
     It holds for equations when ``lipschitz <= 1`` and the map fixes the solution. A larger
@@ -220,7 +221,7 @@ def lipschitz_bound(kappa: Any, steps: Any, lipschitz: Any) -> Array:
     return at_least("lipschitz", lipschitz) * rka_bound(kappa, steps)
 
 
-def noisy_rka_bound(A: Any, noise: Any, steps: Any, distance: Any) -> Array:
+def noisy_rka_bound(A: MatrixLike, noise: Scalar, steps: Any, distance: Scalar) -> Array:
     """:func:`orka_bound` with the radius ``kappa max |noise_j| / |a_j|`` (Proposition 1).
 
     It holds for equations.
@@ -246,7 +247,7 @@ def noisy_rka_bound(A: Any, noise: Any, steps: Any, distance: Any) -> Array:
     return _error(_rate(kappa), steps, distance, 0) + floor
 
 
-def _rate(kappa: Any) -> Array:
+def _rate(kappa: Scalar) -> Array:
     # An infinite kappa is allowed, and promises nothing.
     kappa = as_array("kappa", kappa).astype(float)
     at_least("kappa", jnp.minimum(kappa, 2), 1)
@@ -258,6 +259,6 @@ def _decay(rate: Array, steps: Any) -> Array:
     return jnp.where(steps == 0, 1, jnp.exp(steps * jnp.log1p(-jnp.minimum(rate, 1))))
 
 
-def _error(rate: Array, steps: Any, distance: Any, radius: Any) -> Array:
+def _error(rate: Array, steps: Any, distance: Scalar, radius: Scalar) -> Array:
     fading = jnp.sqrt(_decay(rate, steps)) * at_least("distance", distance)
     return fading + at_least("radius", radius)

@@ -14,12 +14,13 @@ from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
 from jorka._jax.functions import staged
 from jorka._jax.programs import jit_on_any_mesh
+from jorka._jax.types import ArrayLike, MatrixLike, Scalar
 from jorka._numerics.arithmetic import norm
 from jorka.operators import as_operator
 from jorka.theory._arguments import at_least, positive, sequences_of, share
 
 
-def average_distance(A: Any, x: Any, thresholds: Any) -> Array:
+def average_distance(A: MatrixLike, x: ArrayLike, thresholds: ArrayLike) -> Array:
     """``T_ave``: the mean of ``|a_j . x - threshold|`` over all ``(m, n)`` bits (equation 43).
 
     Args:
@@ -39,7 +40,7 @@ def average_distance(A: Any, x: Any, thresholds: Any) -> Array:
 
 
 def mean_average_distance(
-    signal_norm: Any,
+    signal_norm: Scalar,
     scale: Any,
     *,
     model: str = "isotropic",
@@ -201,7 +202,7 @@ def gaussian_complexity(
     shape: int | tuple[int, ...],
     cone: Callable[[Array], Array] | None = None,
     *,
-    points: Any = None,
+    points: Array | None = None,
     trials: int = 1000,
 ) -> Array:
     """Estimate a set's Gaussian complexity, ``E sup |<g, x>|``, by Monte Carlo.
@@ -244,7 +245,9 @@ def _mean_supremum(keys: Array, rows: Any, cone: Any, shape: Any) -> Array:
     return jax.lax.map(supremum, keys, batch_size=min(len(keys), 50)).mean()
 
 
-def error_radius(distortion: Any, scale: Any, *, hamming: Any = 0.0, outside: Any = 0.0) -> Array:
+def error_radius(
+    distortion: Scalar, scale: Any, *, hamming: Any = 0.0, outside: Any = 0.0
+) -> Array:
     """The bound on ``|estimate - x|``: ``4 sqrt(distortion scale)`` if consistent (Proposition 2).
 
     A ``hamming`` share of wrong bits adds ``2 sqrt((1 + scale^2) hamming)`` (Proposition 3), which
@@ -297,6 +300,6 @@ def _tail(rate: Array, distortion: Any, samples: Any) -> Array:
     return jnp.minimum(2 * jnp.exp(-exponent), 1)
 
 
-def _covering_samples(dimension: Any, distortion: Any, radius: Any, C: Any) -> Array:
+def _covering_samples(dimension: Array | float, distortion: Any, radius: Any, C: Any) -> Array:
     entropy = dimension * jnp.log1p(1 / positive("radius", radius))
     return positive("C", C) * entropy / positive("distortion", distortion) ** 2

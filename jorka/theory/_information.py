@@ -10,6 +10,7 @@ from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
 from jorka._inputs.link import NOT_A_CHANCE, are_chances, chances_at, checked_link, staged_link
 from jorka._jax.programs import jit_on_any_mesh
+from jorka._jax.types import ArrayLike
 from jorka._numerics.arithmetic import dot, is_complex, norm, norms, reciprocal, root
 from jorka._numerics.truncated_normal import truncated_normal
 from jorka.operators._base import refuse_huge
@@ -18,9 +19,9 @@ from jorka.theory._arguments import matrix, sequences_of
 
 def cramer_rao(
     A: Any,
-    x: Any,
-    thresholds: Any,
-    noise_std: Any = None,
+    x: ArrayLike,
+    thresholds: ArrayLike,
+    noise_std: ArrayLike | None = None,
     *,
     noise: str = "measurement",
     link: Any = None,
