@@ -17,7 +17,7 @@ from jorka._jax.host import fits_host, to_device, using_numpy, with_numpy, xp
 from jorka._jax.keys import as_keys, batch_invariant, fold_words, split_words
 from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import PyTree
-from jorka._jax.types import ArrayLike, Scalar
+from jorka._jax.types import ArrayLike, Link, Scalar
 from jorka._numerics.arithmetic import as_inexact, is_complex
 
 Dither = Callable[[Array, tuple[int, ...]], Array]
@@ -103,7 +103,7 @@ def _draws(law: Callable[..., Array], keys: Array, shape: tuple[int, ...], optio
 
 
 @jit_on_any_mesh(keep=16)
-def _drawn_through(link: Any, keys: Array, u: Array) -> tuple[Array, Array]:
+def _drawn_through(link: Link, keys: Array, u: Array) -> tuple[Array, Array]:
     chances = chances_at(link, u)
     return jax.vmap(functools.partial(_bernoulli, shape=u.shape[1:]))(keys, chances), are_chances(
         chances
@@ -148,7 +148,7 @@ def sample(
     noise_std: ArrayLike = 0.0,
     comparator_std: ArrayLike = 0.0,
     flip_probability: Scalar = 0.0,
-    link: Callable[[Array], Array] | None = None,
+    link: Link | None = None,
 ) -> Bits:
     """Compare the measurements ``y`` with ``sequences`` draws of ``dither``.
 
@@ -204,7 +204,7 @@ class Converter(PyTree):
         y: ArrayLike,
         dither: Dither,
         noise_std: ArrayLike,
-        comparator_std: Any,
+        comparator_std: ArrayLike,
         flips: Any,
     ) -> "Converter":
         key = batch_invariant(checks.prng_key(key))
@@ -224,7 +224,7 @@ class Converter(PyTree):
         )
         return cls(key, y, dither, *(None if _is_zero(level) else level for level in levels))
 
-    def through(self, link: Any) -> "Converter":
+    def through(self, link: Link | None) -> "Converter":
         link = link if link is None else staged_link(checked_link(link, self.y.dtype))
         return self.replace(link=link)
 

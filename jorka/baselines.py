@@ -215,7 +215,7 @@ class _BIHT(SplitSolver):
     dithered: bool = static()
     normalised: bool = static()
 
-    def init(self, system: System, key: Array, x0: Any = None) -> State:
+    def init(self, system: System, key: Array, x0: ArrayLike | None = None) -> State:
         if check_system(system).ditherless is None and not self.dithered:
             raise ValueError("system has non-zero thresholds; use dithered_biht for it.")
         state = super().init(system, key, x0)
@@ -234,14 +234,14 @@ class _BIHT(SplitSolver):
         moved = map_signal(system, self.projection, moved)
         return state.replace(iterate=on_sphere(system, moved) if self.normalised else moved), None
 
-    def _settle(self, state: State, steps: Any) -> State:
+    def _settle(self, state: State, steps: Array | int) -> State:
         return state.replace(count=state.count + steps)
 
 
 class _HSVT(SplitSolver):
     projection: projections.Projection
 
-    def init(self, system: System, key: Array, x0: Any = None) -> State:
+    def init(self, system: System, key: Array, x0: ArrayLike | None = None) -> State:
         gain = _sign_gain(check_system(system))
         assert system.bits is not None
         estimate = _back_project(system, _mean_of_bits(system, system.bits.signs), gain)

@@ -3,7 +3,6 @@
 Any JAX function that does so for each entry on its own serves as well.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,13 +14,11 @@ from jorka._inputs.arrays import as_array
 from jorka._inputs.link import LEAST_CHANCE, LOG_FORMS, chances_at, checked_link, log_chances_at
 from jorka._jax.display import prints_as_call
 from jorka._jax.pytree import bind
-from jorka._jax.types import ArrayLike, Scalar
+from jorka._jax.types import ArrayLike, Link, Scalar
 from jorka._numerics.arithmetic import as_inexact
 from jorka._numerics.truncated_normal import half_open_normal, normal_cdf
 
 __all__ = ["lapsing", "logistic", "photons", "probit"]
-
-Link = Callable[[Array], Array]
 
 
 @prints_as_call
@@ -59,7 +56,7 @@ def logistic(scale: ArrayLike = 1.0) -> Link:
 
 
 @prints_as_call
-def lapsing(link: Link, *, guess: Any = 0.0, lapse: Any = 0.0) -> Link:
+def lapsing(link: Link, *, guess: Scalar = 0.0, lapse: Scalar = 0.0) -> Link:
     """``guess + (1 - guess - lapse) * link(u)``: a psychometric function.
 
     Args:
@@ -111,11 +108,11 @@ def _scaled(scale: Any, u: Array, is_up: Any = True) -> Array:
     return jnp.where(is_up, u, -u) / _if_valid(scale > 0, scale, u)
 
 
-def _probit(scale: Any, u: Scalar) -> Array:
+def _probit(scale: ArrayLike, u: Scalar) -> Array:
     return normal_cdf(_scaled(scale, _read(u)))
 
 
-def _log_probit(scale: Any, u: Array, is_up: Any) -> Array:
+def _log_probit(scale: ArrayLike, u: Array, is_up: Array | bool) -> Array:
     return half_open_normal(jnp.minimum(-_scaled(scale, u, is_up), 1e12), jnp.inf).log_mass
 
 
@@ -123,18 +120,18 @@ def _logistic(scale: Scalar, u: Scalar) -> Array:
     return jax.nn.sigmoid(_scaled(scale, _read(u)))
 
 
-def _log_logistic(scale: Any, u: Array, is_up: Any) -> Array:
+def _log_logistic(scale: ArrayLike, u: Array, is_up: Array | bool) -> Array:
     return jax.nn.log_sigmoid(jnp.maximum(_scaled(scale, u, is_up), -1e24))
 
 
-def _lapsing(link: Link, guess: Any, lapse: Any, u: Any) -> Array:
+def _lapsing(link: Link, guess: Scalar, lapse: Scalar, u: Any) -> Array:
     chances = chances_at(link, u := _read(u))
     return (
         jnp.asarray(guess, u.dtype) + _if_valid(guess + lapse < 1, 1 - guess - lapse, u) * chances
     )
 
 
-def _log_lapsing(link: Link, guess: Any, lapse: Any, u: Array, is_up: Any) -> Array:
+def _log_lapsing(link: Link, guess: Scalar, lapse: Scalar, u: Array, is_up: Array | bool) -> Array:
     blind = jnp.where(is_up, jnp.asarray(guess, u.dtype), jnp.asarray(lapse, u.dtype))
     logs, attentive = log_chances_at(link, u, is_up), jnp.asarray(1 - guess - lapse, u.dtype)
     mixed = jnp.log(jnp.where(blind > 0, blind, 1) + attentive * jnp.exp(logs))
@@ -145,7 +142,7 @@ def _photons(dark: Any, u: Any) -> Array:
     return -jnp.expm1(-(jnp.maximum(u := _read(u), 0) + _if_valid(dark >= 0, dark, u)))
 
 
-def _log_photons(dark: Any, u: Array, is_up: Any) -> Array:
+def _log_photons(dark: Scalar, u: Array, is_up: Array | bool) -> Array:
     mean = jnp.clip(u, 0, 1e24) + jnp.asarray(dark, u.dtype)
     return jnp.where(is_up, jnp.log(-jnp.expm1(-jnp.maximum(mean, LEAST_CHANCE))), -mean)
 

@@ -6,7 +6,7 @@ Each draws on ``ax``, or on the current axes, and returns them.
 import contextlib
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from jorka._sweep.result import SweepResult
 from jorka._systems.build import one_bit
 from jorka._systems.system import System, present_bits
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 __all__ = ["error_curve", "phase_diagram", "polyhedron", "shrinking_polyhedron", "signal"]
 
 
@@ -27,7 +30,7 @@ def error_curve(
     *,
     label: str | None = None,
     confidence: float = 0.95,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     **style: Any,
 ) -> Any:
     """Draw the mean NMSE in decibels against ``x``, with a confidence band for that mean.
@@ -76,7 +79,7 @@ def phase_diagram(
     output: Any = None,
     *,
     success_db: float | None = None,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     **style: Any,
 ) -> Any:
     """A sweep over two parameters as a map of colours, with the first along the x axis.
@@ -151,7 +154,7 @@ def _coordinates(values: list[Any]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def signal(
-    truth: Any, estimate: Any, std: Any = None, *, label: str = "estimate", ax: Any = None
+    truth: Any, estimate: Any, std: Any = None, *, label: str = "estimate", ax: "Axes | None" = None
 ) -> Any:
     """Draw a real signal and its estimate.
 
@@ -192,7 +195,7 @@ def signal(
     return ax
 
 
-def polyhedron(system: System, limit: float, *, ax: Any = None, **style: Any) -> Any:
+def polyhedron(system: System, limit: float, *, ax: "Axes | None" = None, **style: Any) -> Any:
     """Draw the feasible set of a system in 2 or 3 unknowns. An empty set draws nothing.
 
     Args:
@@ -233,7 +236,7 @@ def shrinking_polyhedron(
     *,
     truth: Any = None,
     limit: float | None = None,
-    ax: Any = None,
+    ax: "Axes | None" = None,
 ) -> Any:
     """Draw how the polyhedron shrinks as sequences are added, as in the paper's Figure 2.
 
@@ -267,6 +270,7 @@ def shrinking_polyhedron(
         bits = (part[: checks.count("sequences", count)] for part in whole.bits)
         system = one_bit(whole.A, *bits, layout="mn")
         ax = polyhedron(system, limit, ax=ax, color=f"C{index}", label=f"m = {count}")
+    assert ax is not None
     if truth is not None:
         ax.plot(*np.reshape(truth, (-1, 1)), "k+", label="signal")
     ax.legend()

@@ -5,7 +5,7 @@ A rule is a function of the solver's state and a key. ``cyclic``, ``shuffled``, 
 fewer steps that cost far more. Of a one-bit row's many constraints they choose the most violated.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -237,7 +237,7 @@ def _farthest(state: State, key: Array) -> Array:
 
 
 class _Greedy(Rule):
-    theta: Any
+    theta: Scalar
 
     def prepared(self, state: State, key: Array) -> State:
         valid = state.system.valid & (self.theta >= 0) & (self.theta <= 1)

@@ -1,6 +1,6 @@
 """More bits than fit in memory, folded into a tightened system of ``O(n)`` size."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ from jorka._inputs.packed import packed as packed_bits
 from jorka._inputs.pieces import PIECE, release_pages
 from jorka._jax.control import scan
 from jorka._jax.programs import jit_on_any_mesh, numpy_or_jit
-from jorka._jax.types import ArrayLike, MatrixLike, Scalar
+from jorka._jax.types import ArrayLike, Link, MatrixLike, Scalar
 from jorka._sampling import Converter, Dither
 from jorka._systems.build import from_tally, working_dtype
 from jorka._systems.faults import first_fault, raise_if_concrete, review
@@ -123,7 +123,7 @@ def sample(
     comparator_std: ArrayLike = 0.0,
     flip_probability: Scalar = 0.0,
     real_signal: bool = False,
-    link: Callable[[Array], Array] | None = None,
+    link: Link | None = None,
 ) -> System:
     """Simulate any number of sequences straight into a tightened system, one at a time.
 

@@ -1,6 +1,6 @@
 """A factor of the posterior, and the moments that it takes and gives."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from jax import Array
@@ -91,11 +91,11 @@ class Noise(NamedTuple):
     comparator_variance: Array
     # For each measurement, the chance that it was hit by an impulse or holds a flipped bit.
     corrupt: Array | None = None
-    flip_rate: Any = 0.0
-    impulse_rate: Any = 0.0
-    impulse_variance: Any = 0.0
+    flip_rate: Scalar = 0.0
+    impulse_rate: Scalar = 0.0
+    impulse_variance: Scalar = 0.0
     # What the thresholds of one measurement say, among themselves, of the log noise.
-    size_information: Any = 0.0
+    size_information: Scalar = 0.0
     # The variance that errors in A add to each measurement, if any were stated.
     of_matrix: Array | None = None
 

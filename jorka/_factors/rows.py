@@ -67,7 +67,7 @@ class Coordinates(PyTree):
     """The first ``count`` unknowns are ``c``, with ``x = shift + basis @ c``; then any offset."""
 
     basis: Operator | None
-    shift: Any
+    shift: Scalar
     count: int = static()
 
     def change(self, unknowns: Array) -> Array:

@@ -24,8 +24,8 @@ class Setting(PyTree):
     unit: Array
     origin: Array
     # Whether every threshold is zero, and whether only a direction is sought.
-    ditherless: Any
-    direction_only: Any
+    ditherless: Array | bool
+    direction_only: Array | bool
     parts: int = static()
     method: str = static()
 

@@ -42,7 +42,7 @@ class StoppingRule(PyTree):
     tol: Array
     # None if it is known not to be so.
     direction_only: Array | None
-    fewest_steps: Any
+    fewest_steps: Array | int
     # The measurements that take part, if some may not.
     kept: Array | None
     # Whether to take half steps and never give up; None if no other iteration would take over.

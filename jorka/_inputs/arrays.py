@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jorka._jax.host import fits_host, in_trace, private, to_host
 from jorka._jax.types import ArrayLike
@@ -21,7 +22,7 @@ class StandsForArray:
     def with_gaps(self) -> tuple[Any, Any]:
         raise NotImplementedError
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(whole(repr(self), *self.with_gaps()), dtype)
 
 
@@ -44,7 +45,7 @@ def as_data(name: str, value: ArrayLike) -> Array:
     return whole(name, *data_with_gaps(name, value))
 
 
-def read_mask(where: Any) -> Any:
+def read_mask(where: ArrayLike) -> Any:
     if (mask := as_data("where", where)).dtype != bool:
         raise TypeError(
             f"where must be boolean, got {mask.dtype}; pass a comparison, such as where != 0 or "

@@ -84,7 +84,7 @@ def _kept(numbers: Any) -> Any:
 
 class Levels(PyTree):
     codes: Any
-    missing: Any
+    missing: Array | None
     # Traced ones are NaN if they are faulty, and spare values are infinite.
     values: Any
     cuts: Any
@@ -152,7 +152,7 @@ def _increasing(name: str, value: Any) -> Array | None:
         return xp.where(holds, numbers, np.nan)
 
 
-def _distinct(codes: np.ndarray, missing: Any, most: int) -> np.ndarray:
+def _distinct(codes: np.ndarray, missing: Array | None, most: int) -> np.ndarray:
     """It stops once there are over ``most``."""
     seen = np.zeros(0)
     for index in pieces(codes):
@@ -167,7 +167,7 @@ def _distinct(codes: np.ndarray, missing: Any, most: int) -> np.ndarray:
     return seen if len(seen) else np.zeros(1)
 
 
-def _traced_distinct(codes: Array, missing: Any, most: int) -> Array:
+def _traced_distinct(codes: Array, missing: Array | None, most: int) -> Array:
     """``most + 1`` of them, with infinity in the spare places; NaN if any code is not finite."""
     parts = jnp.stack([codes.real, codes.imag] if is_complex(codes.dtype) else [codes])
     parts, present = parts.astype(float), None if missing is None else ~missing[None]

@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jorka._jax.functions import user_function, with_staged_functions
 from jorka._jax.pytree import Bound
+from jorka._jax.types import Link
 from jorka._numerics.arithmetic import is_complex, real_dtype
 
 NOT_A_CHANCE = "link must give a chance from 0 to 1, and never NaN, for every real input"
@@ -19,7 +21,7 @@ LEAST_CHANCE = 1e-30
 LOG_FORMS: dict[Callable[..., Array], Callable[..., Array]] = {}
 
 
-def checked_link(link: Any, dtype: Any = float) -> Callable[[Array], Array]:
+def checked_link(link: Link, dtype: DTypeLike = float) -> Callable[[Array], Array]:
     """As an argument of ``jit``, for :func:`chances_at`."""
     if not callable(link):
         raise TypeError(
@@ -40,7 +42,7 @@ def staged_link(link: Any) -> Bound:
         ) from error
 
 
-def chances_at(link: Any, u: Array) -> Array:
+def chances_at(link: Link, u: Array) -> Array:
     """A user's function sees one entry at a time, so that one trace serves every shape."""
     if isinstance(link, Bound):
         return link(u)
@@ -59,7 +61,7 @@ def chances_at(link: Any, u: Array) -> Array:
     return each(u[None])[0]
 
 
-def log_chances_at(link: Any, u: Array, is_up: Any) -> Array:
+def log_chances_at(link: Link, u: Array, is_up: Array | bool) -> Array:
     """Those of +1 where ``is_up``, and of -1 elsewhere."""
     if isinstance(link, Bound):
         return LOG_FORMS[link.function](*link.arrays, u, is_up)

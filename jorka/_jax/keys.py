@@ -92,7 +92,7 @@ def own_key() -> Array:
     return jax.random.wrap_key_data(jnp.asarray(words), impl=_THREEFRY)
 
 
-def random_signs(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+def random_signs(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """As ``jax.random.rademacher``, but the same with and without x64."""
     return 2 * jax.random.bernoulli(key, np.float32(0.5), shape).astype(dtype) - 1
 

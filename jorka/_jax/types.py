@@ -1,6 +1,6 @@
 """The kinds of thing that users pass, for annotations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -24,3 +24,4 @@ class Structured(Protocol):
 Scalar = float | np.number[Any] | Array
 ArrayLike = Shaped | complex | Sequence[Any]
 MatrixLike = Shaped | Structured | Sequence[Any]
+Link = Callable[[Array], Array]

@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jorka._inputs.link import are_chances, chances_at, log_chances_at
 from jorka._jax import PyTree, jit_on_any_mesh, repeat_while, scan, xp
+from jorka._jax.types import Link
 from jorka._numerics import dot
 
 # The deviates of the knots on one side of the peak. A side that levels off sooner, as with
@@ -110,14 +112,14 @@ def survey(counts: Counts, lower: Array, upper: Array) -> tuple[Knots, Range]:
     return lax.stop_gradient((_knots(counts, ends, peak, highest), reach))
 
 
-def of_each_sign(link: Any, dtype: Any) -> tuple[Knots, Range]:
+def of_each_sign(link: Link, dtype: DTypeLike) -> tuple[Knots, Range]:
     """The :func:`survey` of one +1 and one -1, against a threshold of zero."""
     ups: Any = np.array([[1, 0]], dtype)
     sides = np.array([[0, -np.inf], [np.inf, 0]], dtype)
     return survey(Counts(link, 0 * ups, ups, None, 1 + 0 * ups), sides[0], sides[1])
 
 
-def _range_of(link: Any, dtype: Any) -> Range:
+def _range_of(link: Link, dtype: DTypeLike) -> Range:
     inputs = jnp.asarray(np.r_[-_SIZES[::-1], 0, _SIZES], dtype)
     values = chances_at(link, inputs)
     is_sound = are_chances(values)

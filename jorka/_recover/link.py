@@ -7,6 +7,7 @@ from jax import Array
 
 from jorka._inputs.link import NOT_A_CHANCE
 from jorka._jax import PyTree, as_python, constant, is_traced, numpy_or_jit, xp
+from jorka._jax.types import Link
 from jorka._likelihoods.knots import Counts, Knots, of_each_sign, survey
 from jorka._likelihoods.linked import Linked
 from jorka._likelihoods.matched import Matched
@@ -23,7 +24,7 @@ class Law(PyTree):
     of_one: Knots | None
 
 
-def with_link(system: System, link: Any) -> tuple[System, Law]:
+def with_link(system: System, link: Link) -> tuple[System, Law]:
     """A link gives bits a scale, so the system is then never ditherless."""
     assert system.bits is not None
     repeats = system._is_repeated or as_python(is_repeated(system.bits.thresholds)) is True

@@ -83,7 +83,7 @@ def _suits_messages(system: System, model: Model, per_bit: bool) -> bool:
     return model.method == "auto" and applies and is_worth
 
 
-def _is_worth_messages(n: Any, system: System, model: Model, per_bit: Any) -> Any:
+def _is_worth_messages(n: Any, system: System, model: Model, per_bit: Array | bool) -> Any:
     d = system.A.shape[1]
     if is_listed(system, model):
         return has_rows_to_decide(n, d)

@@ -12,6 +12,7 @@ from jorka._inputs import checks
 from jorka._inputs.arrays import as_data, as_numpy
 from jorka._inputs.link import checked_link
 from jorka._jax import PyTree, fits_host, numpy_or_jit, static, xp
+from jorka._jax.types import ArrayLike, Link, Scalar
 from jorka._numerics import like, only
 from jorka._recover.link import Law
 from jorka._systems.system import System, for_kept_rows
@@ -30,7 +31,7 @@ class Model(PyTree):
     # A scalar, one for each measurement, or None if it is to be learned.
     noise_std: Any
     tol: Any
-    max_steps: Any
+    max_steps: Array | int
     shape: tuple[int, ...] = static()
     noise: str = static()
     robust: bool = static()
@@ -43,7 +44,7 @@ class Model(PyTree):
     # In a plain call, A with the digits that the user gave, if float32 would round them.
     stated_matrix: Any = None
     # With two axes, of which either may have length 1.
-    A_std: Any = None
+    A_std: Array | None = None
 
     @classmethod
     def checked(
@@ -61,9 +62,9 @@ class Model(PyTree):
         noise: str,
         method: str,
         max_steps: int,
-        tol: Any,
-        link: Any = None,
-        A_std: Any = None,
+        tol: Scalar,
+        link: Link | None = None,
+        A_std: Array | None = None,
     ) -> "Model":
         if link is not None:
             _check_beside_link(system, noise_std, noise, robust, unit_norm)
@@ -158,7 +159,7 @@ def _chosen_prior(prior: Any, sparsity: Any, rank: Any, shape: Any) -> priors.Pr
 
 
 def _check_beside_link(
-    system: System, noise_std: Any, noise: Any, robust: Any, unit_norm: Any
+    system: System, noise_std: ArrayLike, noise: Any, robust: Any, unit_norm: Any
 ) -> None:
     for name, is_given, remedy in (
         ("noise_std", noise_std is not None, "put the noise in the link, as in links.probit(std)"),
@@ -204,7 +205,7 @@ def _as_table(errors: Array, kept: Array | None, wanted: tuple[int, ...]) -> tup
     return errors, (errors >= 0).all()
 
 
-def _noise_levels(system: System, noise_std: Any) -> Any:
+def _noise_levels(system: System, noise_std: ArrayLike | None) -> Any:
     if noise_std is None:
         return None
     levels = for_kept_rows(system, "noise_std", noise_std)

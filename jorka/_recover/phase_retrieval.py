@@ -1,6 +1,6 @@
 """A signal from one-bit samples of squared magnitudes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -153,7 +153,7 @@ class _Run(NamedTuple):
 
 @jit_on_any_mesh(4, keep=32)
 def _retrieve(
-    sensing: System, bits: System, model: Model, wanted: Any, per_bit: bool
+    sensing: System, bits: System, model: Model, wanted: Array | bool, per_bit: bool
 ) -> tuple[Estimate, Array]:
     method = "exact" if is_affordable(sensing.A) else "matrix_free"
     method = method if model.method == "auto" else model.method

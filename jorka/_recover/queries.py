@@ -11,6 +11,7 @@ from jorka._factors import Gaussian, Noise, resolution
 from jorka._inference.exact import summed_squares
 from jorka._inference.low_rank_approximation import LowRankApproximation
 from jorka._jax import PyTree, batch_invariant, fold_each, jit_on_any_mesh, own_key, static
+from jorka._jax.types import Link
 from jorka._likelihoods.knots import Counts, Knots, of_each_sign
 from jorka._likelihoods.linked import integral
 from jorka._numerics import (
@@ -146,7 +147,7 @@ def chances_of(summary: Summary, given: Operator, thresholds: Array, noise: Arra
     return join_parts(chance) if two_channels else chance
 
 
-def _through(link: Any, away: Array, variance: Array, unit: Array) -> Array:
+def _through(link: Link, away: Array, variance: Array, unit: Array) -> Array:
     """The link's mean over normal inputs: the evidence for a +1."""
     (points, depths), _ = of_each_sign(link, away.dtype)
     ones = jnp.ones((1, 1), away.dtype)

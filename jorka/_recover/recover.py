@@ -1,6 +1,5 @@
 """One call from bits to a signal."""
 
-from collections.abc import Callable
 from typing import Any
 
 from jax import Array
@@ -9,7 +8,7 @@ from jorka._inputs import checks
 from jorka._inputs.arrays import as_data
 from jorka._inputs.link import staged_link
 from jorka._jax import to_device, with_staged_functions
-from jorka._jax.types import ArrayLike, Scalar
+from jorka._jax.types import ArrayLike, Link, Scalar
 from jorka._recover.estimate import Estimate, Result
 from jorka._recover.link import with_link
 from jorka._recover.methods import infer
@@ -48,7 +47,7 @@ def recover(
     layout: str | None = None,
     real_signal: bool = False,
     where: ArrayLike | None = None,
-    link: Callable[[Array], Array] | None = None,
+    link: Link | None = None,
     A_std: ArrayLike | None = None,
 ) -> Estimate:
     """Recover a signal from one-bit samples, with error bars.
@@ -126,7 +125,7 @@ def recover_system(
     method: str = "auto",
     max_steps: int = 200,
     tol: Scalar = 0.03,
-    link: Callable[[Array], Array] | None = None,
+    link: Link | None = None,
     A_std: ArrayLike | None = None,
 ) -> Estimate:
     """:func:`recover` for any system, such as multi-bit ``intervals`` or a folded stream.

@@ -8,6 +8,7 @@ from jax import Array
 from jorka._inputs import checks
 from jorka._jax.display import prints_as_call
 from jorka._jax.pytree import static
+from jorka._jax.types import ArrayLike
 from jorka._solvers.protocol import Solver, SplitSolver, as_solver, per_trial
 from jorka._solvers.wrapper import Wrapper, WrapperState
 from jorka._systems.system import System, on_sphere
@@ -71,7 +72,7 @@ class Averaged(Wrapper):
         """The projected mean of projected steps. Steps that set out from the mean would crawl."""
         return self.replace(solver=projected, rule=rule)
 
-    def init(self, system: System, key: Array, x0: Any = None) -> AveragedState:
+    def init(self, system: System, key: Array, x0: ArrayLike | None = None) -> AveragedState:
         inner = self.solver.init(system, key, x0)
         zero = jnp.zeros_like(inner.x)
         return AveragedState(
@@ -89,7 +90,7 @@ class Averaged(Wrapper):
         recent = state.recent + (x - anchor)
         return state.replace(anchor=anchor, recent=recent, count=drawn[1] + 1), info
 
-    def _settle(self, state: AveragedState, steps: Any) -> AveragedState:
+    def _settle(self, state: AveragedState, steps: Array | int) -> AveragedState:
         total = state.total + state.recent
         recent = state.recent - (total - state.total)
         inner = self.solver._settle(state.inner, steps)

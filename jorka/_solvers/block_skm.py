@@ -12,6 +12,7 @@ from jorka._jax.display import prints_as_call
 from jorka._jax.indexing import entry, take
 from jorka._jax.kernel import in_one_kernel, one_kernel
 from jorka._jax.pytree import static
+from jorka._jax.types import ArrayLike
 from jorka._numerics.arithmetic import dot, norm, peaks, reciprocal
 from jorka._numerics.lapack import inverse_factor
 from jorka._solvers.draws import Lottery, below, random_words
@@ -76,7 +77,7 @@ class BlockInfo(NamedTuple):
 class BlockSKM(RelaxedSolver):
     block_size: int | None = static()
 
-    def init(self, system: System, key: Array, x0: Any = None) -> State:
+    def init(self, system: System, key: Array, x0: ArrayLike | None = None) -> State:
         n, d = check_system(system).A.shape
         size, largest = self._size(system), min(n, max(d - 1, 1))
         if size > largest:

@@ -11,6 +11,7 @@ from jorka._jax.backend import cheaply_if, is_cpu
 from jorka._jax.control import run_if, scan
 from jorka._jax.display import prints_as_call
 from jorka._jax.pytree import static
+from jorka._jax.types import ArrayLike
 from jorka._numerics.arithmetic import dot, norm, peaks, reciprocal, root, totals
 from jorka._solvers.protocol import Pace, Solver, SplitSolver, State
 from jorka._solvers.settled import activity, newton_step
@@ -97,7 +98,7 @@ class _Point(NamedTuple):
 class ConjugateCimmino(SplitSolver):
     normalize: bool = static()
 
-    def init(self, system: System, key: Array, x0: Any = None) -> State:
+    def init(self, system: System, key: Array, x0: ArrayLike | None = None) -> State:
         state = super().init(system, key, x0)
         system, x = system.tighten(), state.iterate
         if not self.normalize:

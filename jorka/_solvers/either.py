@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from jorka._jax.pytree import static
+from jorka._jax.types import ArrayLike
 from jorka._solvers.protocol import Pace, SplitSolver, check_system
 from jorka._systems.system import System
 
@@ -20,7 +21,7 @@ class Either(SplitSolver):
     def _for(self, system: System) -> SplitSolver:
         return self.special if self.suits(system) else self.general
 
-    def init(self, system: System, key: Array, x0: Any = None) -> Any:
+    def init(self, system: System, key: Array, x0: ArrayLike | None = None) -> Any:
         return self._for(check_system(system)).init(system, key, x0)
 
     def draw(self, state: Any, key: Array, count: Array) -> Any:

@@ -9,6 +9,7 @@ from jax import Array
 from jorka._inputs import checks
 from jorka._jax.display import prints_as_call
 from jorka._jax.indexing import take
+from jorka._jax.types import ArrayLike
 from jorka._numerics.arithmetic import only
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.rka import RKA
@@ -47,7 +48,7 @@ _ON_COLUMNS = RKA(1.0, None)
 class Extended(RKA):
     """Its memory is that of RKA, and RKA's state on ``A' z = 0``."""
 
-    def init(self, system: System, key: Array, x0: Any = None) -> State:
+    def init(self, system: System, key: Array, x0: ArrayLike | None = None) -> State:
         state = super().init(system, key, x0)
         targets = only(system._kept, system.lower)
         is_equations = (targets == only(system._kept, system.upper)).all()

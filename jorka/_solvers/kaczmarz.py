@@ -9,6 +9,7 @@ from jax import Array
 from jorka._jax.display import prints_as_call
 from jorka._jax.functions import user_function
 from jorka._jax.pytree import PyTree
+from jorka._jax.types import ArrayLike
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.relaxation import Schedule, as_relaxation
 from jorka._solvers.rka import RKA
@@ -89,7 +90,7 @@ class _Unseen(State):
 class Kaczmarz(SingleRow):
     rule: Rule
 
-    def init(self, system: System, key: Array, x0: Any = None) -> State:
+    def init(self, system: System, key: Array, x0: ArrayLike | None = None) -> State:
         return self.rule.prepared(super().init(system, key, x0), key)
 
     def draw(self, state: State, key: Array, count: Array) -> Any:

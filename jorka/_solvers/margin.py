@@ -9,12 +9,13 @@ agrees with all bits, the margin falls until it is found. Otherwise it stays nea
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jorka._jax.control import run_if
+from jorka._jax.types import ArrayLike
 from jorka._numerics.arithmetic import norm, peaks, reciprocal, root, totals, unit
 from jorka._solvers.protocol import SplitSolver, State
 from jorka._systems.system import System, map_signal, on_sphere, present_bits, row_count
@@ -43,7 +44,7 @@ class MarginDescent(SplitSolver):
 
     projection: Callable[[Array], Array]
 
-    def init(self, system: System, key: Array, x0: Any = None) -> State:
+    def init(self, system: System, key: Array, x0: ArrayLike | None = None) -> State:
         state = super().init(system, key, x0)
         x = on_sphere(system, map_signal(system, self.projection, state.iterate))
         memory = _Memory(self._scales(system), jnp.zeros((), x.dtype), jnp.bool_(True))

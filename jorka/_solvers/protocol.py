@@ -13,6 +13,7 @@ from jorka._jax.functions import user_function
 from jorka._jax.indexing import entry
 from jorka._jax.programs import methods_on_any_mesh, on_any_mesh
 from jorka._jax.pytree import PyTree
+from jorka._jax.types import ArrayLike
 from jorka._numerics.arithmetic import unit
 from jorka._systems.system import (
     System,
@@ -152,7 +153,7 @@ class _Whole(SplitSolver):
 
     solver: "Solver | _Methods"
 
-    def init(self, system: System, key: Array, x0: Any = None) -> Any:
+    def init(self, system: System, key: Array, x0: ArrayLike | None = None) -> Any:
         return self.solver.init(system, key, x0)
 
     def draw(self, state: Any, key: Array, count: Array) -> Array:
@@ -161,7 +162,7 @@ class _Whole(SplitSolver):
     def update(self, state: Any, drawn: Array) -> tuple[Any, Any]:
         return self.solver.step(state, drawn)
 
-    def _settle(self, state: Any, steps: Any) -> Any:
+    def _settle(self, state: Any, steps: Array | int) -> Any:
         return state
 
 

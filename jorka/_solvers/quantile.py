@@ -9,7 +9,7 @@ from jorka._inputs import checks
 from jorka._jax.control import run_if
 from jorka._jax.display import prints_as_call
 from jorka._jax.pytree import static
-from jorka._jax.types import Scalar
+from jorka._jax.types import ArrayLike, Scalar
 from jorka._numerics.arithmetic import average
 from jorka._numerics.selection import kth_smallest
 from jorka._solvers.draws import Numbering, draw_distinct
@@ -81,7 +81,7 @@ class QuantileORKA(Sampling):
     quantile: Any
     side: str = static()
 
-    def init(self, system: System, key: Array, x0: Any = None) -> State:
+    def init(self, system: System, key: Array, x0: ArrayLike | None = None) -> State:
         state = super().init(system, key, x0)
         if self.quantile is not None:
             system = system.replace(valid=system.valid & (self.quantile > 0) & (self.quantile < 1))

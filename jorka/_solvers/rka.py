@@ -5,6 +5,7 @@ from typing import Any
 from jax import Array
 
 from jorka._jax.display import prints_as_call
+from jorka._jax.types import ArrayLike
 from jorka._solvers.draws import Lottery
 from jorka._solvers.protocol import Solver, State
 from jorka._solvers.relaxation import Schedule, as_relaxation
@@ -37,7 +38,7 @@ def rka(*, relaxation: Schedule = 1.0) -> Solver:
 
 
 class RKA(SingleRow):
-    def init(self, system: System, key: Array, x0: Any = None) -> State:
+    def init(self, system: System, key: Array, x0: ArrayLike | None = None) -> State:
         state = super().init(system, key, x0)
         return state.replace(memory=Lottery.of_constraints(system, system.row_norms))
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jorka._jax.backend import in_place_if, is_cpu
 from jorka._jax.indexing import take
 from jorka._jax.kernel import has_one_kernel, in_one_kernel, one_kernel
+from jorka._jax.types import ArrayLike
 from jorka._numerics.arithmetic import dot, reciprocal, unit
 from jorka._solvers.protocol import Pace, SplitSolver, State, check_system
 from jorka._solvers.relaxation import Schedule, value_at
@@ -103,7 +104,7 @@ class RelaxedSolver(SplitSolver):
 
     relaxation: Schedule
 
-    def init(self, system: System, key: Array, x0: Any = None) -> State:
+    def init(self, system: System, key: Array, x0: ArrayLike | None = None) -> State:
         return super().init(check_rows(system), key, x0)
 
     def _relaxation_at(self, state: State, count: Array) -> Array:
@@ -127,7 +128,7 @@ class SingleRow(RelaxedSolver):
     # Only for short rows: what ``projected`` would clip all of x to after each step.
     box: Limits | None
 
-    def init(self, system: System, key: Array, x0: Any = None) -> State:
+    def init(self, system: System, key: Array, x0: ArrayLike | None = None) -> State:
         state = super().init(system, key, x0)
         if self.box and not {len(self.box.lower), len(self.box.upper)} <= {1, system.unknowns}:
             raise ValueError(

@@ -10,6 +10,7 @@ from jorka._inputs import checks
 from jorka._jax.display import prints_as_call
 from jorka._jax.indexing import entry, take
 from jorka._jax.pytree import static
+from jorka._jax.types import ArrayLike
 from jorka._numerics.selection import as_ranks
 from jorka._solvers.draws import Numbering, draw_distinct, numbering, sequence_and_row
 from jorka._solvers.protocol import Solver, State, check_system
@@ -55,7 +56,7 @@ def skm(sample_size: int, *, relaxation: Schedule = 1.0) -> Solver:
 class Sampling(SingleRow):
     """A solver that reads a sample of the constraints, and projects on one of them."""
 
-    def init(self, system: System, key: Array, x0: Any = None) -> State:
+    def init(self, system: System, key: Array, x0: ArrayLike | None = None) -> State:
         total, size = constraint_count(check_system(system)), self._rows_read(system)
         if size > total:
             raise ValueError(

@@ -5,6 +5,7 @@ from typing import Any
 from jax import Array
 
 from jorka._jax.pytree import PyTree
+from jorka._jax.types import ArrayLike
 from jorka._numerics.arithmetic import dot, reciprocal
 from jorka._solvers.draws import Lottery
 from jorka._solvers.protocol import Pace, SplitSolver, State
@@ -60,7 +61,7 @@ class RowSolver(SplitSolver):
     Array([3.], dtype=float32)
     """
 
-    def init(self, system: System, key: Array, x0: Any = None) -> State:
+    def init(self, system: System, key: Array, x0: ArrayLike | None = None) -> State:
         state = super().init(check_rows(system), key, x0)
         lottery = Lottery.of_constraints(system, system.row_norms)
         return _DrawingState(system, state.iterate, state.count, None, lottery)

@@ -101,7 +101,7 @@ def _arrays(jaxpr: Any) -> Iterator[Any]:
 class Batched(NamedTuple):
     """A function of a trace's data and a batch of jobs, of which each device takes ``width``."""
 
-    function: Any
+    function: Callable[..., Any]
     width: int
 
 
@@ -136,5 +136,5 @@ def _each(program: Program, data: list[Any], jobs: list[Any]) -> list[Any]:
     return jax.vmap(functools.partial(program, *data))(*jobs)
 
 
-def _on_each_device(function: Any, mesh: Mesh, inputs: Any, outputs: Any) -> Any:
+def _on_each_device(function: Callable[..., Any], mesh: Mesh, inputs: Any, outputs: Any) -> Any:
     return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from jorka._jax.display import brief
 
@@ -38,7 +39,7 @@ class SweepResult:
     def __getitem__(self, name: Any) -> Any:
         return self.values[name]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         if not isinstance(self.values, np.ndarray):
             raise TypeError("The sweep has several outputs; pick one from its .values.")
         return np.array(self.values, dtype=dtype, copy=copy)

@@ -62,7 +62,7 @@ def system_of_bits(
     thresholds: ArrayLike,
     layout: str | None,
     real_signal: bool,
-    where: Any = None,
+    where: ArrayLike | None = None,
 ) -> System:
     """As :func:`one_bit`, but what NumPy has prepared stays on the host.
 
@@ -177,7 +177,7 @@ def _bound(name: str, value: ArrayLike, A: Operator) -> Array:
     return _for_each_row(name, whole(name, *read_bound(name, value, A)), A)
 
 
-def _flags(where: Any, A: Operator) -> Array | None:
+def _flags(where: ArrayLike | None, A: Operator) -> Array | None:
     return None if where is None else _for_each_row("where", read_mask(where), A).ravel()
 
 

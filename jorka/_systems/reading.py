@@ -37,7 +37,7 @@ def read_bits(
     thresholds: ArrayLike,
     layout: str | None,
     read: Reader = data_with_gaps,
-    where: Any = None,
+    where: ArrayLike | None = None,
 ) -> tuple[Array, ...]:
     """Oriented signs and thresholds that suit ``A``, and then ``where`` if it is given.
 

@@ -11,7 +11,7 @@ from jorka._driver import solve
 from jorka._inputs import checks
 from jorka._jax.control import run_if, scan
 from jorka._jax.programs import jit_on_any_mesh
-from jorka._jax.types import ArrayLike, MatrixLike
+from jorka._jax.types import ArrayLike, MatrixLike, Scalar
 from jorka._numerics.arithmetic import norms
 from jorka._solvers.protocol import Solver, as_solver
 from jorka._systems.build import one_bit
@@ -29,10 +29,10 @@ def shrink_thresholds(
     key: Array,
     *,
     rounds: int = 10,
-    delta: Any = 0.0,
+    delta: Scalar = 0.0,
     warm_start: bool = False,
     max_steps: int = 1000,
-    tol: Any = 1e-4,
+    tol: Scalar = 1e-4,
     layout: str | None = None,
     real_signal: bool = False,
     where: ArrayLike | None = None,

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jorka._jax.pytree import static
+from jorka._jax.types import Scalar
 from jorka.operators._base import Operator
 
 
@@ -15,8 +16,8 @@ class Differences(Operator):
     """Along each axis but the first, in turn. An entry with no next neighbour gives a zero row."""
 
     # What the next neighbour and the entry itself are multiplied by.
-    next_weight: Any
-    own_weight: Any
+    next_weight: Scalar
+    own_weight: Scalar
     sides: tuple[int, ...] = static()
     element: np.dtype = static()
 

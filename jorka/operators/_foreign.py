@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
 
 from jorka._jax.functions import staged
 from jorka._jax.host import in_trace
@@ -69,7 +70,7 @@ def _agrees(operator: Operator, A: Any) -> bool:
     return not differs(operator @ probe, own)
 
 
-def _traced(function: Callable[[Any], Any], shape: Any, dtype: Any) -> Operator:
+def _traced(function: Callable[[Any], Any], shape: Any, dtype: DTypeLike) -> Operator:
     dtype, size = like(np.dtype(dtype), np.dtype(dtype)), math.prod(map(int, shape))
     # Staging makes the operator's arrays leaves, whatever kind of object holds them.
     with jax.default_matmul_precision("highest"):

@@ -19,8 +19,8 @@ class Scale(NamedTuple):
 
     # An entry's root mean square, or 0 if that is not stated.
     size: Any = 0.0
-    is_fixed: Any = False
-    is_valid: Any = True
+    is_fixed: Array | bool = False
+    is_valid: Array | bool = True
     # Whether adding one constant to every entry leaves the signal as likely.
     has_free_mean: bool = False
     # Whether every change of origin and of unknowns does.

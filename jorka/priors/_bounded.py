@@ -148,7 +148,7 @@ class _NormalInBox(Factor):
     box: Box
     variance: Array
     resting: Array
-    is_fixed: Any
+    is_fixed: Array | bool
 
     @property
     def centre(self) -> Array:

@@ -86,7 +86,7 @@ class Denoiser(OnGrid):
 
 
 def _in_users_terms(
-    function: Any, setting: Setting, noisy: Array, std: Array, shape: tuple[int, ...]
+    function: Callable[..., Any], setting: Setting, noisy: Array, std: Array, shape: tuple[int, ...]
 ) -> Array:
     return setting.from_user(
         function(setting.for_user(noisy).reshape(shape), setting.std_of(std**2))

@@ -24,7 +24,7 @@ from jorka._jax.host import (
 )
 from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import PyTree, static
-from jorka._jax.types import Scalar
+from jorka._jax.types import ArrayLike, Scalar
 from jorka._numerics.arithmetic import is_complex, real_dtype
 from jorka._systems.faults import raise_if_concrete
 
@@ -46,10 +46,10 @@ class Capture(PyTree):
     """Rows of samples in time. The real channels are all of I, and then any of Q."""
 
     signs: Any
-    lost_signs: Any
+    lost_signs: Array | None
     # A matrix that broadcasts against the signs.
     thresholds: Any
-    lost_thresholds: Any
+    lost_thresholds: Array | None
     time_is_last: bool = static()
     shows_progress: bool = static()
     # Whether every threshold is known to be finite and present.
@@ -177,7 +177,9 @@ def _in_rows(parts: list[Any]) -> Array:
     return parts[0] if len(parts) == 1 else xp.concatenate(parts)
 
 
-def read_capture(signs: Any, thresholds: Any, progress: Any, *, time_is_last: bool) -> Capture:
+def read_capture(
+    signs: Any, thresholds: ArrayLike, progress: Any, *, time_is_last: bool
+) -> Capture:
     """From ``(T, p)`` signs; or from ``(T,)`` or ``(m, T)`` ones. Only shapes are checked."""
     is_read = isinstance(signs, Levels | PackedBits)
     signs, lost_signs = (signs, None) if is_read else as_stored("signs", signs)

@@ -8,6 +8,7 @@ from jax import Array
 
 from jorka._jax.control import repeat_while
 from jorka._jax.host import xp
+from jorka._jax.types import ArrayLike
 from jorka._numerics.arithmetic import dot, reciprocal, root
 from jorka._status import result_text, warn_of
 from jorka.operators._base import refuse_huge
@@ -41,7 +42,9 @@ class Covariance(NamedTuple):
         return result_text(self)
 
 
-def covariance(signs: Any, thresholds: Any = 0.0, *, progress: bool = True) -> Covariance:
+def covariance(
+    signs: ArrayLike, thresholds: ArrayLike = 0.0, *, progress: bool = True
+) -> Covariance:
     """The covariance of a normal vector, from one bit or a few levels of each entry of each sample.
 
     Each channel's mean and variance are fitted first, and then each pair's correlation, by maximum

@@ -1,11 +1,12 @@
 """Each channel's mean, standard deviation and cuts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jorka._jax.host import xp
+from jorka._jax.types import ArrayLike
 from jorka._numerics.arithmetic import join_parts, reciprocal, root
 from jorka._status import result_text, warn_of
 from jorka.spectra._capture import Capture, on_capture, read_capture
@@ -42,7 +43,7 @@ class Mean(NamedTuple):
         return result_text(self)
 
 
-def mean(signs: Any, thresholds: Any = 0.0, *, progress: bool = True) -> Mean:
+def mean(signs: ArrayLike, thresholds: ArrayLike = 0.0, *, progress: bool = True) -> Mean:
     """The mean of each channel, which :func:`covariance` and the spectra learn and leave out.
 
     Args:

@@ -1,6 +1,6 @@
 """What the bits of one record say of its signal, in units of the noise."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -103,7 +103,7 @@ class Units(NamedTuple):
     origins: Array
     is_shifted: Array
     # Whether an offset can be told from the size, and from the cuts.
-    shows_offset: Any
+    shows_offset: Array | bool
 
 
 def record_of(

@@ -8,7 +8,7 @@ from jax import Array
 from jorka._inputs import checks
 from jorka._jax.control import repeat_while
 from jorka._jax.host import xp
-from jorka._jax.types import Scalar
+from jorka._jax.types import ArrayLike, Scalar
 from jorka._numerics.arithmetic import is_complex, norms, reciprocal
 from jorka._status import Status, result_text, warn_of
 from jorka.spectra._capture import Capture, on_capture, read_capture
@@ -122,7 +122,9 @@ def power_spectrum(
     return result
 
 
-def _read_records(signs: Array, thresholds: Any, progress: bool, name: str, needed: int) -> Capture:
+def _read_records(
+    signs: Array, thresholds: ArrayLike, progress: bool, name: str, needed: int
+) -> Capture:
     capture = read_capture(signs, thresholds, progress, time_is_last=True)
     records, samples = capture.shape
     if samples < needed:

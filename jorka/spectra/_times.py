@@ -12,6 +12,7 @@ from jorka._inputs import checks
 from jorka._inputs.arrays import as_stored
 from jorka._jax.host import is_traced, uses_numpy, using_numpy, xp
 from jorka._jax.pytree import PyTree, static
+from jorka._jax.types import Scalar
 from jorka._numerics.arithmetic import is_complex
 
 # A frequency is a whole number of ticks, of which a cycle a slot has so many.
@@ -98,7 +99,9 @@ def _in_digits(value: Array, count: int) -> Array:
     return xp.stack([*parts, value]).astype(mantissa.dtype)
 
 
-def read_times(times: Array | None, n: int, max_frequency: Any, dtype: DTypeLike) -> Times:
+def read_times(
+    times: Array | None, n: int, max_frequency: Scalar | None, dtype: DTypeLike
+) -> Times:
     """Times that are known are worked on in float64, since they may lie far from zero."""
     if max_frequency is not None:
         max_frequency = checks.positive("max_frequency", max_frequency)
@@ -135,7 +138,7 @@ def _are_resolved(times: Array) -> Array | bool:
 
 
 def _on_grid(
-    times: Array, start: Array, valid: Array, max_frequency: Any, dtype: DTypeLike
+    times: Array, start: Array, valid: Array, max_frequency: Scalar | None, dtype: DTypeLike
 ) -> Times:
     n, (step, band, is_scattered) = len(times), _grid(times, max_frequency)
     places = times / step
@@ -160,7 +163,7 @@ def _on_grid(
     )  # type: ignore[call-arg]
 
 
-def _grid(times: Array, max_frequency: Any) -> tuple[Any, Any, Any]:
+def _grid(times: Array, max_frequency: Scalar | None) -> tuple[Any, Any, Any]:
     """The lattice that the times lie on and its Nyquist band, or else a finer grid; and whether
     they are scattered over such a lattice, being neither regular nor in bursts."""
     span, gaps = times.max(), xp.diff(xp.sort(times))

@@ -9,7 +9,7 @@ from jax import Array
 
 from jorka._inputs import checks
 from jorka._jax.host import xp
-from jorka._jax.types import Scalar
+from jorka._jax.types import ArrayLike, Scalar
 from jorka._numerics.arithmetic import dot, join_parts, reciprocal, root
 from jorka._numerics.significance import SIGNIFICANT
 from jorka._status import Status, result_text, status_of, warn_of
@@ -83,8 +83,8 @@ class Tones(NamedTuple):
 
 
 def tones(
-    signs: Any,
-    thresholds: Any = 0.0,
+    signs: ArrayLike,
+    thresholds: ArrayLike = 0.0,
     *,
     count: int | str = "auto",
     max_count: int = 16,

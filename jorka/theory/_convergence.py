@@ -37,7 +37,7 @@ def scaled_condition_number(A: MatrixLike) -> Array:
     return jnp.where(full_rank, norm(values) / values[-1], jnp.inf)
 
 
-def rka_bound(kappa: Scalar, steps: Any) -> Array:
+def rka_bound(kappa: Scalar, steps: Array | int) -> Array:
     """``(1 - 1 / kappa^2)^steps``: the share of the mean squared error left (equation 14).
 
     It holds for equations, for RKA and for SKM with equal row norms, and not for inequalities.
@@ -56,7 +56,7 @@ def rka_bound(kappa: Scalar, steps: Any) -> Array:
     return _decay(_rate(kappa), steps)
 
 
-def rka_steps(kappa: Any, reduction: Scalar) -> Array:
+def rka_steps(kappa: Scalar, reduction: Scalar) -> Array:
     """``kappa^2 log(1 / reduction)``: the steps after which :func:`rka_bound` is that small.
 
     Args:
@@ -73,7 +73,7 @@ def rka_steps(kappa: Any, reduction: Scalar) -> Array:
     return -jnp.log(positive("reduction", reduction)) / _rate(kappa)
 
 
-def prskm_bound(d: Any, steps: Any, *, sketched: bool = False) -> Array:
+def prskm_bound(d: Any, steps: Array | int, *, sketched: bool = False) -> Array:
     """:func:`rka_bound` after preconditioning: ``kappa^2 = d``, or ``3 d`` with a sketch.
 
     The latter (Theorem 2) assumes a condition number of ``sqrt(3)``, which takes a sketch of
@@ -94,7 +94,7 @@ def prskm_bound(d: Any, steps: Any, *, sketched: bool = False) -> Array:
     return _decay(1 / (at_least("d", d, 1) * (3 if sketched else 1)), steps)
 
 
-def block_skm_bound(kappa: Scalar, n: Any, steps: Any, *, c: Any = 1.0) -> Array:
+def block_skm_bound(kappa: Scalar, n: Any, steps: Array | int, *, c: Any = 1.0) -> Array:
     """``(1 - c log(n) / kappa^2)^steps`` (Lemma 1), for blocks of ``n`` rows and ``block_size=1``.
 
     Its proof mixes inequalities with Gaussian weights, which is valid only for equations.
@@ -115,7 +115,7 @@ def block_skm_bound(kappa: Scalar, n: Any, steps: Any, *, c: Any = 1.0) -> Array
     return _decay(positive("c", c) * jnp.log(at_least("n", n, 1)) * _rate(kappa), steps)
 
 
-def orka_bound(kappa: Scalar, steps: Any, distance: Scalar, radius: Scalar) -> Array:
+def orka_bound(kappa: Scalar, steps: Array | int, distance: Scalar, radius: Scalar) -> Array:
     """``(1 - 1 / kappa^2)^(steps / 2) distance + radius``: the paper's Proposition 5.
 
     The paper gives the same bound for SVP-ORKA (Lemma 4) and ST-ORKA (Lemma 5). The first term does
@@ -137,7 +137,7 @@ def orka_bound(kappa: Scalar, steps: Any, distance: Scalar, radius: Scalar) -> A
     return _error(_rate(kappa), steps, distance, radius)
 
 
-def ht_orka_bound(kappa: Any, steps: Any, distance: Any, radius: Scalar) -> Array:
+def ht_orka_bound(kappa: Scalar, steps: Array | int, distance: Scalar, radius: Scalar) -> Array:
     """:func:`orka_bound` with its first term doubled (Lemma 7), and with the same limits.
 
     Args:
@@ -156,7 +156,9 @@ def ht_orka_bound(kappa: Any, steps: Any, distance: Any, radius: Scalar) -> Arra
     return _error(_rate(kappa), steps, 2 * at_least("distance", distance), radius)
 
 
-def rip_orka_bound(n: Any, delta: Scalar, steps: Any, distance: Any, radius: Scalar) -> Array:
+def rip_orka_bound(
+    n: Any, delta: Scalar, steps: Array | int, distance: Scalar, radius: Scalar
+) -> Array:
     """:func:`orka_bound` with ``kappa^2 = n ((1 + delta) / (1 - delta))^2`` (Lemma 2).
 
     The paper prints ``n``; the number of columns may be passed, and is tighter.
@@ -179,7 +181,9 @@ def rip_orka_bound(n: Any, delta: Scalar, steps: Any, distance: Any, radius: Sca
     return _error(((1 - delta) / (1 + delta)) ** 2 / at_least("n", n, 1), steps, distance, radius)
 
 
-def gaussian_orka_bound(d: Any, delta: Scalar, steps: Any, distance: Any, radius: Scalar) -> Array:
+def gaussian_orka_bound(
+    d: Any, delta: Scalar, steps: Array | int, distance: Scalar, radius: Scalar
+) -> Array:
     """:func:`orka_bound` with ``kappa^2 = 1.0049 d / (1 - delta)^2``, for Gaussian matrices.
 
     Args:
@@ -200,7 +204,7 @@ def gaussian_orka_bound(d: Any, delta: Scalar, steps: Any, distance: Any, radius
     return _error(rate, steps, distance, radius)
 
 
-def lipschitz_bound(kappa: Scalar, steps: Any, lipschitz: Any) -> Array:
+def lipschitz_bound(kappa: Scalar, steps: Array | int, lipschitz: Any) -> Array:
     """``lipschitz`` times :func:`rka_bound`, for RKA with a map after each step (Lemma 6).
 
     It holds for equations when ``lipschitz <= 1`` and the map fixes the solution. A larger
@@ -221,7 +225,7 @@ def lipschitz_bound(kappa: Scalar, steps: Any, lipschitz: Any) -> Array:
     return at_least("lipschitz", lipschitz) * rka_bound(kappa, steps)
 
 
-def noisy_rka_bound(A: MatrixLike, noise: Scalar, steps: Any, distance: Scalar) -> Array:
+def noisy_rka_bound(A: MatrixLike, noise: Scalar, steps: Array | int, distance: Scalar) -> Array:
     """:func:`orka_bound` with the radius ``kappa max |noise_j| / |a_j|`` (Proposition 1).
 
     It holds for equations.
@@ -254,11 +258,11 @@ def _rate(kappa: Scalar) -> Array:
     return 1 / kappa**2
 
 
-def _decay(rate: Array, steps: Any) -> Array:
+def _decay(rate: Array, steps: Array | int) -> Array:
     steps = at_least("steps", steps)
     return jnp.where(steps == 0, 1, jnp.exp(steps * jnp.log1p(-jnp.minimum(rate, 1))))
 
 
-def _error(rate: Array, steps: Any, distance: Scalar, radius: Scalar) -> Array:
+def _error(rate: Array, steps: Array | int, distance: Scalar, radius: Scalar) -> Array:
     fading = jnp.sqrt(_decay(rate, steps)) * at_least("distance", distance)
     return fading + at_least("radius", radius)

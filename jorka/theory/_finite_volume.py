@@ -41,7 +41,7 @@ def average_distance(A: MatrixLike, x: ArrayLike, thresholds: ArrayLike) -> Arra
 
 def mean_average_distance(
     signal_norm: Scalar,
-    scale: Any,
+    scale: Scalar,
     *,
     model: str = "isotropic",
     outside: Any = 0.0,
@@ -71,7 +71,7 @@ def mean_average_distance(
     return (1 - outside) * inside + outside * at_least("outside_mean", outside_mean)
 
 
-def expected_average_distance(y: Any, scale: Any) -> Array:
+def expected_average_distance(y: Any, scale: Scalar) -> Array:
     """The exact mean of ``T_ave`` over the dither, for measurements ``y`` in range or not.
 
     Args:
@@ -90,7 +90,7 @@ def expected_average_distance(y: Any, scale: Any) -> Array:
 
 
 def failure_probability(
-    distortion: Any, samples: Any, scale: Any, *, K: Any = 1.0, c: Any = 1.0
+    distortion: Scalar, samples: Scalar, scale: Scalar, *, K: Any = 1.0, c: Any = 1.0
 ) -> Array:
     """The bound on the chance that ``T_ave`` is ``distortion`` or more from its mean (equation 46).
 
@@ -115,7 +115,7 @@ def failure_probability(
     return _tail(positive("c", c) / (2 * width**2), distortion, samples)
 
 
-def dct_failure_probability(distortion: Any, samples: Any, scale: Any) -> Array:
+def dct_failure_probability(distortion: Scalar, samples: Scalar, scale: Scalar) -> Array:
     """:func:`failure_probability` for DCT rows (equation 56), with the same limit.
 
     Args:
@@ -246,7 +246,7 @@ def _mean_supremum(keys: Array, rows: Any, cone: Any, shape: Any) -> Array:
 
 
 def error_radius(
-    distortion: Scalar, scale: Any, *, hamming: Any = 0.0, outside: Any = 0.0
+    distortion: Scalar, scale: Scalar, *, hamming: Any = 0.0, outside: Any = 0.0
 ) -> Array:
     """The bound on ``|estimate - x|``: ``4 sqrt(distortion scale)`` if consistent (Proposition 2).
 
@@ -295,11 +295,11 @@ def dither_scale(samples: Any, *, K: Any = 1.0, C: Any = 2.0) -> Array:
     return positive("C", C) * positive("K", K) * jnp.sqrt(jnp.log(at_least("samples", samples, 1)))
 
 
-def _tail(rate: Array, distortion: Any, samples: Any) -> Array:
+def _tail(rate: Array, distortion: Scalar, samples: Scalar) -> Array:
     exponent = rate * at_least("distortion", distortion) ** 2 * at_least("samples", samples)
     return jnp.minimum(2 * jnp.exp(-exponent), 1)
 
 
-def _covering_samples(dimension: Array | float, distortion: Any, radius: Any, C: Any) -> Array:
+def _covering_samples(dimension: Array | float, distortion: Any, radius: Scalar, C: Any) -> Array:
     entropy = dimension * jnp.log1p(1 / positive("radius", radius))
     return positive("C", C) * entropy / positive("distortion", distortion) ** 2

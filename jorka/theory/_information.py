@@ -10,7 +10,7 @@ from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
 from jorka._inputs.link import NOT_A_CHANCE, are_chances, chances_at, checked_link, staged_link
 from jorka._jax.programs import jit_on_any_mesh
-from jorka._jax.types import ArrayLike
+from jorka._jax.types import ArrayLike, Link
 from jorka._numerics.arithmetic import dot, is_complex, norm, norms, reciprocal, root
 from jorka._numerics.truncated_normal import truncated_normal
 from jorka.operators._base import refuse_huge
@@ -24,7 +24,7 @@ def cramer_rao(
     noise_std: ArrayLike | None = None,
     *,
     noise: str = "measurement",
-    link: Any = None,
+    link: Link | None = None,
 ) -> Array:
     """The Cramér-Rao bound on the covariance of ``x``, for thresholds that you plan to use.
 
@@ -73,7 +73,7 @@ def _cramer_rao(A: Array, x: Array, thresholds: Array, noise_std: Array, noise: 
 
 
 @jit_on_any_mesh(keep=16)
-def _through_link(A: Array, x: Array, thresholds: Array, link: Any) -> tuple[Array, Array]:
+def _through_link(A: Array, x: Array, thresholds: Array, link: Link) -> tuple[Array, Array]:
     u = dot(A, x.astype(A.dtype))[None] - thresholds.astype(A.dtype)
     chances, slopes = jax.jvp(lambda u: chances_at(link, u), (u,), (jnp.ones_like(u),))
     # A bit that is certain says nothing.
