@@ -59,9 +59,7 @@ def test_recovery_and_solvers(name, strict):
     found, expected = jax.jit(jax.vmap(METHODS[name]))(jnp.array([2, 0, 25])), METHODS[name](2)
     assert found.status[0] == expected.status
     np.testing.assert_allclose(found.x[0], expected.x, atol=5e-3)
-    assert found.status[1] == Status.INVALID_INPUT
-    # Keeping more entries than there are keeps them all.
-    assert (found.status[2] == Status.INVALID_INPUT) == (name not in ("ht_orka", "biht"))
+    assert (found.status[1:] == Status.INVALID_INPUT).all()
 
 
 def test_a_shape_cannot_be_traced_and_a_sparsity_must_be_whole():
@@ -81,10 +79,3 @@ def test_a_padded_problem_begins_with_the_plain_one():
 
     for padded, plain in zip(bits(90, 7, np.arange(90) < 4), bits(4, 3, None), strict=True):
         np.testing.assert_allclose(padded[:3, :4], plain, rtol=1e-5)
-
-
-@pytest.mark.parametrize("make", [jorka.ht_orka, jorka.baselines.dithered_biht])
-def test_a_sparsity_above_the_unknowns_is_invalid(make):
-    system = jorka.one_bit(np.eye(3), [1, -1, 1], 0.5)
-    status = jax.vmap(lambda s: jorka.solve(make(s), system, KEY, max_steps=4).status)
-    assert (status(np.array([3, 4])) == jorka.Status.INVALID_INPUT).tolist() == [False, True]

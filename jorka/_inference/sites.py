@@ -180,7 +180,7 @@ class SiteStep(LinearStep):
         size += average(size)
         least, ratio = 0.01 / size, variance / unknowns.cavity.variance
         if self.steady:
-            return jnp.maximum(unknowns.site_precision(), least)
+            return jnp.maximum(curvature / jnp.maximum(ratio, LEAST_RATIO / 100), least)
 
         def shared() -> Array:
             share, bend, floor = (

@@ -142,7 +142,7 @@ def _against_bounds(
         return xp.asarray(False), misfits
 
     # A wild result can inflate a learned noise to suit itself, but not the likelihood.
-    before = frame.expected.variance + 1 + noise.total - noise.variance
+    before = frame.expected.variance + 1 + (noise.total - noise.variance)
     if model.noise_std is not None:
         # Under an overstated noise, error bars of that size are no sign of it.
         before += noise.variance + xp.minimum(claim.rows.tilted.variance, noise.variance)

@@ -85,10 +85,13 @@ class QuantileORKA(Sampling):
         state = super().init(system, key, x0)
         if self.quantile is not None:
             system = system.replace(valid=system.valid & (self.quantile > 0) & (self.quantile < 1))
-        return state.replace(system=system, memory=(state.memory, jnp.zeros((), system.A.dtype)))
+        # Without where=, a ``record`` finds the level itself in the memory.
+        level = jnp.zeros((), system.A.dtype)
+        memory = level if system._kept is None else (state.memory, level)
+        return state.replace(system=system, memory=memory)
 
     def _numbering(self, state: State) -> Numbering:
-        return super()._numbering(state.replace(memory=state.memory[0]))
+        return super()._numbering(state) if state.system._kept is None else state.memory[0]
 
     def _rows_read(self, system: System) -> int:
         usual = 64 if self.side == "lower" else 1
@@ -101,9 +104,10 @@ class QuantileORKA(Sampling):
         return super().draw(state, key, count), key, count % _REFRESH_EVERY == 0
 
     def update(self, state: State, drawn: Any) -> tuple[State, RowInfo]:
-        (sample, relaxation), key, due = drawn
-        level = run_if(due, lambda: self._poll(state, key), state.memory[1])
-        state = state.replace(memory=(state.memory[0], level))
+        ((sample, relaxation), key, due), is_whole = drawn, state.system._kept is None
+        last = state.memory if is_whole else state.memory[1]
+        level = run_if(due, lambda: self._poll(state, key), last)
+        state = state.replace(memory=level if is_whole else (state.memory[0], level))
         residuals = sample_residuals(state, sample)
         sizes = jnp.abs(residuals)
         trusted = jnp.where(
