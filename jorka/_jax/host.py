@@ -49,13 +49,8 @@ def _where(flag: Array | bool, chosen: Any, otherwise: Any) -> Any:
     return np.where(flag, chosen, otherwise)[()]
 
 
-def _broadcast_to(values: Array, shape: tuple[int, ...]) -> Any:
-    return values if np.shape(values) == shape else np.broadcast_to(values, shape)
-
-
 # NumPy's own spend several times as long on their arguments as on a short vector.
 _NUMPY = vars(np) | {
-    "broadcast_to": _broadcast_to,
     "clip": _clip,
     "where": _where,
     "zeros_like": lambda like: np.zeros(like.shape, like.dtype),

@@ -107,14 +107,11 @@ class Units(NamedTuple):
 
 
 def record_of(
-    capture: Capture, survey: Survey, times: Times, may_shift: bool
+    capture: Capture, piece: Piece, survey: Survey, times: Times, may_shift: bool
 ) -> tuple[Record, Units, Array]:
     """And whether each of a sample's comparisons must be taken on its own."""
-    piece, parts, dtype = capture.read(), capture.parts, capture.dtype
-    codes, samples = (
-        piece.codes * (survey.fault == 0).astype(piece.codes.dtype),
-        piece.codes[0].size,
-    )
+    parts, dtype, samples = capture.parts, capture.dtype, piece.codes[0].size
+    codes = piece.codes * (survey.fault == 0).astype(piece.codes.dtype)
     spread, centre = (norm(part) / parts**0.5 for part in (survey.units, survey.centres))
     is_shifted = may_shift & (spread > 0) & (centre > SIGNIFICANT / samples**0.5 * spread)
     unit = xp.where(is_shifted, spread, xp.hypot(spread, centre))

@@ -157,13 +157,14 @@ def _tones(
 ) -> tuple[Tones, Array]:
     survey = survey_of(capture)
     valid = (survey.fault == 0) & times.valid & (level > 0) & (level < 1)
-    record, units, may_share_noise = record_of(capture, survey, times, offset is not False)
+    piece = capture.read()
+    record, units, may_share_noise = record_of(capture, piece, survey, times, offset is not False)
     offsets = units.shows_offset & (units.is_shifted | bool(offset)), units.is_shifted
     level, fewest = xp.asarray(level, capture.dtype), 0 if is_free else most
     found = search(record, Goal(level, *offsets, may_share_noise, fewest, most))
     result, size_is_free = _read(found, record, units, capture.cuts is None, places)
 
-    codes = capture.read().codes
+    codes = piece.codes
     has_both_signs = codes.min(where=codes > 0, initial=codes.max()) < codes.max()
     finite = xp.isfinite(result.signal).all() & xp.isfinite(result.noise_std)
     status = status_of(
