@@ -20,7 +20,7 @@ from jorka._jax.implicit import differentiated_as
 from jorka._jax.keys import fold_each
 from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.pytree import PyTree, bind, static
-from jorka._jax.types import ArrayLike, Scalar
+from jorka._jax.types import ArrayLike, Count, Scalar
 from jorka._numerics.arithmetic import is_complex
 from jorka._solvers.protocol import Solver, SplitSolver, as_solver, check_system
 from jorka._status import Status, result_text
@@ -114,11 +114,11 @@ def solve(
 class Plan(PyTree):
     """The options of :func:`solve`, checked."""
 
-    tol: Any
+    tol: Scalar | None
     atol: Array | None
     x0: Array | None
     record: Callable[[Any], Any] | None
-    max_steps: Any
+    max_steps: Count
     # The same number, if it is compiled in.
     fixed_steps: int | None = static()
     record_every: int = static()
@@ -130,7 +130,7 @@ class Plan(PyTree):
         max_steps: int,
         tol: Scalar | None,
         atol: Any,
-        x0: Any,
+        x0: ArrayLike | None,
         record: Any,
         record_every: int,
     ) -> "Plan":

@@ -77,11 +77,11 @@ def no_dither() -> Dither:
     return Partial(_zeros)
 
 
-def _uniform(scale: Any, keys: Array, shape: tuple[int, ...]) -> Array:
+def _uniform(scale: Scalar, keys: Array, shape: tuple[int, ...]) -> Array:
     return _scaled(_draws(_standard_uniform, keys, tuple(shape), 0.0), shape, scale, "scale")
 
 
-def _gaussian(std: Any, keys: Array, shape: tuple[int, ...]) -> Array:
+def _gaussian(std: Scalar, keys: Array, shape: tuple[int, ...]) -> Array:
     return _scaled(_draws(_standard_normal, keys, tuple(shape), 0.0), shape, std, "std")
 
 

@@ -10,6 +10,7 @@ from jorka._inputs.checks import Entries
 from jorka._jax.control import run_if, select
 from jorka._jax.host import is_traced
 from jorka._jax.programs import jit_on_any_mesh
+from jorka._jax.types import Scalar
 from jorka._numerics.arithmetic import peaks, totals
 from jorka._numerics.rounding import accurate_dot, size_of_terms
 from jorka._solvers.protocol import SplitSolver
@@ -40,13 +41,13 @@ class StoppingRule(NamedTuple):
 
     solver: SplitSolver
     system: System
-    tol: Any
+    tol: Scalar | None
     atol: Array | None
     scale: Array
     # What turns each row's violation into a distance, and the scale of those.
     inverse_norms: Array
     distance_scale: Array
-    ceiling: Any
+    ceiling: Scalar
 
     @classmethod
     def start(
@@ -193,7 +194,7 @@ def _can_work(solver: SplitSolver, state: Any) -> Array:
     return jnp.all(jnp.array([True, *flags]))
 
 
-def _scale(system: System, of_bounds: Array, of_start: Any) -> Array:
+def _scale(system: System, of_bounds: Array, of_start: Scalar) -> Array:
     scale = jnp.where(of_bounds > 0, of_bounds, jnp.where(of_start > 0, of_start, 1))
     if system.ditherless is not None:
         scale = jnp.where(system.ditherless, 1, scale)

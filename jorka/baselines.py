@@ -1,7 +1,5 @@
 """Methods to compare with: the paper's, on jorka's solver protocol, and Bussgang's estimate."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -177,7 +175,7 @@ def bussgang(
 
 
 @numpy_or_jit(keep=16)
-def _bussgang(system: System, noise_std: Any, covariance: Array) -> tuple[Array, Array]:
+def _bussgang(system: System, noise_std: Array, covariance: Array) -> tuple[Array, Array]:
     assert system.bits is not None
     A, parts, present = system.A.to_dense(), 1 + system._complex_signal, present_bits(system)[0]
     dtype = A.dtype

@@ -14,7 +14,7 @@ from jorka._inputs.arrays import as_array
 from jorka._inputs.link import LEAST_CHANCE, LOG_FORMS, chances_at, checked_link, log_chances_at
 from jorka._jax.display import prints_as_call
 from jorka._jax.pytree import bind
-from jorka._jax.types import ArrayLike, Link, Scalar
+from jorka._jax.types import ArrayLike, Flag, Link, Scalar
 from jorka._numerics.arithmetic import as_inexact
 from jorka._numerics.truncated_normal import half_open_normal, normal_cdf
 
@@ -104,7 +104,7 @@ def _if_valid(holds: Array | bool, value: Scalar, u: Array) -> Array:
     return jnp.where(holds, jnp.asarray(value, u.dtype), jnp.nan)
 
 
-def _scaled(scale: Any, u: Array, is_up: Any = True) -> Array:
+def _scaled(scale: Any, u: Array, is_up: Flag = True) -> Array:
     return jnp.where(is_up, u, -u) / _if_valid(scale > 0, scale, u)
 
 

@@ -1,7 +1,5 @@
 """How close an estimate is to the signal, and to the bits. Each scores one trial; vmap for more."""
 
-from typing import Any
-
 import numpy as np
 from jax import Array
 
@@ -118,7 +116,7 @@ def psnr(estimate: ArrayLike, signal: ArrayLike, peak: Scalar) -> Array:
 
 
 @numpy_or_jit()
-def _psnr(estimate: Array, signal: Array, peak: Any) -> Array:
+def _psnr(estimate: Array, signal: Array, peak: Scalar | None) -> Array:
     estimate, signal = _pair(estimate, signal)
     rms = norm(estimate - signal) / signal.size**0.5
     return 2 * _db(peak / rms)
@@ -169,7 +167,9 @@ def hamming(signs: ArrayLike, other_signs: ArrayLike) -> Array:
 
 
 @numpy_or_jit()
-def _hamming(first: Array, lost: Any, second: Array, other_lost: Any) -> tuple[Array, Array]:
+def _hamming(
+    first: Array, lost: Array | None, second: Array, other_lost: Array | None
+) -> tuple[Array, Array]:
     first, second = _pair(first, second, ("signs", "other_signs"))
     present = xp.ones(first.shape, bool)
     for gaps in (lost, other_lost):

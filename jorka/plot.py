@@ -26,7 +26,7 @@ __all__ = ["error_curve", "phase_diagram", "polyhedron", "shrinking_polyhedron",
 
 def error_curve(
     x: ArrayLike,
-    nmse: Any,
+    nmse: ArrayLike,
     *,
     label: str | None = None,
     confidence: float = 0.95,
@@ -81,7 +81,7 @@ def phase_diagram(
     success_db: float | None = None,
     ax: "Axes | None" = None,
     **style: Any,
-) -> Any:
+) -> "Axes":
     """A sweep over two parameters as a map of colours, with the first along the x axis.
 
     Args:
@@ -155,7 +155,7 @@ def _coordinates(values: list[Any]) -> tuple[np.ndarray, np.ndarray]:
 
 def signal(
     truth: Any, estimate: Any, std: Any = None, *, label: str = "estimate", ax: "Axes | None" = None
-) -> Any:
+) -> "Axes":
     """Draw a real signal and its estimate.
 
     Args:
@@ -195,7 +195,7 @@ def signal(
     return ax
 
 
-def polyhedron(system: System, limit: float, *, ax: "Axes | None" = None, **style: Any) -> Any:
+def polyhedron(system: System, limit: float, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """Draw the feasible set of a system in 2 or 3 unknowns. An empty set draws nothing.
 
     Args:
@@ -296,7 +296,7 @@ def _corners(system: System, limit: float) -> np.ndarray | None:
     return limit * HalfspaceIntersection(np.c_[normals, -ends], ball.x[:d]).intersections
 
 
-def _axes(ax: Any, dimensions: int = 2) -> Any:
+def _axes(ax: "Axes | None", dimensions: int = 2) -> Any:
     if ax is not None:
         return ax
     try:

@@ -12,7 +12,7 @@ from jorka._inputs.arrays import as_data, read_mask
 from jorka._jax.host import is_traced, to_device
 from jorka._jax.keys import normal
 from jorka._jax.programs import jit_on_any_mesh, numpy_or_jit
-from jorka._jax.types import ArrayLike
+from jorka._jax.types import ArrayLike, Scalar
 from jorka._numerics.arithmetic import as_inexact, dot, only, unit
 from jorka._numerics.selection import leading
 from jorka._sampling import Dither, uniform_dither
@@ -164,7 +164,7 @@ def _unit_product(factors: Array, rows: int) -> Array:
     return unit(dot(factors[:rows], factors[rows:].T))
 
 
-def impulses(key: Array, n: int, probability: Any, std: Any) -> Array:
+def impulses(key: Array, n: int, probability: Scalar, std: Scalar) -> Array:
     """Impulsive noise: mostly zero, with a few large normal values.
 
     Args:

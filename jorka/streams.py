@@ -198,7 +198,7 @@ def _unpack(data: Array, n: int, bitorder: str) -> PackedBits:
     return packed_bits(data, bitorder=bitorder, count=n)
 
 
-def _sliceable(name: str, value: Any) -> Any:
+def _sliceable(name: str, value: ArrayLike) -> Any:
     """Anything with a shape may be too large to load, and is sliced as it is."""
     if not isinstance(value, list | tuple):
         return value

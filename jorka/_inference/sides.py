@@ -4,13 +4,14 @@ With biases the left side's columns are ``[a, 1, U]`` and the right's ``[1, b, V
 like a factor that has been dropped, is a column whose prior variance is zero.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jorka._factors.moments import fitted_variance
+from jorka._jax.types import Scalar
 from jorka._numerics import (
     cholesky_factors,
     dot,
@@ -147,7 +148,7 @@ def aligned(left: Side, right: Side, first: int) -> tuple[Side, Side]:
     return turned(left, maps[0], -values), turned(right, maps[1], jnp.ones_like(values))
 
 
-def is_worth(left: Side, right: Side, strictness: Any) -> Array:
+def is_worth(left: Side, right: Side, strictness: Scalar) -> Array:
     """Which columns gain more log evidence than ``strictness`` times what they cost."""
     (gain, _), (_, cost) = left.worth(), right.worth()
     return gain > strictness * cost

@@ -14,7 +14,7 @@ from jax import Array
 from jorka._inputs import arrays
 from jorka._jax.host import fits_host, is_traced
 from jorka._jax.pytree import Fixed
-from jorka._jax.types import ArrayLike, Scalar
+from jorka._jax.types import ArrayLike, Count, Flag, Scalar
 from jorka._numerics.arithmetic import as_inexact
 
 # Steps are counted in 32 bits, with room for a chunk to overshoot.
@@ -56,7 +56,7 @@ class Entries(NamedTuple):
     number: Array
 
 
-def at_most(most: Any, level: Array) -> Array:
+def at_most(most: Scalar, level: Array) -> Array:
     return jnp.where(level <= most, level, np.nan)
 
 
@@ -142,7 +142,7 @@ def one_of(name: str, value: Any, options: Sequence[Any]) -> Any:
     return value
 
 
-def require(holds: Any, message: str) -> None:
+def require(holds: Flag, message: str) -> None:
     """Raise unless ``holds`` is true or traced."""
     if not is_traced(holds) and not holds:
         raise ValueError(message)
@@ -155,7 +155,7 @@ def finite(name: str, value: Array) -> Array:
     return value
 
 
-def prng_key(key: Any) -> Array:
+def prng_key(key: Array) -> Array:
     """One typed or legacy PRNG key."""
     dtype = getattr(key, "dtype", None)
     typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
@@ -166,19 +166,19 @@ def prng_key(key: Any) -> Array:
     return key
 
 
-def sides(shape: Any) -> tuple[int, ...]:
+def sides(shape: int | Sequence[int]) -> tuple[int, ...]:
     """A length or a shape, as a tuple."""
     listed = shape if isinstance(shape, tuple | list) else [shape]
     return tuple(count("shape", side) for side in listed)
 
 
-def matrix_shape(shape: Any) -> tuple[int, int]:
+def matrix_shape(shape: int | Sequence[int]) -> tuple[int, int]:
     if not isinstance(shape, tuple | list) or len(shape) != 2:
         raise ValueError(f"shape must be a pair (rows, columns), got {shape!r}.")
     return count("shape", shape[0]), count("shape", shape[1])
 
 
-def matrix_rank(rank: Any, shape: tuple[int, ...]) -> int:
+def matrix_rank(rank: Count, shape: tuple[int, ...]) -> int:
     if count("rank", rank) > min(shape):
         raise ValueError(f"rank must be at most {min(shape)} for shape {shape}, got {rank}.")
     return int(rank)
@@ -192,7 +192,7 @@ def shape_holds(shape: tuple[int, ...], unknowns: int) -> None:
         )
 
 
-def sparsity_level(sparsity: Any, unknowns: int) -> int:
+def sparsity_level(sparsity: Count, unknowns: int) -> int:
     if count("sparsity", sparsity) > unknowns:
         raise ValueError(
             f"sparsity counts non-zeros and must be at most the {unknowns} unknowns, "

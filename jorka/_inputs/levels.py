@@ -134,7 +134,7 @@ class Levels(PyTree):
         )
 
 
-def _increasing(name: str, value: Any) -> Array | None:
+def _increasing(name: str, value: ArrayLike | None) -> Array | None:
     if value is None:
         return None
     numbers = whole(name, *as_stored(name, value))

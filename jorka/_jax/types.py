@@ -20,8 +20,10 @@ class Structured(Protocol):
     def in_structure(self) -> Any: ...
 
 
-# A number that may be traced.
+# Single values that may be traced.
 Scalar = float | np.number[Any] | Array
+Count = int | np.integer[Any] | Array
+Flag = bool | np.bool_ | Array
 ArrayLike = Shaped | complex | Sequence[Any]
 MatrixLike = Shaped | Structured | Sequence[Any]
 Link = Callable[[Array], Array]

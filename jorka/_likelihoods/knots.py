@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 
 from jorka._inputs.link import are_chances, chances_at, log_chances_at
 from jorka._jax import PyTree, jit_on_any_mesh, repeat_while, scan, xp
-from jorka._jax.types import Link
+from jorka._jax.types import Link, Scalar
 from jorka._numerics import dot
 
 # The deviates of the knots on one side of the peak. A side that levels off sooner, as with
@@ -42,7 +42,7 @@ class Counts(PyTree):
     downs: Array | None
     present: Array
 
-    def logs(self, centre: Array, away: Array, unit: Any = 1.0) -> Array:
+    def logs(self, centre: Array, away: Array, unit: Scalar = 1.0) -> Array:
         """The log likelihoods of the values ``centre + away``, with points along a first axis."""
 
         def of_group(rows: Any) -> Array:

@@ -1,15 +1,14 @@
 """Order statistics by counting, which is quicker than sorting and gathers no sharded array."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jorka._jax.control import scan
+from jorka._jax.types import Count
 from jorka._numerics.arithmetic import totals
 
 
-def leading(count: Any, values: Array) -> Array:
+def leading(count: Count, values: Array) -> Array:
     """``values`` with all but the first ``count`` made zero; NaN if a traced count is."""
     if isinstance(count, int):
         return values.at[count:].set(0)
@@ -18,7 +17,7 @@ def leading(count: Any, values: Array) -> Array:
     )
 
 
-def kth_smallest(sizes: Array, k: Any) -> Array:
+def kth_smallest(sizes: Array, k: Count) -> Array:
     """The ``k``-th smallest of non-negative ``sizes``, counted from 1; up to 0.4% too high."""
     sizes = lax.stop_gradient(sizes)
     width = jnp.finfo(sizes.dtype).bits

@@ -22,6 +22,7 @@ from jorka._jax import (
     xp,
 )
 from jorka._jax.packed import Packed
+from jorka._jax.types import Flag
 from jorka._numerics import dot, reciprocal, row_squares, totals
 from jorka._recover.certify import Fault
 from jorka._recover.frame import Frame
@@ -110,7 +111,7 @@ class Job(PyTree):
             return fit
         return _better(fit, _for_host(self.careful_if(np.True_)).unpacked())
 
-    def careful_if(self, is_careful: Any) -> "Job":
+    def careful_if(self, is_careful: Flag) -> "Job":
         rule = self.algorithm.rule.replace(is_careful=is_careful)
         return self.replace(algorithm=self.algorithm.replace(rule=rule))
 

@@ -17,6 +17,7 @@ from jorka._factors import (
     resolution,
 )
 from jorka._jax import PyTree, constant, xp
+from jorka._jax.types import Scalar
 from jorka._numerics import average, centring, dot, only, whitening
 from jorka._recover.model import Model
 from jorka._systems.system import System
@@ -101,7 +102,7 @@ def frame_in(
     return frame.replace(expected=frame.first_rows[0])
 
 
-def _whitened(A: Rows, stated: Any) -> tuple[Rows, Operator | None]:
+def _whitened(A: Rows, stated: Array | None) -> tuple[Rows, Operator | None]:
     """``A`` in a basis in which its columns are orthogonal, from its ``stated`` digits if any."""
     if not isinstance((A := A.dense_if_small()).A, Dense):
         return A, None
@@ -124,5 +125,5 @@ def _through(A: Rows, basis: Operator) -> Rows:
     return Rows.of(Product(A.A, basis), A.gain)
 
 
-def _with_column(B: Rows, entry: Any) -> Rows:
+def _with_column(B: Rows, entry: Scalar) -> Rows:
     return Rows(WithColumn(B.A, entry / B.gain), B.gain, B.squares + entry**2)

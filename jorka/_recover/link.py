@@ -7,10 +7,11 @@ from jax import Array
 
 from jorka._inputs.link import NOT_A_CHANCE
 from jorka._jax import PyTree, as_python, constant, is_traced, numpy_or_jit, xp
-from jorka._jax.types import Link
+from jorka._jax.types import Flag, Link
 from jorka._likelihoods.knots import Counts, Knots, of_each_sign, survey
 from jorka._likelihoods.linked import Linked
 from jorka._likelihoods.matched import Matched
+from jorka._sampling import Bits
 from jorka._systems.system import System
 
 # Over a cavity narrower than this share of a likelihood's width, its curvature is lost in rounding.
@@ -55,14 +56,14 @@ def _moved(both: Knots, counts: Counts) -> tuple[Knots, Knots]:
 
 
 @numpy_or_jit()
-def is_repeated(thresholds: Any) -> Any:
+def is_repeated(thresholds: Any) -> Flag:
     """Whether each measurement meets one threshold, in more than one sequence."""
     is_same = (thresholds == thresholds.max(0, keepdims=True)) | xp.isinf(thresholds)
     return len(thresholds) > 1 and is_same.all()
 
 
 @numpy_or_jit(1)
-def _counts(bits: Any, repeats: bool) -> Counts:
+def _counts(bits: Bits, repeats: bool) -> Counts:
     signs, thresholds = bits
     present, dtype = xp.isfinite(thresholds), thresholds.dtype
     ups = present & (signs > 0)

@@ -18,6 +18,7 @@ from jorka._inference.listed import ListedApproximation
 from jorka._inference.loop import ExpectationPropagation, State
 from jorka._inference.stopping import StoppingRule
 from jorka._jax import constant, scan, xp
+from jorka._jax.types import Flag, Scalar
 from jorka._numerics import dot, inverse_factor, root, row_squares, totals
 from jorka._recover.fit import Finished, Fit, Job
 from jorka._recover.frame import Frame
@@ -50,7 +51,7 @@ def is_listed(system: System, model: Model) -> bool:
     return 1 < size <= _MOST_CANDIDATES and system.unknowns * math.log2(size) <= _MOST_BITS
 
 
-def has_rows_to_decide(n: Any, d: int) -> Any:
+def has_rows_to_decide(n: Scalar, d: int) -> Flag:
     """Whether a rival that differs in two entries has 14 bits against it, so that it is rare.
 
     For signs, it is at an angle of about ``sqrt(8 / d)``.
@@ -92,7 +93,7 @@ class _Weighing(Job):
         return self.prior._points(self.setting)
 
     def weighed(
-        self, state: State, candidates: Candidates, unknowns: Array, blur: Any = 0.0
+        self, state: State, candidates: Candidates, unknowns: Array, blur: Scalar = 0.0
     ) -> tuple[Fit, Array]:
         """The fit and the weights. ``blur`` is a variance that is added to each measurement."""
         B, likelihood = self.algorithm.operators[0], state.row_factors[0]

@@ -18,6 +18,7 @@ from jorka._jax import (
     xp,
 )
 from jorka._jax.blocks import in_blocks
+from jorka._jax.types import Scalar
 from jorka._recover.condition import conditioned, unit_rows
 from jorka._recover.estimate import Result, conclude
 from jorka._recover.factoring import Factoring, is_completion
@@ -83,7 +84,7 @@ def _suits_messages(system: System, model: Model, per_bit: bool) -> bool:
     return model.method == "auto" and applies and is_worth
 
 
-def _is_worth_messages(n: Any, system: System, model: Model, per_bit: Array | bool) -> Any:
+def _is_worth_messages(n: Scalar, system: System, model: Model, per_bit: Array | bool) -> Any:
     d = system.A.shape[1]
     if is_listed(system, model):
         return has_rows_to_decide(n, d)

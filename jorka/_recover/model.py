@@ -12,7 +12,7 @@ from jorka._inputs import checks
 from jorka._inputs.arrays import as_data, as_numpy
 from jorka._inputs.link import checked_link
 from jorka._jax import PyTree, fits_host, numpy_or_jit, static, xp
-from jorka._jax.types import ArrayLike, Link, Scalar
+from jorka._jax.types import ArrayLike, Link, MatrixLike, Scalar
 from jorka._numerics import like, only
 from jorka._recover.link import Law
 from jorka._systems.system import System, for_kept_rows
@@ -39,7 +39,7 @@ class Model(PyTree):
     offset: bool = static()
     method: str = static()
     # The user's link; and that with the bits, once they have been surveyed.
-    link: Any = None
+    link: Link | None = None
     law: Law | None = None
     # In a plain call, A with the digits that the user gave, if float32 would round them.
     stated_matrix: Any = None
@@ -51,14 +51,14 @@ class Model(PyTree):
         cls,
         system: System,
         *,
-        prior: Any,
-        sparsity: Any,
-        rank: Any,
+        prior: priors.Prior | None,
+        sparsity: int | str | None,
+        rank: int | str | None,
         shape: Any,
         noise_std: Any,
-        robust: Any,
-        unit_norm: Any,
-        offset: Any,
+        robust: bool,
+        unit_norm: bool,
+        offset: bool,
         noise: str,
         method: str,
         max_steps: int,
@@ -106,7 +106,7 @@ class Model(PyTree):
             A_std=None if A_std is None else _matrix_errors(system, A_std, shape),
         )
 
-    def with_digits_of(self, A: Any, system: System) -> "Model":
+    def with_digits_of(self, A: MatrixLike, system: System) -> "Model":
         """A flat prior lets ``A`` be whitened, which the host can do before it is rounded."""
         is_real = system._channels == 1 and not system._complex_signal
         is_table = hasattr(A, "__array__") or isinstance(A, list | tuple)
@@ -140,7 +140,9 @@ def is_affordable(A: Operator) -> bool:
     return d <= 1024 and (n * d <= 2**22 or has_few_entries)
 
 
-def _chosen_prior(prior: Any, sparsity: Any, rank: Any, shape: Any) -> priors.Prior:
+def _chosen_prior(
+    prior: priors.Prior | None, sparsity: int | str | None, rank: int | str | None, shape: Any
+) -> priors.Prior:
     options = {"sparsity": sparsity, "rank": rank, "prior": prior}
     if len(given := [name for name, value in options.items() if value is not None]) > 1:
         raise ValueError(f"{given[0]} and {given[1]} cannot both be given; choose one.")
@@ -159,7 +161,7 @@ def _chosen_prior(prior: Any, sparsity: Any, rank: Any, shape: Any) -> priors.Pr
 
 
 def _check_beside_link(
-    system: System, noise_std: ArrayLike, noise: Any, robust: Any, unit_norm: Any
+    system: System, noise_std: ArrayLike, noise: str, robust: bool, unit_norm: bool
 ) -> None:
     for name, is_given, remedy in (
         ("noise_std", noise_std is not None, "put the noise in the link, as in links.probit(std)"),
@@ -176,7 +178,7 @@ def _check_beside_link(
         )
 
 
-def _matrix_errors(system: System, A_std: Any, shape: tuple[int, ...]) -> Array:
+def _matrix_errors(system: System, A_std: ArrayLike, shape: tuple[int, ...]) -> Array:
     """Infinity is allowed: it is the error bar of an estimate that failed."""
     errors, n, d = as_data("A_std", A_std), system.A.shape[0] // system._channels, system.unknowns
     if errors.dtype.kind in "bc":

@@ -156,7 +156,7 @@ class Posterior(PyTree):
             )
         return self._summary
 
-    def _noise_for(self, n: int, noise_std: Any) -> Array:
+    def _noise_for(self, n: int, noise_std: ArrayLike | None) -> Array:
         if noise_std is None and self.estimate.noise_std.ndim:
             raise ValueError("noise_std must be given, as each measurement had its own level.")
         if noise_std is None:

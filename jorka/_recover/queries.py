@@ -1,5 +1,6 @@
 """Covariance, draws, evidence and predictions, from what is kept of a fit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -55,13 +56,13 @@ class Summary(PyTree):
     parts: int = static()
     # Whether a full covariance is worth its cost.
     is_small: bool = static()
-    link: Any = None
+    link: Link | None = None
 
     def normal(self) -> Any:
         return self.approximation.factored() if self.is_small else self.approximation
 
 
-def _joint_draws(summary: Summary, key: Array, count: int, read: Any) -> Array:
+def _joint_draws(summary: Summary, key: Array, count: int, read: Callable[[Array], Array]) -> Array:
     """``read`` of each draw of the signal and the offset."""
     approximation = summary.normal()
 

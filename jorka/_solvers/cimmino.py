@@ -11,7 +11,7 @@ from jorka._jax.backend import cheaply_if, is_cpu
 from jorka._jax.control import run_if, scan
 from jorka._jax.display import prints_as_call
 from jorka._jax.pytree import static
-from jorka._jax.types import ArrayLike
+from jorka._jax.types import ArrayLike, Scalar
 from jorka._numerics.arithmetic import dot, norm, peaks, reciprocal, root, totals
 from jorka._solvers.protocol import Pace, Solver, SplitSolver, State
 from jorka._solvers.settled import activity, newton_step
@@ -277,7 +277,7 @@ def _rounding(residual: Array, size: Array) -> Array:
     return max(float(jnp.finfo(size.dtype).eps), 1e-12) * (1 + size + residual)
 
 
-def _gathered(system: System) -> Any:
+def _gathered(system: System) -> Scalar:
     """How much the descent magnifies the rounding of ``x`` and of each row."""
     n = row_count(system)
     return n / system.A.shape[1] + n**0.5

@@ -80,7 +80,9 @@ def rule_of(projection: Callable[[Array], Array]) -> Rule:
     return bind(_ignoring_history, user_function(projection))
 
 
-def _ignoring_history(projection: Any, x: Array, anchor: Array, count: Array) -> Array:
+def _ignoring_history(
+    projection: Callable[[Array], Array], x: Array, anchor: Array, count: Array
+) -> Array:
     return projection(x)
 
 

@@ -1,5 +1,6 @@
 """The paper's solvers for sparse and low-rank signals: a projection each, and defaults."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -158,7 +159,9 @@ def _structured(
     return Projected(as_solver(block_skm() if solver is None else solver), rule, every, **options)
 
 
-def _keep_promising(reach: Array, keep: Any, x: Array, anchor: Array, count: Array) -> Array:
+def _keep_promising(
+    reach: Array, keep: Callable[..., Array], x: Array, anchor: Array, count: Array
+) -> Array:
     # Early on it tries more; an entry that the move would carry through zero keeps its place.
     fading = 1 + 3 / (1 + count.astype(x.real.dtype) / _FADING_STEPS)
     ahead = x + ((jnp.asarray(reach, fading.dtype) - 1) * fading).astype(x.dtype) * (x - anchor)

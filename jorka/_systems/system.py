@@ -102,7 +102,7 @@ class System(PyTree):
         """The same polyhedron with one interval a row, so that no cost depends on ``m``."""
         return self.replace(bits=None, _has_cells=None, _is_repeated=None)
 
-    def residual(self, x: Any) -> Array:
+    def residual(self, x: ArrayLike) -> Array:
         """What must be added to each entry of ``A x`` to bring it within its bounds."""
         return shortfall(self.A.matvec(to_iterate(self, x, "x")), self.lower, self.upper)
 
@@ -128,7 +128,7 @@ def for_kept_rows(system: System, name: str, values: Any) -> Any:
 
 
 @numpy_or_jit()
-def _leading_kept(kept: Array, values: Array) -> Any:
+def _leading_kept(kept: Array, values: Array) -> Array:
     return only(kept[: len(values)], values)
 
 

@@ -13,7 +13,7 @@ from jorka._jax.control import scan
 from jorka._jax.keys import fixed_signs
 from jorka._jax.programs import jit_on_any_mesh, methods_on_any_mesh
 from jorka._jax.pytree import PyTree
-from jorka._jax.types import ArrayLike
+from jorka._jax.types import ArrayLike, Count, Scalar
 from jorka._jax.varying import in_shard_map, vary, varying_axes
 from jorka._numerics.arithmetic import is_complex, norm, real_dtype
 
@@ -120,7 +120,7 @@ class Operator(PyTree):
             return self.rows(jnp.arange(n))
         return jax.vmap(self.matvec, out_axes=1)(jnp.eye(d, dtype=self.dtype))
 
-    def _squared(self, gain: Any) -> "tuple[Operator, Any] | None":
+    def _squared(self, gain: Scalar) -> "tuple[Operator, Any] | None":
         """The squared entries of ``gain * A`` if they are known, and 1 / each row's count."""
         return None
 
@@ -132,7 +132,7 @@ class Operator(PyTree):
     def _row_lengths(self, rows: Array) -> Array:
         raise NotImplementedError
 
-    def _window(self, row: Array, offset: Any, width: int) -> Window:
+    def _window(self, row: Array, offset: Count, width: int) -> Window:
         """The row's entries from number ``offset`` on."""
         raise NotImplementedError
 

@@ -41,7 +41,7 @@ class Differences(Operator):
     def row_norms(self) -> Array:
         return jnp.sqrt(self._squared(1.0)[0].matvec(jnp.ones(self.shape[1], self.dtype)))
 
-    def _squared(self, gain: Any) -> tuple[Operator, Any]:
+    def _squared(self, gain: Scalar) -> tuple[Operator, Any]:
         first, second = (
             jnp.asarray(gain * w, self.dtype) ** 2 for w in (self.next_weight, self.own_weight)
         )

@@ -70,7 +70,7 @@ def _agrees(operator: Operator, A: Any) -> bool:
     return not differs(operator @ probe, own)
 
 
-def _traced(function: Callable[[Any], Any], shape: Any, dtype: DTypeLike) -> Operator:
+def _traced(function: Callable[[Any], Any], shape: tuple[int, ...], dtype: DTypeLike) -> Operator:
     dtype, size = like(np.dtype(dtype), np.dtype(dtype)), math.prod(map(int, shape))
     # Staging makes the operator's arrays leaves, whatever kind of object holds them.
     with jax.default_matmul_precision("highest"):

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jorka._jax.host import xp
+from jorka._jax.types import Count, Scalar
 from jorka.operators._base import Around, Operator, Window
 from jorka.operators._dense import Dense
 from jorka.operators._lifted import Lifted
@@ -37,7 +38,7 @@ class Masked(Around):
     def to_dense(self) -> Array:
         return xp.where(self.kept[:, None], self.inner.to_dense(), 0)
 
-    def _squared(self, gain: Any) -> tuple[Operator, Any] | None:
+    def _squared(self, gain: Scalar) -> tuple[Operator, Any] | None:
         known = self.inner._squared(gain)
         return known and (Masked(known[0], self.kept), known[1])
 
@@ -48,7 +49,7 @@ class Masked(Around):
     def _row_lengths(self, rows: Array) -> Array:
         return self.inner._row_lengths(rows)
 
-    def _window(self, row: Array, offset: Any, width: int) -> Window:
+    def _window(self, row: Array, offset: Count, width: int) -> Window:
         columns, values = self.inner._window(row, offset, width)
         return Window(columns, xp.where(self.kept[row], values, 0))
 

@@ -1,6 +1,6 @@
 """Operators made of other operators."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jorka.operators._convert import as_operator
 from jorka.operators._real_part import RealPart
 
 
-def _apply(product: Any, dtype: DTypeLike, x: Array) -> Array:
+def _apply(product: Callable[[Array], Array], dtype: DTypeLike, x: Array) -> Array:
     if is_complex(x.dtype) and not is_complex(dtype):
         return lax.complex(product(x.real.astype(dtype)), product(x.imag.astype(dtype)))
     return product(x.astype(dtype))
@@ -172,7 +172,7 @@ def compose(A: MatrixLike, basis: MatrixLike) -> Operator:
     return Product(outer, inner)
 
 
-def stack(blocks: Any) -> Operator:
+def stack(blocks: Sequence[MatrixLike]) -> Operator:
     """Several operators that measure one signal.
 
     Args:

@@ -1,13 +1,12 @@
 """Complex measurements as real ones: I rows, then Q rows."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jorka._jax.host import xp
 from jorka._jax.pytree import static
+from jorka._jax.types import Count
 from jorka._numerics.arithmetic import is_complex, join_parts, real_dtype, split_parts
 from jorka.operators._base import Operator, Window, exact_norms_affordable, norms_row_by_row
 from jorka.operators._dense import Dense
@@ -67,7 +66,7 @@ class RealForm(Operator):
     def _row_lengths(self, rows: Array) -> Array:
         return 2 * self.inner._row_lengths(rows % self.inner.shape[0])
 
-    def _window(self, row: Array, offset: Any, width: int) -> Window:
+    def _window(self, row: Array, offset: Count, width: int) -> Window:
         n, d = self.inner.shape
         columns, values = self.inner._window(row % n, offset // 2, width // 2)
         both = _real_rows(values[None], True)

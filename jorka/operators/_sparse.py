@@ -15,7 +15,7 @@ from jorka._jax.control import run_if
 from jorka._jax.host import is_traced, private, xp
 from jorka._jax.indexing import take
 from jorka._jax.pytree import static
-from jorka._jax.types import MatrixLike
+from jorka._jax.types import Count, MatrixLike, Scalar
 from jorka._numerics.arithmetic import reciprocal, root
 from jorka.operators._base import Operator, Window
 from jorka.operators._padded import Padded
@@ -97,7 +97,7 @@ class Sparse(Operator):
         peaks = jnp.maximum(peaks, 0)
         return peaks * root(self._sum_rows(jnp.square(sizes * reciprocal(peaks)[self.row_of])))
 
-    def _squared(self, gain: Any) -> tuple[Operator, Any]:
+    def _squared(self, gain: Scalar) -> tuple[Operator, Any]:
         counts = jnp.diff(self.row_starts).astype(self.dtype)
         return self.mapped(lambda values: jnp.square(gain * values)), reciprocal(counts)
 
@@ -110,7 +110,7 @@ class Sparse(Operator):
     def _row_lengths(self, rows: Array) -> Array:
         return take(self.row_starts, rows + 1) - take(self.row_starts, rows)
 
-    def _window(self, row: Array, offset: Any, width: int) -> Window:
+    def _window(self, row: Array, offset: Count, width: int) -> Window:
         start, end = take(self.row_starts, row) + offset, take(self.row_starts, row + 1)
         first = jnp.minimum(start, len(self.values) - width)
         places = first + jnp.arange(width, dtype=first.dtype)

@@ -1,7 +1,5 @@
 """The squared entries of a real operator, which carry variances through it."""
 
-from typing import Any
-
 from jax import Array
 
 from jorka._jax.host import xp
@@ -14,7 +12,7 @@ from jorka.operators._product import Adjoint, WithColumn
 
 class Squares(PyTree):
     # One over the number of entries in each row; 0 if they are many.
-    inverse_counts: Any
+    inverse_counts: Scalar
 
     @property
     def is_exact(self) -> bool:

@@ -1,6 +1,7 @@
 """Orthonormal transforms by FFT, and choices of their entries."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, cast
 
 import jax
@@ -16,7 +17,7 @@ from jorka._jax.host import to_device, uses_numpy, xp
 from jorka._jax.indexing import take
 from jorka._jax.programs import numpy_or_jit
 from jorka._jax.pytree import static
-from jorka._jax.types import ArrayLike, Scalar
+from jorka._jax.types import ArrayLike, Count, Scalar
 from jorka._numerics.arithmetic import like, real_dtype
 from jorka.operators._base import Operator, Window
 from jorka.operators._product import Product
@@ -72,7 +73,7 @@ class Transform(Operator):
     def _widths(self) -> tuple[int, int] | None:
         return (1, 1) if self.kind == "identity" else None
 
-    def _window(self, row: Array, offset: Any, width: int) -> Window:
+    def _window(self, row: Array, offset: Count, width: int) -> Window:
         return Window(row[None], jnp.ones(1, self.dtype))
 
     def _apply(self, which: int, x: Array) -> Array:
@@ -118,7 +119,7 @@ class Selection(Operator):
         inside = (self.indices >= 0) & (self.indices < self.columns)
         return xp.where(inside, 1, np.nan).astype(real_dtype(self.dtype))
 
-    def _squared(self, gain: Any) -> tuple[Operator, Any]:
+    def _squared(self, gain: Scalar) -> tuple[Operator, Any]:
         # Its rows have norm 1 already, and so the gain is 1.
         return self, 1.0
 
@@ -126,7 +127,7 @@ class Selection(Operator):
     def _widths(self) -> tuple[int, int]:
         return 1, 1
 
-    def _window(self, row: Array, offset: Any, width: int) -> Window:
+    def _window(self, row: Array, offset: Count, width: int) -> Window:
         column = jnp.clip(take(self.indices, row), 0, self.columns - 1)
         return Window(column[None], jnp.ones(1, self.dtype))
 
@@ -253,7 +254,9 @@ def _places(rows: Array, columns: Array, height: int, width: int) -> Array:
     return xp.where(inside, rows * width + columns, -1)
 
 
-def _subsampled(kind: str, shape: Any, rows: Any, key: Array | None, dtype: np.dtype) -> Operator:
+def _subsampled(
+    kind: str, shape: int | Sequence[int], rows: Any, key: Array | None, dtype: np.dtype
+) -> Operator:
     sides = checks.sides(shape)
     d = math.prod(sides)
     signs = None
@@ -265,7 +268,7 @@ def _subsampled(kind: str, shape: Any, rows: Any, key: Array | None, dtype: np.d
     return Product(Selection(to_device(_indices("rows", rows, d)), d, dtype), transform)
 
 
-def _indices(name: str, indices: Any, limit: int) -> Array:
+def _indices(name: str, indices: ArrayLike, limit: int) -> Array:
     indices = as_data(name, indices)
     if indices.ndim != 1 or indices.size == 0 or not jnp.issubdtype(indices.dtype, jnp.integer):
         raise ValueError(

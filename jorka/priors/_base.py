@@ -8,7 +8,9 @@ from jax import Array
 
 from jorka._factors import Belief, Factor, Findings, Gaussian, Setting, Terms, Tilted
 from jorka._jax import PyTree
+from jorka._jax.types import Flag, Scalar
 from jorka._numerics import is_complex, real_dtype
+from jorka.operators import Operator
 
 # The signal's shape and type.
 Signal = jax.ShapeDtypeStruct
@@ -18,7 +20,7 @@ class Scale(NamedTuple):
     """What a prior states before it has seen the bits. Its parameters may be traced."""
 
     # An entry's root mean square, or 0 if that is not stated.
-    size: Any = 0.0
+    size: Scalar = 0.0
     is_fixed: Array | bool = False
     is_valid: Array | bool = True
     # Whether adding one constant to every entry leaves the signal as likely.
@@ -76,11 +78,11 @@ class Prior(PyTree):
         """With what its factors, on the unknowns and then on rows, have learned, if anything."""
         return None
 
-    def _is_exhausted(self, learned: "Prior") -> Any:
+    def _is_exhausted(self, learned: "Prior") -> Flag:
         """Whether it has used all the room that it was given, and so may need more."""
         return False
 
-    def _caveat(self, A: Any, x: Array, is_exact: bool) -> str | None:
+    def _caveat(self, A: Operator, x: Array, is_exact: bool) -> str | None:
         """Outside ``jit``: why the error bars of the estimate ``x`` may be too small."""
         return None
 
@@ -103,7 +105,7 @@ class OnGrid(Prior):
     _on_entries = False
 
 
-def own_shape(prior: Any) -> tuple[int, ...] | None:
+def own_shape(prior: Prior | None) -> tuple[int, ...] | None:
     return prior.shape if isinstance(prior, OnGrid) else None  # type: ignore[attr-defined]
 
 

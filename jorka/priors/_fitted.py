@@ -19,7 +19,7 @@ class Fitted(Factor):
     """
 
     mean: Any
-    sizes: Any
+    sizes: Array
     centres: Array | None
     level: Array | None
 

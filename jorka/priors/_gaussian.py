@@ -9,7 +9,7 @@ from jorka._factors import Belief, Factor, Gaussian, Joined, Normal, Setting, Te
 from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
 from jorka._jax import prints_as_call, xp
-from jorka._jax.types import ArrayLike
+from jorka._jax.types import ArrayLike, Scalar
 from jorka._numerics import (
     SIGNIFICANT,
     as_inexact,
@@ -152,5 +152,5 @@ class _PerhapsZero(Factor):
         return Normal(excess + 1e-3 * jnp.minimum(cavity.variance, 1))
 
 
-def _root_mean_square(values: Array | None) -> Any:
+def _root_mean_square(values: Array | None) -> Scalar:
     return 0.0 if values is None else norm(values) / values.size**0.5

@@ -8,6 +8,7 @@ from jax import Array
 from jorka._factors import Belief, Findings, Gaussian, Setting, Terms
 from jorka._inputs import checks
 from jorka._jax import as_python, is_traced, prints_as_call, static, xp
+from jorka._jax.types import Flag
 from jorka._numerics import reciprocal, totals
 from jorka.priors._base import OnGrid, Prior, Scale, Signal
 from jorka.priors._default import Default
@@ -103,7 +104,7 @@ class LowRank(OnGrid):
     def _learned(self, factors: Any, unknowns: Belief, setting: Setting) -> Prior | None:
         return self.replace(found=factors[0].rank(unknowns.cavity)) if self.is_automatic else None
 
-    def _is_exhausted(self, learned: Any) -> Any:
+    def _is_exhausted(self, learned: Any) -> Flag:
         return self._chooses and self.capacity < min(self.shape) and learned.found >= self.capacity
 
     def _moments(self, findings: Findings, setting: Setting) -> Gaussian:

@@ -21,6 +21,7 @@ from jorka._inputs import checks
 from jorka._inputs.arrays import as_data
 from jorka._jax import is_traced, jit_on_any_mesh, prints_as_call, scan, static, xp
 from jorka._numerics import average, dot, is_complex, norm, reciprocal, root, totals
+from jorka.operators import Operator
 from jorka.priors._base import Prior, Scale, Signal
 from jorka.priors._default import Default
 from jorka.priors._supports import Mixture, can_search, has_twins, with_rivals
@@ -120,7 +121,7 @@ class Sparse(Prior):
     def _learned(self, factors: Any, unknowns: Belief, setting: Setting) -> Prior:
         return self.replace(weights=factors[0].weights, sizes=setting.std_of(factors[0].variances))
 
-    def _caveat(self, A: Any, x: Array, is_exact: bool) -> str | None:
+    def _caveat(self, A: Operator, x: Array, is_exact: bool) -> str | None:
         is_searched = is_exact and can_search(A, x.size)
         if is_searched or A.is_unitary or self.groups is not None or not has_twins(A, x):
             return None

@@ -24,7 +24,7 @@ from jorka._factors import (
 from jorka._factors.moments import log_density, mixed, times_normal
 from jorka._inputs import checks
 from jorka._jax import prints_as_call, static, xp
-from jorka._jax.types import ArrayLike
+from jorka._jax.types import ArrayLike, Count
 from jorka._numerics import totals
 from jorka.operators._differences import Differences
 from jorka.priors._base import OnGrid, Prior, Scale, Signal
@@ -133,7 +133,7 @@ class _Clipping(Factor):
 
 class _Gradient(Tie):
     scale: Array
-    updates: Any
+    updates: Count
     axes: int = static()
     parts: int = static()
     learns: bool = static()

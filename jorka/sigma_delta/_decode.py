@@ -14,6 +14,7 @@ from jorka._inputs.arrays import as_stored
 from jorka._inputs.packed import PackedBits
 from jorka._inputs.pieces import release_pages, with_progress
 from jorka._jax import in_trace, is_traced, jit_on_any_mesh, to_device
+from jorka._jax.types import Flag
 from jorka._numerics import is_complex, real_dtype
 from jorka._recover.estimate import Estimate
 from jorka._status import Status, status_of, warn_of
@@ -76,7 +77,7 @@ def decode(
     model = bandwidth, order or 2, order is not None
     basis = jax.tree.map(jnp.asarray, basis_of(length, *model[:2], real_dtype()))
     starts = np.append(np.arange(0, samples - length, length // 2), samples - length)
-    is_valid: Any
+    is_valid: Flag
     if in_trace():
         found, is_valid = _traced(jnp.asarray(_read(signs, 0, samples)), starts, basis, model)
     else:
@@ -92,7 +93,7 @@ def decode(
     return to_device(Estimate._make((*result, found.steps.max())))
 
 
-def _checked_bandwidth(bandwidth: Any) -> float:
+def _checked_bandwidth(bandwidth: float) -> float:
     if is_traced(bandwidth):
         raise TypeError(
             "bandwidth fixes the size of the compiled program and cannot be traced; under jit, "
@@ -143,7 +144,9 @@ def _checked_block(
     return decode_block(2 * (signs > 0).astype(signs.dtype) - 1, basis, *model), fault
 
 
-def _in_turn(signs: Array, starts: np.ndarray, basis: Basis, model: Any, progress: bool) -> Decoded:
+def _in_turn(
+    signs: Array, starts: np.ndarray, basis: Basis, model: tuple[float, int, bool], progress: bool
+) -> Decoded:
     length, dtype, summaries = len(basis.states), basis.states.dtype, []
     edges = _owned(starts, length)
     x, std = np.empty((2, edges[-1]), dtype)
@@ -159,7 +162,9 @@ def _in_turn(signs: Array, starts: np.ndarray, basis: Basis, model: Any, progres
     return Decoded._make((x, std, *map(np.array, zip(*summaries, strict=True))))
 
 
-def _traced(signs: Array, starts: np.ndarray, basis: Basis, model: Any) -> tuple[Decoded, Array]:
+def _traced(
+    signs: Array, starts: np.ndarray, basis: Basis, model: tuple[float, int, bool]
+) -> tuple[Decoded, Array]:
     length = len(basis.states)
     block_at = functools.partial(lax.dynamic_slice_in_dim, signs, slice_size=length)
     found, faults = lax.map(lambda start: _checked_block(block_at(start), basis, model), starts)

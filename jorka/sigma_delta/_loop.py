@@ -29,7 +29,7 @@ _OVERLOADED, _LARGEST_INPUT = {1: 4.0, 2: 100.0}, 2.0
 _COARSE = 0.25
 
 
-def loop_order(order: Any) -> int:
+def loop_order(order: int) -> int:
     if (order := checks.count("order", order)) not in _OVERLOADED:
         raise ValueError(
             f"order must be 1 or 2, got {order}; to decode any other loop, pass order=None."

@@ -1,6 +1,6 @@
 """A capture as the user stores it, which is read a piece at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -155,7 +155,7 @@ class Capture(PyTree):
         return self._timewise((records if self.is_pooled else ALL, times))
 
     def _parts(
-        self, array: Array, lost: Any, index: tuple[slice, ...]
+        self, array: Array, lost: Array | None, index: tuple[slice, ...]
     ) -> tuple[Array, Array | None]:
         array = array[index].view(np.int8) if array.dtype == bool else array[index]
         parts = (array.real, array.imag) if is_complex(array.dtype) else (array,) * self.parts
@@ -163,7 +163,7 @@ class Capture(PyTree):
             [lost[index]] * len(parts)
         )
 
-    def _laid_out(self, parts: Any) -> Array:
+    def _laid_out(self, parts: Sequence[Array]) -> Array:
         parts = [xp.atleast_2d(part) if self.time_is_last else part.T for part in parts]
         if self.is_pooled:
             return xp.stack(parts)
@@ -178,7 +178,7 @@ def _in_rows(parts: list[Any]) -> Array:
 
 
 def read_capture(
-    signs: Any, thresholds: ArrayLike, progress: Any, *, time_is_last: bool
+    signs: Any, thresholds: ArrayLike, progress: bool, *, time_is_last: bool
 ) -> Capture:
     """From ``(T, p)`` signs; or from ``(T,)`` or ``(m, T)`` ones. Only shapes are checked."""
     is_read = isinstance(signs, Levels | PackedBits)

@@ -189,7 +189,9 @@ def _words(planes: Array, size: int) -> Array:
     return xp.pad(planes, ((0, 0), (0, 0), (0, spare))) if spare else planes
 
 
-def _lagged(tiling: Tiling, wanted: Any, shares_presence: bool, planes: Array) -> Any:
+def _lagged(
+    tiling: Tiling, wanted: tuple[np.ndarray, np.ndarray], shares_presence: bool, planes: Array
+) -> Any:
     """For each tile, how many ones each wanted two planes share at each lag."""
     if not (uses_numpy() and is_cpu()):
         return _correlated_in_jax(tiling, wanted, planes)
@@ -206,7 +208,7 @@ def _lagged(tiling: Tiling, wanted: Any, shares_presence: bool, planes: Array) -
     return products
 
 
-def _correlated(tiling: Tiling, wanted: Any, planes: Array) -> Array:
+def _correlated(tiling: Tiling, wanted: tuple[np.ndarray, np.ndarray], planes: Array) -> Array:
     # The next length that is a power of two times 8, 9, 10, 12 or 15.
     power = 2 ** max(planes.shape[2].bit_length() - 4, 0)
     size = min(n * power for n in (8, 9, 10, 12, 15, 16) if n * power >= planes.shape[2])

@@ -1,11 +1,12 @@
 """The covariances of chosen pairs of channels, in a form that linear maps carry errors through."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jorka._jax.host import xp
+from jorka._jax.types import Flag
 from jorka._numerics.arithmetic import as_complex, root
 from jorka._status import Status, status_of
 from jorka.spectra._capture import Capture
@@ -80,7 +81,7 @@ def sizes_of(capture: Capture, margins: Margins) -> tuple[Array, Array, Array]:
     return is_relative, sizes, xp.where(is_relative, 0, margins.log_sizes)
 
 
-def status_from(survey: Survey, margins: Margins, is_known: Any, is_finite: Array) -> Array:
+def status_from(survey: Survey, margins: Margins, is_known: Flag, is_finite: Array) -> Array:
     return status_of(
         {
             Status.INVALID_INPUT: survey.fault != 0,

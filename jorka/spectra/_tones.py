@@ -90,7 +90,7 @@ def tones(
     max_count: int = 16,
     times: Any = None,
     level: Scalar = 0.01,
-    max_frequency: Any = None,
+    max_frequency: Scalar | None = None,
     offset: bool | None = None,
 ) -> Tones:
     """Fit sinusoids in normal noise to one-bit samples, by maximum likelihood.

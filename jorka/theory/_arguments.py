@@ -1,7 +1,5 @@
 """The formulas' arguments, as float arrays that broadcast."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,7 +19,7 @@ def positive(name: str, value: Scalar) -> Array:
     return jnp.asarray(checks.numbers_where(name, value, lambda v: v > 0, "above 0"), float)
 
 
-def share(name: str, value: Any) -> Array:
+def share(name: str, value: Scalar) -> Array:
     checked = checks.numbers_where(name, value, lambda v: (v >= 0) & (v <= 1), "from 0 to 1")
     return jnp.asarray(checked, float)
 

@@ -4,13 +4,11 @@ They put ``1 / sigma_min`` in the place of Hoffman's constant. That is right for
 far too hopeful for one-bit inequalities, of which few are violated near the end.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jorka._inputs.arrays import as_array
-from jorka._jax.types import MatrixLike, Scalar
+from jorka._jax.types import Count, MatrixLike, Scalar
 from jorka._numerics.arithmetic import norm, norms, reciprocal
 from jorka.theory._arguments import at_least, matrix, positive, share
 
@@ -37,7 +35,7 @@ def scaled_condition_number(A: MatrixLike) -> Array:
     return jnp.where(full_rank, norm(values) / values[-1], jnp.inf)
 
 
-def rka_bound(kappa: Scalar, steps: Array | int) -> Array:
+def rka_bound(kappa: Scalar, steps: Count) -> Array:
     """``(1 - 1 / kappa^2)^steps``: the share of the mean squared error left (equation 14).
 
     It holds for equations, for RKA and for SKM with equal row norms, and not for inequalities.
@@ -73,7 +71,7 @@ def rka_steps(kappa: Scalar, reduction: Scalar) -> Array:
     return -jnp.log(positive("reduction", reduction)) / _rate(kappa)
 
 
-def prskm_bound(d: Any, steps: Array | int, *, sketched: bool = False) -> Array:
+def prskm_bound(d: Count, steps: Count, *, sketched: bool = False) -> Array:
     """:func:`rka_bound` after preconditioning: ``kappa^2 = d``, or ``3 d`` with a sketch.
 
     The latter (Theorem 2) assumes a condition number of ``sqrt(3)``, which takes a sketch of
@@ -94,7 +92,7 @@ def prskm_bound(d: Any, steps: Array | int, *, sketched: bool = False) -> Array:
     return _decay(1 / (at_least("d", d, 1) * (3 if sketched else 1)), steps)
 
 
-def block_skm_bound(kappa: Scalar, n: Any, steps: Array | int, *, c: Any = 1.0) -> Array:
+def block_skm_bound(kappa: Scalar, n: Count, steps: Count, *, c: Scalar = 1.0) -> Array:
     """``(1 - c log(n) / kappa^2)^steps`` (Lemma 1), for blocks of ``n`` rows and ``block_size=1``.
 
     Its proof mixes inequalities with Gaussian weights, which is valid only for equations.
@@ -115,7 +113,7 @@ def block_skm_bound(kappa: Scalar, n: Any, steps: Array | int, *, c: Any = 1.0) 
     return _decay(positive("c", c) * jnp.log(at_least("n", n, 1)) * _rate(kappa), steps)
 
 
-def orka_bound(kappa: Scalar, steps: Array | int, distance: Scalar, radius: Scalar) -> Array:
+def orka_bound(kappa: Scalar, steps: Count, distance: Scalar, radius: Scalar) -> Array:
     """``(1 - 1 / kappa^2)^(steps / 2) distance + radius``: the paper's Proposition 5.
 
     The paper gives the same bound for SVP-ORKA (Lemma 4) and ST-ORKA (Lemma 5). The first term does
@@ -137,7 +135,7 @@ def orka_bound(kappa: Scalar, steps: Array | int, distance: Scalar, radius: Scal
     return _error(_rate(kappa), steps, distance, radius)
 
 
-def ht_orka_bound(kappa: Scalar, steps: Array | int, distance: Scalar, radius: Scalar) -> Array:
+def ht_orka_bound(kappa: Scalar, steps: Count, distance: Scalar, radius: Scalar) -> Array:
     """:func:`orka_bound` with its first term doubled (Lemma 7), and with the same limits.
 
     Args:
@@ -157,7 +155,7 @@ def ht_orka_bound(kappa: Scalar, steps: Array | int, distance: Scalar, radius: S
 
 
 def rip_orka_bound(
-    n: Any, delta: Scalar, steps: Array | int, distance: Scalar, radius: Scalar
+    n: Count, delta: Scalar, steps: Count, distance: Scalar, radius: Scalar
 ) -> Array:
     """:func:`orka_bound` with ``kappa^2 = n ((1 + delta) / (1 - delta))^2`` (Lemma 2).
 
@@ -182,7 +180,7 @@ def rip_orka_bound(
 
 
 def gaussian_orka_bound(
-    d: Any, delta: Scalar, steps: Array | int, distance: Scalar, radius: Scalar
+    d: Count, delta: Scalar, steps: Count, distance: Scalar, radius: Scalar
 ) -> Array:
     """:func:`orka_bound` with ``kappa^2 = 1.0049 d / (1 - delta)^2``, for Gaussian matrices.
 
@@ -204,7 +202,7 @@ def gaussian_orka_bound(
     return _error(rate, steps, distance, radius)
 
 
-def lipschitz_bound(kappa: Scalar, steps: Array | int, lipschitz: Any) -> Array:
+def lipschitz_bound(kappa: Scalar, steps: Count, lipschitz: Scalar) -> Array:
     """``lipschitz`` times :func:`rka_bound`, for RKA with a map after each step (Lemma 6).
 
     It holds for equations when ``lipschitz <= 1`` and the map fixes the solution. A larger
@@ -225,7 +223,7 @@ def lipschitz_bound(kappa: Scalar, steps: Array | int, lipschitz: Any) -> Array:
     return at_least("lipschitz", lipschitz) * rka_bound(kappa, steps)
 
 
-def noisy_rka_bound(A: MatrixLike, noise: Scalar, steps: Array | int, distance: Scalar) -> Array:
+def noisy_rka_bound(A: MatrixLike, noise: Scalar, steps: Count, distance: Scalar) -> Array:
     """:func:`orka_bound` with the radius ``kappa max |noise_j| / |a_j|`` (Proposition 1).
 
     It holds for equations.
@@ -258,11 +256,11 @@ def _rate(kappa: Scalar) -> Array:
     return 1 / kappa**2
 
 
-def _decay(rate: Array, steps: Array | int) -> Array:
+def _decay(rate: Array, steps: Count) -> Array:
     steps = at_least("steps", steps)
     return jnp.where(steps == 0, 1, jnp.exp(steps * jnp.log1p(-jnp.minimum(rate, 1))))
 
 
-def _error(rate: Array, steps: Array | int, distance: Scalar, radius: Scalar) -> Array:
+def _error(rate: Array, steps: Count, distance: Scalar, radius: Scalar) -> Array:
     fading = jnp.sqrt(_decay(rate, steps)) * at_least("distance", distance)
     return fading + at_least("radius", radius)

@@ -16,7 +16,7 @@ from jorka._jax.functions import staged
 from jorka._jax.programs import jit_on_any_mesh
 from jorka._jax.types import ArrayLike, MatrixLike, Scalar
 from jorka._numerics.arithmetic import norm
-from jorka.operators import as_operator
+from jorka.operators import Operator, as_operator
 from jorka.theory._arguments import at_least, positive, sequences_of, share
 
 
@@ -44,8 +44,8 @@ def mean_average_distance(
     scale: Scalar,
     *,
     model: str = "isotropic",
-    outside: Any = 0.0,
-    outside_mean: Any = 0.0,
+    outside: Scalar = 0.0,
+    outside_mean: Scalar = 0.0,
 ) -> Array:
     """The paper's mean of ``T_ave``: ``scale / 2 + signal_norm^2 / (2 scale)`` (Theorem 3).
 
@@ -71,7 +71,7 @@ def mean_average_distance(
     return (1 - outside) * inside + outside * at_least("outside_mean", outside_mean)
 
 
-def expected_average_distance(y: Any, scale: Scalar) -> Array:
+def expected_average_distance(y: ArrayLike, scale: Scalar) -> Array:
     """The exact mean of ``T_ave`` over the dither, for measurements ``y`` in range or not.
 
     Args:
@@ -90,7 +90,7 @@ def expected_average_distance(y: Any, scale: Scalar) -> Array:
 
 
 def failure_probability(
-    distortion: Scalar, samples: Scalar, scale: Scalar, *, K: Any = 1.0, c: Any = 1.0
+    distortion: Scalar, samples: Scalar, scale: Scalar, *, K: Scalar = 1.0, c: Scalar = 1.0
 ) -> Array:
     """The bound on the chance that ``T_ave`` is ``distortion`` or more from its mean (equation 46).
 
@@ -133,7 +133,9 @@ def dct_failure_probability(distortion: Scalar, samples: Scalar, scale: Scalar) 
     return _tail(1 / (4 * positive("scale", scale) ** 2), distortion, samples)
 
 
-def required_samples(complexity: Any, distortion: Any, radius: Any, *, C: Any = 1.0) -> Array:
+def required_samples(
+    complexity: Scalar, distortion: Scalar, radius: Scalar, *, C: Scalar = 1.0
+) -> Array:
     """``C (complexity / (distortion radius))^2`` bits, for any set (Theorem 3).
 
     Args:
@@ -154,7 +156,7 @@ def required_samples(complexity: Any, distortion: Any, radius: Any, *, C: Any = 
 
 
 def low_rank_samples(
-    shape: tuple[int, int], rank: int, distortion: Any, radius: Any, *, C: Any = 1.0
+    shape: tuple[int, int], rank: int, distortion: Scalar, radius: Scalar, *, C: Scalar = 1.0
 ) -> Array:
     """``C rank (n1 + n2) log(1 + 1 / radius) / distortion^2`` bits (Theorem 4).
 
@@ -176,7 +178,9 @@ def low_rank_samples(
     return _covering_samples(checks.matrix_rank(rank, shape) * sum(shape), distortion, radius, C)
 
 
-def sparse_samples(d: int, sparsity: int, distortion: Any, radius: Any, *, C: Any = 1.0) -> Array:
+def sparse_samples(
+    d: int, sparsity: int, distortion: Scalar, radius: Scalar, *, C: Scalar = 1.0
+) -> Array:
     """``C s log(d / s) log(1 + 1 / radius) / distortion^2`` bits (Theorem 5), if s << d.
 
     Args:
@@ -235,7 +239,7 @@ def gaussian_complexity(
 
 
 @jit_on_any_mesh(3, keep=16)
-def _mean_supremum(keys: Array, rows: Any, cone: Any, shape: Any) -> Array:
+def _mean_supremum(keys: Array, rows: Operator | None, cone: Any, shape: tuple[int, ...]) -> Array:
     def supremum(key: Array) -> Array:
         g = jax.random.normal(key, shape)
         if rows is not None:
@@ -246,7 +250,7 @@ def _mean_supremum(keys: Array, rows: Any, cone: Any, shape: Any) -> Array:
 
 
 def error_radius(
-    distortion: Scalar, scale: Scalar, *, hamming: Any = 0.0, outside: Any = 0.0
+    distortion: Scalar, scale: Scalar, *, hamming: Scalar = 0.0, outside: Scalar = 0.0
 ) -> Array:
     """The bound on ``|estimate - x|``: ``4 sqrt(distortion scale)`` if consistent (Proposition 2).
 
@@ -274,7 +278,7 @@ def error_radius(
     return consistent + 2 * jnp.sqrt((1 + scale**2) * share("hamming", hamming))
 
 
-def dither_scale(samples: Any, *, K: Any = 1.0, C: Any = 2.0) -> Array:
+def dither_scale(samples: Scalar, *, K: Scalar = 1.0, C: Scalar = 2.0) -> Array:
     """``C K sqrt(log(samples))``: a dither range that covers ``K``-sub-Gaussian measurements.
 
     For normal measurements of standard deviation ``K``, the default ``C`` leaves any of them out
@@ -300,6 +304,8 @@ def _tail(rate: Array, distortion: Scalar, samples: Scalar) -> Array:
     return jnp.minimum(2 * jnp.exp(-exponent), 1)
 
 
-def _covering_samples(dimension: Array | float, distortion: Any, radius: Scalar, C: Any) -> Array:
+def _covering_samples(
+    dimension: Array | float, distortion: Scalar, radius: Scalar, C: Scalar
+) -> Array:
     entropy = dimension * jnp.log1p(1 / positive("radius", radius))
     return positive("C", C) * entropy / positive("distortion", distortion) ** 2

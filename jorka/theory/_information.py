@@ -1,7 +1,5 @@
 """The least error that an unbiased estimate can have."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +8,7 @@ from jorka._inputs import checks
 from jorka._inputs.arrays import as_array
 from jorka._inputs.link import NOT_A_CHANCE, are_chances, chances_at, checked_link, staged_link
 from jorka._jax.programs import jit_on_any_mesh
-from jorka._jax.types import ArrayLike, Link
+from jorka._jax.types import ArrayLike, Link, MatrixLike
 from jorka._numerics.arithmetic import dot, is_complex, norm, norms, reciprocal, root
 from jorka._numerics.truncated_normal import truncated_normal
 from jorka.operators._base import refuse_huge
@@ -18,7 +16,7 @@ from jorka.theory._arguments import matrix, sequences_of
 
 
 def cramer_rao(
-    A: Any,
+    A: MatrixLike,
     x: ArrayLike,
     thresholds: ArrayLike,
     noise_std: ArrayLike | None = None,
