@@ -67,6 +67,7 @@ def against_exhaustive() -> Rows:
     yield ["antennas x users", *(f"{snr} dB" for snr in SNRS_DB), "worst total variation"]
     for antennas, users, size, trials in (
         *((8, 4, 4, 1000), (16, 4, 4, 2000), (16, 8, 4, 300), (32, 6, 4, 2000)),
+        (32, 8, 4, 1000),
         *((64, 3, 16, 1000), (16, 4, 16, 200), (64, 2, 64, 500), (32, 3, 64, 60)),
     ):
         errors, variations = [], []

@@ -31,11 +31,22 @@ def values_of(symbols: Array, points: Array) -> Array:
 
 
 def neighbours(mean: Array, points: Array) -> Candidates:
-    """The symbols nearest to ``mean``, and then all that differ from them in one entry."""
+    """The symbols nearest to ``mean``, and then each entry turned a step either way on its ring."""
     nearest = jnp.square(mean.reshape(1, points.shape[1], -1) - points[:, :, None]).sum(1).argmin(0)
-    shifts = np.kron(np.eye(len(nearest), dtype=np.int32), np.arange(1, len(points))[:, None])
-    symbols = nearest[None] + jnp.asarray(np.pad(shifts, ((1, 0), (0, 0))), nearest.dtype)
-    return Candidates(symbols % len(points), jnp.zeros(len(symbols), mean.dtype))
+    centred = points - points.mean(0, keepdims=True)
+    ring = jnp.arctan2(centred[:, -1], centred[:, 0]).argsort()
+    turns = np.kron(np.eye(len(nearest)), [[1], [-1]][: len(points) - 1])
+    places = ring.argsort()[nearest][None] + np.pad(turns, ((1, 0), (0, 0))).astype(ring.dtype)
+    return Candidates(ring[places % len(points)], jnp.zeros(len(places), mean.dtype))
+
+
+def pairs_of(near: Candidates, logs: Array, count: int) -> Candidates:
+    """The changes of the ``count`` likeliest :func:`neighbours`, two at a time."""
+    decision, likeliest = near.symbols[:1], near.symbols[1:][(-logs[1:]).argsort()[:count]]
+    first, second = (likeliest[side] for side in np.triu_indices(len(likeliest), 1))
+    is_listed_already = ((first != decision) & (second != decision)).any(1)
+    boosts = jnp.where(is_listed_already, -np.inf, jnp.zeros((), logs.dtype))
+    return Candidates(jnp.where(first == decision, second, first), boosts)
 
 
 def beam_search(

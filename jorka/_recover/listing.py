@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jorka._factors import Belief, Factor, Gaussian, Joined, Likelihood, Rows, Tilted
 from jorka._factors.moments import times_normal
-from jorka._inference.candidates import Candidates, beam_search, neighbours, values_of
+from jorka._inference.candidates import Candidates, beam_search, neighbours, pairs_of, values_of
 from jorka._inference.listed import ListedApproximation
 from jorka._inference.loop import ExpectationPropagation, State
 from jorka._inference.stopping import StoppingRule
@@ -42,6 +42,8 @@ _ALIKE = 0.6
 # A decision stands if it has this chance among its neighbours, and no measurement is so many
 # standard deviations against it.
 _LIKELY, _SURPRISING = 0.65, 3.5
+# A rival that differs in two entries nearly always joins two of so many likeliest neighbours.
+_DOUBTFUL = 6
 
 
 def is_listed(system: System, model: Model) -> bool:
@@ -60,14 +62,16 @@ def has_rows_to_decide(n: Scalar, d: int) -> Flag:
 
 
 def has_near_rivals(A: Rows, prior: Any) -> Array:
-    """Whether rivals differ in one entry: the symbols are of one size, and no columns are alike."""
+    """Whether rivals are neighbours: the symbols are evenly on a ring, and no columns are alike."""
     sizes, matrix = abs(prior.values), A.to_dense()
+    gaps = xp.diff(xp.sort(xp.angle(prior.values))) * (len(sizes) / (2 * math.pi))
+    is_ring = (sizes.min() > 0.99 * sizes.max()) & (abs(gaps - 1) < 0.1).all()
     gram = dot(matrix.T, matrix)
     squares = xp.diag(gram)
     is_alike = gram**2 >= _ALIKE**2 * squares[:, None] * squares[None]
     # Each column is like itself.
     (pairs,) = totals(is_alike.ravel().astype(A.dtype))
-    return (pairs <= len(squares)) & (sizes.min() > 0.99 * sizes.max())
+    return (pairs <= len(squares)) & is_ring
 
 
 class _Weighing(Job):
@@ -92,13 +96,27 @@ class _Weighing(Job):
         assert isinstance(self.prior, Discrete)
         return self.prior._points(self.setting)
 
-    def weighed(
-        self, state: State, candidates: Candidates, unknowns: Array, blur: Scalar = 0.0
-    ) -> tuple[Fit, Array]:
-        """The fit and the weights. ``blur`` is a variance that is added to each measurement."""
+    def log_likelihoods(self, state: State, unknowns: Array, blur: Scalar = 0.0) -> Array:
+        """``blur`` is a variance that is added to each measurement."""
         B, likelihood = self.algorithm.operators[0], state.row_factors[0]
-        count, blur = self.coordinates.count, blur + jnp.zeros_like(B.squares)
-        logs = _log_likelihoods(likelihood, B, unknowns, blur) + candidates.boosts
+        blurs = blur + jnp.zeros_like(B.squares)
+
+        def of(x: Array) -> Array:
+            informed = likelihood.informed(Belief.untilted(Gaussian(x, jnp.zeros_like(x))))
+            return informed.log_evidence(Gaussian(B.matvec(x), blurs))
+
+        # A power of two divides most lists, and a remainder would be compiled apart.
+        together = 2 ** max(_AT_ONCE // B.shape[0], 2).bit_length() // 2
+        if together >= len(unknowns):
+            return jax.vmap(of)(unknowns)
+        return lax.map(of, unknowns, batch_size=together)
+
+    def weighed(
+        self, state: State, candidates: Candidates, unknowns: Array, logs: Array
+    ) -> tuple[Fit, Array]:
+        """The fit and the weights, from the candidates' log-likelihoods."""
+        B, likelihood = self.algorithm.operators[0], state.row_factors[0]
+        count, logs = self.coordinates.count, logs + candidates.boosts
         weights = jax.nn.softmax(logs)
         mean = dot(weights, unknowns)
         columns = (unknowns - mean[None]).T * root(weights)[None]
@@ -110,6 +128,7 @@ class _Weighing(Job):
             likelihood, _ = scan(
                 lambda last, _: (last.tilt(measured)[1], None), likelihood, length=8
             )
+        state = state._replace(rows=(_rows(likelihood, measured),), row_factors=(likelihood,))
         approximation = probabilities = evidence = None
         if self.with_posterior:
             size, symbols = len(self.points), candidates.symbols
@@ -118,10 +137,8 @@ class _Weighing(Job):
             is_sent = jax.nn.one_hot(symbols.T, size, dtype=weights.dtype, axis=1)
             probabilities = dot(is_sent, weights)
             if self.learns_noise:
-                logs = _log_likelihoods(likelihood, B, unknowns, 0 * blur) + candidates.boosts
+                logs = self.log_likelihoods(state, unknowns) + candidates.boosts
             evidence = jax.nn.logsumexp(logs) - symbols.shape[1] * math.log(size)
-        rows = _rows(likelihood, measured)
-        state = state._replace(rows=(rows,), row_factors=(likelihood,))
         signal = Gaussian(mean[:count], variance[:count])
         found = self.coordinates.offset(mean), approximation, probabilities
         return self.fit_of(state, signal, columns[:count], found, evidence, None), weights
@@ -134,7 +151,15 @@ class Deciding(_Weighing):
 
     def read(self, state: State) -> Fit:
         candidates = neighbours(*constant((state.unknowns.tilted.mean, self.points)))
-        fit, weights = self.weighed(state, candidates, values_of(candidates.symbols, self.points))
+        logs = self.log_likelihoods(state, values_of(candidates.symbols, self.points))
+        n, d = self.algorithm.operators[0].shape
+        if len(logs) > 2 and not has_rows_to_decide(n / 2, d):
+            pairs = pairs_of(candidates, constant(logs), _DOUBTFUL)
+            theirs = self.log_likelihoods(state, values_of(pairs.symbols, self.points))
+            both = (candidates, logs), (pairs, theirs)
+            candidates, logs = jax.tree.map(lambda *parts: jnp.concatenate(parts), *both)
+        unknowns = values_of(candidates.symbols, self.points)
+        fit, weights = self.weighed(state, candidates, unknowns, logs)
         _, _, score, curvature = fit.rows[0].tilted
         (against,) = totals((score**2 > _SURPRISING**2 * abs(curvature)).astype(score.dtype))
         stands = (weights[0] > _LIKELY) & (against == 0)
@@ -168,7 +193,8 @@ class Listing(_Weighing):
             unknowns = jnp.column_stack([unknowns, offsets])
         # Noise that is too weak to be learned may still be as large as what the fit leaves open.
         blur = state.rows[0].tilted.variance if self.learns_noise else 0.0
-        return self.weighed(state, candidates, unknowns, blur)[0]
+        logs = self.log_likelihoods(state, unknowns, blur)
+        return self.weighed(state, candidates, unknowns, logs)[0]
 
     def width(self) -> int:
         size, parts = self.points.shape
@@ -183,18 +209,6 @@ class _Relaxed(Factor):
 
     def tilt(self, cavity: Gaussian) -> tuple[Tilted, Self]:
         return times_normal(cavity, *self.moments), self
-
-
-def _log_likelihoods(likelihood: Likelihood, B: Rows, unknowns: Array, blur: Array) -> Array:
-    def of(x: Array) -> Array:
-        informed = likelihood.informed(Belief.untilted(Gaussian(x, jnp.zeros_like(x))))
-        return informed.log_evidence(Gaussian(B.matvec(x), blur))
-
-    # A power of two divides most lists, and a remainder would be compiled apart.
-    together = 2 ** max(_AT_ONCE // B.shape[0], 2).bit_length() // 2
-    if together >= len(unknowns):
-        return jax.vmap(of)(unknowns)
-    return lax.map(of, unknowns, batch_size=together)
 
 
 def _rows(likelihood: Likelihood, posterior: Gaussian) -> Belief:

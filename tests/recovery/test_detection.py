@@ -89,6 +89,24 @@ def test_inner_symbols_are_not_taken_for_outer_ones():
         assert np.allclose(found.estimate.std, spread, atol=0.01)
 
 
+def test_a_decision_does_not_stand_against_a_rival_that_differs_in_two_symbols():
+    rng, values, std = np.random.default_rng(0), qam(4), 0.3
+    H, sent = normal(rng, 20_000, 32, 8), rng.integers(4, size=(20_000, 8))
+    chances = chances_of(H, received(rng, H, values[sent], std), values, std)
+    of_sent = np.take_along_axis(np.asarray(chances), sent[..., None], -1)
+    # True chances would let 0.16 symbols be as unlikely as this, at the very most.
+    assert (of_sent < 1e-6 / 3).any(1).sum() <= 2
+
+
+@pytest.mark.parametrize("degrees", [(90, 0, 225, 180, 45, 315, 135, 270), (0, 0, 0, 20, 40, 180)])
+def test_phases_may_be_in_any_order_uneven_or_repeated(degrees):
+    rng, values, std = np.random.default_rng(0), np.exp(1j * np.radians(degrees)), 2.0
+    H = normal(rng, 200, 40, 2)
+    signs = received(rng, H, rng.choice(values, (200, 2)), std)
+    best = np.array([exhaustive(*given, values, std) for given in zip(H, signs, strict=True)])
+    assert variation(chances_of(H, signs, values, std), best) < 0.01
+
+
 def test_users_with_one_channel_may_have_traded_their_symbols():
     rng, values = np.random.default_rng(2), qam(4)
     H = normal(rng, 64, 3)[:, [0, 0, 1]] + 0.01 * normal(rng, 64, 3)
