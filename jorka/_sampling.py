@@ -258,11 +258,11 @@ class Converter(PyTree):
         def convert(sequences: Array) -> Bits:
             keys = split_words(fold_words(sequence_key, sequences), 3)
             thresholds = self._dithers(as_keys(keys[0], self.key)).astype(y.dtype)
+            thresholds, seen = xp.broadcast_to(thresholds, (len(sequences), len(y))), noisy
             is_finite = xp.isfinite(thresholds)
             checks.require(
                 is_finite.all(), "dither gave NaN or infinity; it must give finite thresholds."
             )
-            thresholds, seen = xp.broadcast_to(thresholds, (len(sequences), len(y))), noisy
             if self.comparator_std is not None:
                 seen = noisy + self._noise(keys[1], y, self.comparator_std, "comparator_std")
             above, is_sound = seen >= thresholds, xp.isfinite(seen) & is_finite

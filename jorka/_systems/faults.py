@@ -4,7 +4,7 @@ import enum
 from typing import Any
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jorka._jax.host import as_python, is_traced, with_numpy, xp
 from jorka._numerics.arithmetic import totals
@@ -53,6 +53,7 @@ _MESSAGES = {
 
 
 _TRAITS = _NEGATIVE, _ZERO, _NOT_A_SIGN, _NAN, _BAD_THRESHOLD, _DITHERED = 1, 2, 4, 8, 16, 32
+_FLAGS = np.array(_TRAITS, np.uint8)
 
 
 def traits_of(signs: Array, thresholds: Array | None = None) -> Array:
@@ -73,19 +74,18 @@ def traits_of(signs: Array, thresholds: Array | None = None) -> Array:
     return seen
 
 
-@with_numpy(lambda seen: np.bitwise_or.reduce(seen, None))
-def joined(seen: Array) -> Array:
-    """One mask for all."""
-    return lax.reduce(seen.ravel(), np.uint8(0), lax.bitwise_or, (0,))
-
-
 def _any_has_in_numpy(seen: np.ndarray) -> list[np.bool_]:
-    return list(np.bitwise_or.reduce(seen) & np.array(_TRAITS, np.uint8) > 0)
+    return list(np.bitwise_or.reduce(seen) & _FLAGS > 0)
 
 
 @with_numpy(_any_has_in_numpy)
 def _any_has(seen: Array) -> list[Array]:
     return [count > 0 for count in totals(*((seen & flag).astype(np.float32) for flag in _TRAITS))]
+
+
+def joined(seen: Array) -> Array:
+    """One mask for all. XLA cannot reduce by ``|`` across devices."""
+    return xp.where(xp.stack(_any_has(seen.ravel())), _FLAGS, 0).sum(dtype=np.uint8)
 
 
 def review(seen: Array) -> tuple[dict[Fault, Array], Array]:
