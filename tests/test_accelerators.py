@@ -16,6 +16,8 @@ from benchmarks import accelerator
 from jorka import baselines, operators, priors, spectra
 from tests.cases import KEY, case
 
+pytestmark = pytest.mark.cpu
+
 IN_FLOAT32 = "lhs_precision_type = f32, rhs_precision_type = f32, accumulation_type = f32"
 DATA = case(128, 64, 4).data
 SOLVERS = {
@@ -159,6 +161,13 @@ def test_the_fast_solver_asks_the_host_once_in_several_steps():
     assert not re.search(r"\b(cond|while)\[", step)
     solution = jorka.solve(solver, system, KEY)
     assert (solution.status, solution.steps % 4) == (jorka.Status.CONVERGED, 0)
+
+
+@as_if_on_a_gpu()
+def test_a_sparse_matrix_multiplies_numpy_vectors():
+    np.testing.assert_allclose(
+        OTHER_DATA["sparse"][0].matvec(np.ones(64)), DATA[0].sum(1), atol=1e-4
+    )
 
 
 def test_the_check_sees_a_default_precision_product():

@@ -41,7 +41,8 @@ def materialised(vector: Array) -> Array:
 
     XLA fuses across an optimisation barrier there, but not across a scatter.
     """
-    return jnp.asarray(vector).at[np.zeros(2, np.int32)].add(0) if is_cpu() else vector
+    vector = jnp.asarray(vector)
+    return vector.at[np.zeros(2, np.int32)].add(0) if is_cpu() else vector
 
 
 def in_place_if(flag: Array, update: Callable[[Array, Any], Array], x: Array, data: Any) -> Array:
