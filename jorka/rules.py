@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jorka._inputs import checks
 from jorka._jax.control import run_if
@@ -203,7 +203,8 @@ class _Shuffled(Rule):
     is_blind: ClassVar[bool] = True
 
     def prepared(self, state: State, key: Array) -> State:
-        seed = jax.random.key_data(batch_invariant(key))
+        # Were it a constant, XLA on GPU would try to work out the rows as it compiles, and fail.
+        seed = lax.optimization_barrier(jax.random.key_data(batch_invariant(key)))
         return state.replace(memory=(numbering(state.system), seed))
 
     def __call__(self, state: State, key: Array) -> Array:
