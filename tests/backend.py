@@ -11,8 +11,6 @@ from unittest import mock
 import jax
 import jaxlib
 
-_MOST_BYTES = 1.5e9
-
 
 def quick_flags():
     """A value for ``XLA_FLAGS``."""
@@ -30,8 +28,21 @@ def start_quick_backend():
     """Other processes, such as the demo, keep the settings that users have."""
     # Tracing makes millions of objects that last, and each collection would walk them all.
     gc.set_threshold(100_000, 20, 100)
+    # Workers and their own processes share a GPU.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     with mock.patch.dict(os.environ, XLA_FLAGS=quick_flags()):
         jax.jit(abs)(1)
+    if not on_cpu():
+        # For the tests' own products. test_accelerators.py checks, on CPU, that jorka's need none.
+        jax.config.update("jax_default_matmul_precision", "highest")
+
+
+def on_cpu():
+    return jax.default_backend() == "cpu"
+
+
+def x64_enabled():
+    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True)
 
 
 @contextlib.contextmanager
@@ -52,8 +63,8 @@ def compiled_names():
 
 def release_programs_if_many():
     """They hold most of a worker's memory, and memory maps, of which Linux allows 65,530."""
-    status = Path("/proc/self/statm")
-    if not status.exists() or int(status.read_text().split()[1]) * mmap.PAGESIZE > _MOST_BYTES:
+    status, most = Path("/proc/self/statm"), 1.5e9 if on_cpu() else 6e9
+    if not status.exists() or int(status.read_text().split()[1]) * mmap.PAGESIZE > most:
         jax.clear_caches()
         gc.collect()
         with contextlib.suppress(OSError, AttributeError):

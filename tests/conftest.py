@@ -3,12 +3,17 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-from tests.backend import compiled_names, release_programs_if_many, start_quick_backend
+from tests.backend import compiled_names, on_cpu, release_programs_if_many, start_quick_backend
 
 start_quick_backend()
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and not on_cpu():
+        pytest.skip("is about how a CPU does the work")
 
 
 @pytest.fixture

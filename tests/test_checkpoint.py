@@ -30,6 +30,7 @@ import jorka
 from jorka import operators
 from jorka._sweep import files, format_1
 from jorka._sweep import sweep as sweeping
+from tests.backend import x64_enabled
 
 # As written by the first release with each format. Never write them again.
 SAMPLE, SECOND_SAMPLE = (Path(__file__).with_name(f"checkpoint_format_{n}.npz") for n in (1, 2))
@@ -363,7 +364,7 @@ def test_draws_of_another_width_are_warned_of(tmp_path):
         return jax.random.uniform(key, (5,)).astype(np.float32)
 
     draws(tmp_path, narrowed)
-    with jax.enable_x64(), pytest.warns(UserWarning, match="jax_enable_x64"):
+    with x64_enabled(), pytest.warns(UserWarning, match="jax_enable_x64"):
         draws(tmp_path, narrowed)
 
 

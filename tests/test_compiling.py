@@ -45,10 +45,13 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.cpu
 @pytest.mark.filterwarnings("ignore::jorka.RecoveryWarning")
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_the_programs_stay_within_their_budgets(name, tmp_path):
     call, budget = PROGRAMS[name]
+    # The budgets count lines as JAX 0.10 and later write them; 0.7 writes more for the same code.
+    budget *= 1.15 if jax.__version_info__ < (0, 10) else 1
     jax.clear_caches()
     jax.config.update("jax_dump_ir_to", str(tmp_path))
     try:

@@ -84,14 +84,16 @@ def test_history_holds_every_recorded_step(max_steps, every):
 
 
 def test_each_trial_stops_alone_and_repeats_its_last_record():
+    system = jorka.equations(CASE.A, CASE.A @ CASE.x)
+
     def run(tol):
-        return jorka.solve(FAST, CASE.system, KEY, max_steps=40, tol=tol, record=True)
+        return jorka.solve(FAST, system, KEY, max_steps=40, tol=tol, record=True)
 
     batch = jax.vmap(run)(jnp.array([0.1, 1e-5]))
     assert batch.steps[0] < batch.steps[1] < 40
     for x, steps, history in zip(batch.x, batch.steps, batch.history, strict=True):
         np.testing.assert_array_equal(history[steps - 1 :], np.tile(x, (41 - steps, 1)))
-        np.testing.assert_allclose(x, scan_steps(FAST, CASE.system, int(steps))[0].x, atol=1e-5)
+        np.testing.assert_allclose(x, scan_steps(FAST, system, int(steps))[0].x, atol=1e-5)
 
 
 @pytest.mark.parametrize("tol", [1e-4, None])
@@ -127,8 +129,10 @@ def test_a_new_limit_compiles_nothing_and_is_kept_to(solver, tol, compilations):
 
 
 def test_legacy_keys_give_the_same_run():
+    # A sparse sketch sums in no fixed order on a GPU.
+    solver = jorka.prskm(20, 24, sketch="gaussian")
     typed, legacy = (
-        jorka.solve(jorka.prskm(20, 24), CASE.system, key, max_steps=24).x
+        jorka.solve(solver, CASE.system, key, max_steps=24).x
         for key in (KEY, jax.random.PRNGKey(0))
     )
     np.testing.assert_array_equal(typed, legacy)

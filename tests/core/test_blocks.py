@@ -30,6 +30,7 @@ def test_any_count_of_trials_and_any_nesting(shape, room, is_shared):
     np.testing.assert_allclose(jax.jit(mapped)((matrices, starts)), wanted, rtol=1e-5)
 
 
+@pytest.mark.cpu
 def test_a_slow_trial_holds_up_only_its_own_block():
     def steps_of_block(given):
         def step(carry):

@@ -36,12 +36,18 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_derivatives_match_differences_and_batches_go_in_turn(name):
+def test_derivatives_match_differences(name):
     ours, theirs, M, change = CASES[name]
     value, slope = jax.jvp(ours, (jnp.asarray(M),), (jnp.asarray(change),))
     np.testing.assert_allclose(value, theirs(M), atol=1e-3)
     wanted = (theirs(M + 1e-6 * change) - theirs(M - 1e-6 * change)) / 2e-6
     np.testing.assert_allclose(slope, wanted, atol=2e-3)
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("name", CASES)
+def test_batches_go_in_turn(name):
+    ours, _, M, _ = CASES[name]
     gradient = jax.jit(jax.vmap(jax.grad(lambda M: abs(ours(M)).sum())))
     calls = [
         line

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 import jorka
 from jorka import operators
 from jorka.operators._convert import is_stored
+from tests.backend import x64_enabled
 from tests.cases import KEY, case
 
 DATA = case(60, 6, 8)
@@ -148,7 +149,7 @@ def test_the_product_is_the_one_for_numpys_arrays(matvec):
 @pytest.mark.parametrize("gain", [1 + 1e-9, 1j + 1e-9])
 def test_a_callback_keeps_double_precision_in_the_x64_context(gain):
     # So large that JAX runs the callback on another thread.
-    with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True):
+    with x64_enabled():
         system = jorka.equations(by_products(gain * np.eye(300)), np.full(300, gain))
         found = jorka.solve(jorka.conjugate_cimmino(), system, KEY, tol=1e-12)
         np.testing.assert_allclose(found.x, 1, rtol=1e-11)

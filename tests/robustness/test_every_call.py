@@ -26,6 +26,7 @@ def test_the_table_calls_every_public_function():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.cpu
 @pytest.mark.parametrize("share", range(3))
 def test_new_data_compiles_nothing_and_settings_change_no_answer(share, monkeypatch):
     # Neighbours in the table share many of their small programs.

@@ -13,6 +13,7 @@ from jorka._jax.host import using_numpy
 from jorka.spectra import _counted, _listed
 from jorka.spectra._capture import read_capture
 from jorka.spectra._tiles import Pairs
+from tests.backend import on_cpu
 
 CUTS, MIXING = np.array([-1.0, 0.0, 1.2]), np.array([[1, 0.6, -0.4], [0, 0.8, 0.3], [0, 0, 1.5]])
 TRUTH = MIXING.T @ MIXING
@@ -91,12 +92,14 @@ def test_a_memory_map_is_read_in_chunks_that_share_a_program(
     for name, array in arrays.items():
         np.save(tmp_path / name, array)
         arrays[name] = np.load(tmp_path / f"{name}.npy", mmap_mode="r")
-    for module, name in (pieces, "PIECE"), (_listed, "_CHUNK"), (_counted, "_CHUNK_ON_CPU"):
+    rooms = (_listed, "_CHUNK"), (_counted, "_CHUNK_ON_CPU"), (_counted, "_CHUNK_ON_DEVICE")
+    for module, name in (pieces, "PIECE"), *rooms:
         monkeypatch.setattr(module, name, 2000)
     monkeypatch.setattr(pieces, "_PATIENCE", 0)
     compilations.clear()
     np.testing.assert_allclose(results(**arrays, progress=False)[0], wanted[0], atol=1e-4)
-    assert (len(compilations), capsys.readouterr().err) == (1, "")
+    # Beside a CPU, NumPy counts the signs at constant thresholds.
+    assert (len(compilations), capsys.readouterr().err) == (1 if on_cpu() else 3, "")
     np.testing.assert_allclose(np.vstack(results(**arrays)), np.vstack(wanted), atol=1e-4)
     assert "chunk" in capsys.readouterr().err
 
