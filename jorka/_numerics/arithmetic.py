@@ -45,7 +45,10 @@ def dot(a: Array, b: Array) -> Array:
 
 def _reciprocal(value: Array) -> Array:
     """``1 / value``, and 0 where ``value`` is 0, with finite gradients."""
-    return 1 / xp.where(value == 0, np.inf, value)
+    if uses_numpy() or is_cpu():
+        return 1 / xp.where(value == 0, np.inf, value)
+    # A GPU keeps the subnormal numbers that a CPU takes for 0, and their reciprocals overflow.
+    return 1 / jnp.where(abs(value) < jnp.finfo(jnp.result_type(value, 1.0)).tiny, np.inf, value)
 
 
 _smooth_reciprocal = jax.custom_jvp(_reciprocal)

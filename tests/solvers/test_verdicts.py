@@ -8,6 +8,7 @@ from scipy import sparse
 import jorka
 from benchmarks import verdicts
 from jorka import Status
+from jorka._numerics.arithmetic import reciprocal
 from jorka._numerics.rounding import accurate_dot
 from tests.cases import KEY, case
 
@@ -102,3 +103,8 @@ def test_a_huge_row_is_no_divergence(solver, size):
     solution = jorka.solve(solver, jorka.equations([[size, -size], [1, 0]], [0, 1]), KEY)
     assert solution.status != Status.DIVERGED
     np.testing.assert_allclose(solution.x, [1, 1], atol=1e-3)
+
+
+def test_a_subnormal_curvature_has_no_infinite_reciprocal():
+    found = jax.jit(reciprocal)(np.float32([0, 1e-40, -1e-40, 2e-38]))
+    np.testing.assert_allclose(found, [0, 0, 0, 5e37], rtol=1e-6)
