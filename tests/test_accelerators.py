@@ -1,4 +1,4 @@
-"""The branches for GPU and TPU, lowered for them and run on the CPU. Nothing here runs on one."""
+"""The branches for GPU and TPU, lowered for them and run on the CPU. Nothing here needs one."""
 
 import contextlib
 import re

@@ -50,8 +50,8 @@ PROGRAMS = {
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_the_programs_stay_within_their_budgets(name, tmp_path):
     call, budget = PROGRAMS[name]
-    # The budgets count lines as JAX 0.10 and later write them; 0.7 writes more for the same code.
-    budget *= 1.15 if jax.__version_info__ < (0, 10) else 1
+    # The budgets count lines as JAX 0.10 and 0.11 write them; others write more for the same code.
+    budget *= 1 if (0, 10) <= jax.__version_info__ < (0, 12) else 1.15
     jax.clear_caches()
     jax.config.update("jax_dump_ir_to", str(tmp_path))
     try:
