@@ -5,6 +5,7 @@ jorka runs on JAX's default device, and the peers on the CPU.
 
 import functools
 import itertools
+import os
 import subprocess
 import sys
 from collections.abc import Callable
@@ -23,6 +24,7 @@ SIZES = [(100, 10, 40), (500, 100, 30), (1800, 900, 30), (2400, 800, 30), (20000
 TOL, KEY = 1e-4, np.zeros(2, np.uint32)
 STEPS = 4096
 BLAS = ThreadpoolController()
+THREADS = sorted({1, 2, os.cpu_count() or 1}, reverse=True)
 
 
 def problem(
@@ -60,11 +62,12 @@ def beside_lbfgsb(problems: list[Any], runs: dict[str, Callable[[], Any]]) -> di
             peer, [(threads, A.astype(dtype), *bits) for A, *bits in problems]
         )
         for dtype in ("float64", "float32")
-        for threads in (2, 1)
+        for threads in THREADS
     }
     times = {name: time / len(problems) for name, time in seconds(runs | variants).items()}
     return times | {
-        dtype: min(times[f"{dtype} 1"], times[f"{dtype} 2"]) for dtype in ("float64", "float32")
+        dtype: min(times[f"{dtype} {threads}"] for threads in THREADS)
+        for dtype in ("float64", "float32")
     }
 
 
