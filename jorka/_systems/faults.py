@@ -83,9 +83,10 @@ def _any_has(seen: Array) -> list[Array]:
     return [count > 0 for count in totals(*((seen & flag).astype(np.float32) for flag in _TRAITS))]
 
 
+@with_numpy(lambda seen: np.bitwise_or.reduce(seen, None))
 def joined(seen: Array) -> Array:
     """One mask for all. XLA cannot reduce by ``|`` across devices."""
-    return xp.where(xp.stack(_any_has(seen.ravel())), _FLAGS, 0).sum(dtype=np.uint8)
+    return (seen.reshape(1, -1) & _FLAGS[:, None]).max(1, initial=0).sum(dtype=np.uint8)
 
 
 def review(seen: Array) -> tuple[dict[Fault, Array], Array]:
